@@ -1,0 +1,1 @@
+"""Test problems, each defined once for the notebooks, the tests and the benchmarks."""

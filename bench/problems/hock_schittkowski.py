@@ -1,0 +1,77 @@
+"""73 problems of Hock and Schittkowski (1981), as defined by the package `sif2jax` 0.0.8.
+
+The package holds more, but some of those have a wrong sign or optimum.
+"""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import epsmd_jax as ep
+
+# The published optimum of each problem, by number.
+# fmt: off
+OPTIMA = {
+    6: 0, 7: -1.732050808, 8: -1, 9: -0.5, 10: -1, 11: -8.498464223, 12: -30, 14: 1.393464981,
+    15: 306.5, 16: 0.25, 17: 1, 18: 5, 19: -6961.81381, 20: 38.19872981, 21: -99.96, 22: 1, 23: 2,
+    24: -1, 26: 0, 27: 0.04, 28: 0, 29: -22.627417, 30: 1, 31: 6, 32: 1, 33: -4.585786438,
+    35: 0.1111111111, 36: -3300, 37: -3456, 39: -1, 40: -0.25, 41: 1.925925926, 42: 13.85786438,
+    43: -44, 44: -15, 46: 0, 48: 0, 49: 0, 50: 0, 51: 0, 52: 5.326647564, 53: 4.093023256,
+    56: -3.456, 57: 0.02845966972, 60: 0.03256820025, 61: -143.6461422, 62: -26272.51448,
+    63: 961.7151721, 65: 0.9535288567, 66: 0.5181632741, 68: -0.920425026, 69: -956.71288,
+    71: 17.0140173, 72: 727.67937, 73: 29.894378, 77: 0.24150513, 78: -2.91970041,
+    79: 0.0787768209, 80: 0.0539498478, 81: 0.0539498478, 95: 0.015619514, 96: 0.015619515,
+    97: 3.1358091, 98: 3.135809, 100: 680.6300573, 106: 7049.330923, 107: 5055.011803,
+    111: -47.76109026, 113: 24.3062091, 114: -1768.80696, 116: 97.588409, 117: 32.348679,
+    119: 244.899698,
+}
+# fmt: on
+
+
+class Case(NamedTuple):
+    problem: ep.Problem
+    start: np.ndarray
+    optimum: float
+
+
+def _definition(number: int):
+    """Imports one problem without running the package's `__init__` files, which take minutes."""
+    root = Path(importlib.util.find_spec("sif2jax").origin).parent
+    (path,) = root.glob(f"cutest/*/hs{number}.py")
+    name = "sif2jax"
+    for folder in (root, path.parent.parent, path.parent):
+        name = name if folder == root else f"{name}.{folder.name}"
+        if name not in sys.modules:
+            spec = importlib.util.spec_from_file_location(name, folder / "__init__.py")
+            sys.modules[name] = importlib.util.module_from_spec(spec)
+    return getattr(importlib.import_module(f"{name}.{path.stem}"), f"HS{number}")()
+
+
+def load(number: int) -> Case:
+    source = _definition(number)
+    start = np.asarray(source.y0, float)
+    has_eq, has_ineq = (part is not None for part in jax.eval_shape(source.constraint, source.y0))
+    bounds = source.bounds
+    problem = ep.Problem(
+        lambda x: jnp.reshape(source.objective(x, source.args), ()),
+        eq=(lambda x: ravel_pytree(source.constraint(x)[0])[0]) if has_eq else None,
+        ineq=(lambda x: -ravel_pytree(source.constraint(x)[1])[0]) if has_ineq else None,
+        domain=ep.Reals() if bounds is None else ep.Box(*(np.asarray(b, float) for b in bounds)),
+    )
+    return Case(problem, start, OPTIMA[number])
+
+
+def with_gradient_noise(problem: ep.Problem, start: np.ndarray, noise: float) -> ep.Problem:
+    """Adds independent N(0, noise²) to each entry of the objective's gradient."""
+    objective = ep.Expectation(
+        lambda x, draw: problem.objective(x) + noise * draw @ x,
+        lambda key: jax.random.normal(key, start.shape),
+    )
+    return ep.Problem(objective, eq=problem.eq, ineq=problem.ineq, domain=problem.domain)

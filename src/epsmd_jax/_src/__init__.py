@@ -1,0 +1,1 @@
+"""Private implementation. Import from `epsmd_jax` instead."""

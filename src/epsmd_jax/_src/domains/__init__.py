@@ -1,0 +1,25 @@
+"""Simple convex sets and their mirror maps."""
+
+from epsmd_jax._src.domains.ball import Ball, L1Ball
+from epsmd_jax._src.domains.base import Domain
+from epsmd_jax._src.domains.box import Box, Reals
+from epsmd_jax._src.domains.mirror import fenchel_coupling, mirror_step
+from epsmd_jax._src.domains.product import as_domain
+from epsmd_jax._src.domains.projection import Projection, euclidean
+from epsmd_jax._src.domains.simplex import Simplex
+from epsmd_jax._src.domains.spectrahedron import Spectrahedron
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Domain",
+    "L1Ball",
+    "Projection",
+    "Reals",
+    "Simplex",
+    "Spectrahedron",
+    "as_domain",
+    "euclidean",
+    "fenchel_coupling",
+    "mirror_step",
+]

@@ -1,0 +1,1 @@
+"""The problem near one point: linearisation, subproblem, KKT test and restoration."""

@@ -1,0 +1,42 @@
+"""Hessian products, for any function that has a gradient."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from epsmd_jax._src import tree
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.local.jacobian import TreeOperator
+from epsmd_jax._src.tree import PyTree
+
+
+def exact_hessian(function: Callable[[PyTree], Array], x: PyTree) -> TreeOperator:
+    # Reverse over reverse, because a `custom_vjp` has no forward mode.
+    _, pullback = jax.vjp(jax.grad(function), x)
+    return lambda direction: pullback(direction)[0]
+
+
+def hessian(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> TreeOperator:
+    """Products with the Hessian at `x`. Entries that are not finite count as zero.
+
+    Where JAX has no second derivative, as through a callback, gradients are differenced in X.
+    """
+    try:
+        product = exact_hessian(function, x)
+        jax.eval_shape(product, x)
+    except (ValueError, NotImplementedError, TypeError):
+        product = _differenced(jax.grad(function), x, domain)
+    return lambda direction: tree.finite_or_zero(product(direction))
+
+
+def _differenced(gradient: TreeOperator, x: PyTree, domain: Domain) -> TreeOperator:
+    at_x = gradient(x)
+
+    def product(direction: PyTree) -> PyTree:
+        length = tree.nonzero(tree.max_abs(tree.div(direction, domain._sizes(x))))
+        spacing = tree.eps(x) ** 0.5 / length
+        nearby = domain.project(tree.add_scaled(x, spacing, direction))
+        return tree.scale(1 / spacing, tree.sub(gradient(nearby), at_x))
+
+    return product

@@ -1,0 +1,28 @@
+"""Small moves that stay in the domain."""
+
+from jax import Array
+
+from epsmd_jax._src import tree
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.tree import PyTree
+
+
+def random_inward(domain: Domain, x: PyTree, seed: int | Array) -> PyTree:
+    """An irregular direction as long as the domain's sizes, pointing into X from its boundary."""
+    direction = tree.mul(domain._sizes(x), tree.scatter(x, seed))
+    ahead, behind = (domain.project(tree.add_scaled(x, t, direction)) for t in (2e-3, -1e-3))
+    return tree.scale(1e3, tree.add(tree.sub(ahead, x), tree.sub(behind, x)))
+
+
+def nudge(domain: Domain, x: PyTree, seed: int | Array = 2) -> PyTree:
+    """A point of X beside `x`, for when `x` has no useful gradient, as a norm at zero."""
+    return domain._enter(tree.add_scaled(x, 1e-4, random_inward(domain, x, seed)))
+
+
+def off_boundary(domain: Domain, x: PyTree) -> PyTree:
+    """Lifts the exact zeros of a Euclidean step, which an entropic domain never holds."""
+    return x if domain._is_euclidean else domain.mirror(domain.to_dual(x))
+
+
+def distance(x: PyTree, other: PyTree, sizes: PyTree) -> Array:
+    return tree.max_abs(tree.div(tree.sub(other, x), sizes))

@@ -1,0 +1,193 @@
+"""The state machine that drives a method. It knows no mathematics."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import checks, status, tree
+from epsmd_jax._src.local.kkt import Certificate, Tolerances
+from epsmd_jax._src.methods.base import Method
+from epsmd_jax._src.model import Model, Sample
+from epsmd_jax._src.problem import Problem
+from epsmd_jax._src.result import Result, assemble
+from epsmd_jax._src.staging import Node, batch_max
+from epsmd_jax._src.state import History, State
+from epsmd_jax._src.status import CULPRIT_UNIT, Status
+from epsmd_jax._src.tree import PyTree
+
+_LONGEST_BLOCK = 256
+_NUMBERS_IN_A_BLOCK = 2**14
+
+Report = Callable[[State, State], None]
+
+
+class Setup(NamedTuple):
+    """Everything about a run that its steps do not change."""
+
+    problem: Problem
+    args: tuple[Any, ...]
+    method: Method
+    tolerances: Tolerances
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan(Node):
+    """The step numbers to record at, the last of which is the budget."""
+
+    marks: Any
+    stride: int | None
+    save_iterates: bool
+
+    _static = ("stride",)
+
+
+@dataclasses.dataclass
+class Machine:
+    setup: Setup
+    example: PyTree
+
+    def __post_init__(self) -> None:
+        problem, args, method, tolerances = self.setup
+        self.model = Model(problem, args, self.example)
+        self.stepper = method._bind(self.model, tolerances)
+
+    def _is_valid(self) -> Array:
+        setup = self.setup
+        return checks.all_hold(
+            [
+                *self.model.domain._requirements(),
+                *setup.method._requirements(),
+                *setup.tolerances.requirements(),
+            ]
+        )
+
+    def begin(self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0) -> State:
+        if state is None:
+            return self._start(x0, jax.random.key(0) if key is None else key)
+        self.check_fit(state)
+        if key is not None:
+            state = state._replace(_key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key)))
+        # An ended run goes on, since its arguments or tolerances may have changed.
+        ended = state.steps >= max_steps
+        verdict = status.first_of((~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict))
+        return state._replace(_verdict=verdict)
+
+    def _start(self, x0: PyTree, key: Array) -> State:
+        x = self.model.domain._enter(x0)
+        valid = self._is_valid() & tree.all_finite(x)
+        x = tree.where(valid, x, x0)
+        far = 1e20 if tree.eps(x) < 1e-10 else 1e10
+        return State(
+            steps=jnp.int32(0),
+            _verdict=status.first_of((~valid, Status.INVALID_INPUT)),
+            _inner=self.stepper.init(x),
+            _key_data=jax.random.key_data(key),
+            _key_impl=str(jax.random.key_impl(key)),
+            _escape_radius=far * jnp.maximum(tree.max_abs(x), 1),
+        )
+
+    def check_fit(self, state: State) -> None:
+        def outline(inner: Any) -> tuple[Any, list[Any]]:
+            leaves, structure = jax.tree.flatten(inner)
+            return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+        if outline(jax.eval_shape(self.stepper.init, self.example)) != outline(state._inner):
+            raise ValueError(
+                "`state` comes from another problem or method, or is a batch. Pass the same "
+                "problem, start and `method` as before, under the same `jax.vmap` if there was one."
+            )
+
+    def draw(self, state: State, step: Array) -> Sample:
+        """A step's sample depends on the key and its number alone, so a resumed run repeats it."""
+        return self.model.draw(jax.random.fold_in(state._key, step)) if self.model.sampled else {}
+
+    def step(self, state: State, sample: Sample, allowed: Array) -> State:
+        """One step for a running member; any other stays frozen."""
+        inner, verdict = self.stepper.step(state._inner, state.steps, sample)
+        active = allowed & (state._verdict == Status.RUNNING)
+        stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
+        return tree.where(active, stepped, state)
+
+    def check_escape(self, state: State) -> State:
+        escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
+        return state._replace(_verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict)))
+
+    def advance(self, state: State, until: Array, longest: int, report: Report | None) -> State:
+        """Steps to number `until`. Samples are drawn a block at a time, which is far faster."""
+        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
+        block = max(1, min(_LONGEST_BLOCK, longest, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
+        if self.stepper.stops_early:
+            block = 1
+
+        def remaining(state: State) -> Array:
+            return batch_max(jnp.where(state._verdict == Status.RUNNING, until - state.steps, 0))
+
+        def run_block(state: State) -> State:
+            offsets = jnp.arange(block, dtype=jnp.int32)
+            samples = jax.vmap(lambda step: self.draw(state, step))(state.steps + offsets)
+
+            def run_step(index: Array | int, state: State) -> State:
+                sample = jax.tree.map(lambda leaf: leaf[index], samples)
+                return self.step(state, sample, state.steps < until)
+
+            if block == 1:
+                ended = run_step(0, state)
+            else:
+                ended = jax.lax.fori_loop(0, jnp.minimum(remaining(state), block), run_step, state)
+            ended = self.check_escape(ended)
+            if report is not None:
+                report(state, ended)
+            return ended
+
+        return jax.lax.while_loop(lambda state: remaining(state) > 0, run_block, state)
+
+    def observe(self, state: State, with_x: bool) -> History:
+        objective, constraints = self.model.evaluate(state.x, self.draw(state, state.steps))
+        violation = tree.max_abs(self.model.layout.clip(constraints))
+        return History(state.steps, objective, violation, state.penalty, state.x if with_x else None)
+
+    def run(
+        self,
+        state: State,
+        plan: Plan,
+        report: Report | None = None,
+    ) -> tuple[State, History]:
+        """Scans over the plan's step numbers, and records the state at each."""
+        with_x, longest = plan.save_iterates, plan.stride or _LONGEST_BLOCK
+
+        def record(carry: tuple[State, History], mark: Array) -> tuple[tuple[State, History], History]:
+            state = self.advance(carry[0], mark, longest, report)
+            is_new = batch_max(state.steps != carry[1].step)
+            entry = jax.lax.cond(is_new, lambda: self.observe(state, with_x), lambda: carry[1])
+            return (state, entry), entry
+
+        shapes = jax.eval_shape(lambda: self.observe(state, with_x))
+        blank = jax.tree.map(lambda s: jnp.full(s.shape, -1, s.dtype), shapes)
+        (state, _), history = jax.lax.scan(record, (state, blank), plan.marks)
+        return state, history
+
+    def finish(self, state: State, history: History, otherwise: int | Array) -> Result:
+        """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
+        # No step has this number, so the final estimates are independent of the run.
+        key = jax.random.fold_in(state._key, jnp.uint32(2**32 - 1))
+        with jax.default_matmul_precision("highest"):
+            certificate = self.stepper.finish(state._inner, key)
+        running = state._verdict == Status.RUNNING
+        passed = certificate.stationary & ~jnp.any(certificate.violated(self.model.layout))
+        fault = status.blame(
+            certificate.objective, certificate.constraints, self.model.layout.num_eq, jnp.asarray(True)
+        )
+        verdict = status.first_of(
+            ((running | (state._verdict == Status.CONVERGED)) & (fault != Status.RUNNING), fault),
+            (running & passed & (not self.stepper.stops_early), Status.CONVERGED),
+            (running & certificate.stuck, Status.INFEASIBLE),
+            (running, otherwise),
+            ((state._verdict == Status.CONVERGED) & ~passed, Status.STALLED),
+            (~running, state._verdict),
+        )
+        result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
+        return result._replace(history=history, state=state)

@@ -1,0 +1,1 @@
+"""The methods: each an `init`, a `step` and a `finish`."""

@@ -1,0 +1,76 @@
+"""What the solver needs from a method."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import checks
+from epsmd_jax._src.local.kkt import Certificate, Tolerances
+from epsmd_jax._src.local.survey import Survey
+from epsmd_jax._src.model import Model, Sample
+from epsmd_jax._src.staging import Node
+from epsmd_jax._src.tree import PyTree, Scalar
+
+StepSize = Scalar | Callable[[Array], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper(abc.ABC):
+    """A method bound to a problem. Its state has the attributes `x` and `penalty`."""
+
+    model: Model
+    tolerances: Tolerances
+    method: Any
+
+    # Whether the steps test for convergence themselves, and so alone may declare it.
+    stops_early = False
+
+    @abc.abstractmethod
+    def init(self, x: PyTree) -> Any:
+        """The state at a point of the domain."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """The next state and a verdict. A step that fails returns the last good state."""
+
+    @abc.abstractmethod
+    def finish(self, state: Any, key: Array) -> Certificate:
+        """The answer, and what is known about it."""
+
+    def survey(self, x: PyTree, matrix_free: bool | None) -> Survey:
+        """Linearises exact constraints."""
+        model = self.model
+        return Survey.at(
+            lambda z: model.constraints(z, {}),
+            model.layout,
+            x,
+            model.domain._sizes(x),
+            self.tolerances.feasibility,
+            matrix_free,
+        )
+
+
+class Method(Node):
+    """The settings of a method, as the user passes them to `solve`."""
+
+    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
+        raise NotImplementedError
+
+    def _requirements(self) -> Iterable[checks.Requirement]:
+        return ()
+
+    def __post_init__(self) -> None:
+        checks.enforce(self._requirements())
+
+
+def step_size_requirements(name: str, step_size: StepSize | None) -> Iterable[checks.Requirement]:
+    if step_size is not None and not callable(step_size):
+        yield checks.positive(name, step_size)
+
+
+def step_size_at(step_size: StepSize, count: Array, dtype: Any) -> Array:
+    return jnp.asarray(step_size(count) if callable(step_size) else step_size, dtype)

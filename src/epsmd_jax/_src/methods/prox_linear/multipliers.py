@@ -1,0 +1,128 @@
+"""Multipliers carried from step to step, for sampled constraints and outside optimisers.
+
+Solving the subproblem on each batch would chase that batch's noise, and over-satisfy the
+constraints. Here each batch takes one damped dual step instead. The weights of a step depend on
+earlier batches alone, so its gradient is an unbiased one of the Lagrangian.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import tree
+from epsmd_jax._src.layout import Layout
+from epsmd_jax._src.local.jacobian import MatrixFreeJacobian, linearize
+from epsmd_jax._src.methods.averaging import smoothing_weight
+from epsmd_jax._src.methods.prox_linear.penalty_rule import E
+from epsmd_jax._src.tree import PyTree, Scalar
+
+_INTEGRAL_GAIN = E("KI", 0.02)
+_PROPORTIONAL_GAIN = E("KP", 0.3)
+_RESPONSE_STEPS = E("RS", 3.0)
+_GAIN_HALF_LIFE = E("HL", 500.0)
+_FIRST_SHARE = E("FS", 1e-2)
+_FULL_SHARE = 10.0
+_CEILING = 1e4
+_MEASURING_PERIOD = 16
+_PATIENCE = 1000
+
+
+class Multipliers(NamedTuple):
+    """The state of the dual ascent. Vectors have one entry a constraint, in the user's units.
+
+    Attributes:
+        multipliers: The estimate of λ.
+        penalty: The largest norm that the weights have had.
+        weights: What the next step weights the constraints by: λ, plus a damping term.
+        values: A running mean of the constraints.
+        spread: Their running root mean square.
+        slopes: The lengths of their gradients.
+        force: The length of the objective's gradient.
+        pace: How far x moves for each unit of direction.
+        updates: The number of steps so far.
+    """
+
+    multipliers: Array
+    penalty: Array
+    weights: Array
+    values: Array
+    spread: Array
+    slopes: Array
+    force: Array
+    pace: Array
+    updates: Array
+
+    @classmethod
+    def start(cls, size: int, dtype: jnp.dtype) -> Self:
+        zeros, zero = jnp.zeros(size, dtype), jnp.zeros((), dtype)
+        return cls(zeros, zero, zeros, zeros, zeros, zeros, zero, zero, jnp.int32(0))
+
+    @property
+    def wants_measuring(self) -> Array:
+        """Scales change slowly, so they are measured at the first steps and then at a period."""
+        return (self.updates < 4) | (self.updates % _MEASURING_PERIOD == 0)
+
+    def measure(self, constraints: Callable[[PyTree], Array], x: PyTree, gradient: PyTree) -> Self:
+        """Updates the scales, from one forward product however many constraints there are."""
+        _, jacobian = linearize(constraints, x, matrix_free=True)
+        signs = jax.tree.map(jnp.sign, tree.scatter(x, self.updates))
+        slopes = jnp.abs(jacobian.apply(signs)) if isinstance(jacobian, MatrixFreeJacobian) else self.slopes
+        return self._replace(
+            slopes=_track(self.slopes, slopes, 0.15), force=_track(self.force, tree.norm(gradient), 0.15)
+        )
+
+    def see_move(self, move: PyTree, direction_length: Array) -> Self:
+        return self._replace(pace=_track(self.pace, tree.norm(move) / direction_length, 0.1))
+
+    def ascend(self, layout: Layout, values: Array, patience: Scalar) -> Self:
+        """One dual step. A constraint whose value is not finite keeps its state."""
+        dtype, seen = values.dtype, jnp.isfinite(values)
+        values = jnp.where(seen, values, 0)
+        engaged = layout.is_eq | (self.values > 0) | (self.weights > 0)
+        slopes = jnp.where(self.slopes > 0, self.slopes, tree.nonzero(tree.max_abs(self.slopes)))
+        force = tree.nonzero(self.force)
+        # The multiplier at which the engaged constraints together balance the objective.
+        natural = force / slopes / jnp.maximum(tree.total(engaged.astype(dtype)), 1) ** 0.5
+        unit = jnp.maximum(natural, jnp.abs(self.multipliers) / 2)
+
+        # Gains are limited by the values' noise, and by how fast x answers a change in weight.
+        response = _RESPONSE_STEPS * self.pace * slopes**2 * unit
+        noise = jnp.maximum(self.spread, jnp.abs(values) / jnp.where(self.spread > 0, 10, 1))
+        gain = unit / tree.nonzero(noise + response) / (1 + self.updates.astype(dtype) / _GAIN_HALF_LIFE) ** 0.5
+        mean = tree.blend(self.values, values, smoothing_weight(self.updates, 0.2, dtype))
+
+        ramp = jnp.minimum(self.updates.astype(dtype) / jnp.maximum(patience, 1), 3)
+        share = jnp.where(patience > 0, _FIRST_SHARE * (_FULL_SHARE / _FIRST_SHARE) ** ramp, _CEILING)
+
+        def confine(weights: Array) -> Array:
+            weights = layout.clip(weights)
+            pull = tree.norm(weights * slopes) / (jnp.minimum(share, _CEILING) * force)
+            return weights / jnp.maximum(pull, 1)
+
+        multipliers = jnp.where(seen, confine(self.multipliers + _INTEGRAL_GAIN * gain * values), self.multipliers)
+        weights = jnp.where(seen, confine(multipliers + _PROPORTIONAL_GAIN * gain * mean), self.weights)
+        return self._replace(
+            multipliers=multipliers,
+            weights=weights,
+            penalty=jnp.maximum(self.penalty, tree.norm(weights)),
+            values=jnp.where(seen, mean, self.values),
+            spread=jnp.where(seen, _track(self.spread, jnp.abs(values), 0.03), self.spread),
+            updates=self.updates + 1,
+        )
+
+
+def _track(old: Array, new: Array, weight: float) -> Array:
+    """A running root mean square that starts at its first term and skips those not finite."""
+    blended = jnp.where(old > 0, jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new), new)
+    return jnp.where(jnp.isfinite(new), blended, old).astype(old.dtype)
+
+
+def default_patience(layout: Layout, x: PyTree) -> int:
+    """Many equalities leave a feasible set of scattered points, as `w² = 1` does.
+
+    Enforcing them early would pick a point before the objective has had its say.
+    """
+    return _PATIENCE if layout.num_eq > 16 and 4 * layout.num_eq >= tree.size(x) else 0

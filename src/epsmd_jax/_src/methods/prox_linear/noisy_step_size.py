@@ -1,0 +1,110 @@
+"""Step sizes under noise.
+
+Curvature comes from a single sample at a time, so the noise between samples does not enter it. The
+steps then shrink each time two in a row point against each other (Kesten's rule), which happens
+only once noise dominates them.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import tree
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.local.jacobian import TreeOperator
+from epsmd_jax._src.methods.averaging import smoothing_weight
+from epsmd_jax._src.methods.prox_linear.penalty_rule import E
+from epsmd_jax._src.tree import PyTree
+
+_REACH = E("REACH", 0.1)
+_REVERSALS_TO_SHRINK = E("REV", 20.0)
+_DECAY = E("DECAY", 0.6)
+_MEMORY = 0.1
+
+
+class NoisyStepSize(NamedTuple):
+    """Attributes are in units of the domain's sizes where they have a unit.
+
+    Attributes:
+        curvature: For each entry, the root mean square of the Hessian's products with probes.
+        stiffness: The curvature along recent moves, relative to what `curvature` predicts.
+        force: The typical length of the direction that the constraints and domain let through.
+        last_move: The last step.
+        reversals: How often a step opposed the one before.
+        caution: Below one after a step has landed on NaN.
+    """
+
+    curvature: PyTree
+    stiffness: Array
+    force: Array
+    last_move: PyTree
+    reversals: Array
+    caution: Array
+
+    @classmethod
+    def start(cls, x: PyTree) -> Self:
+        zero = jnp.zeros((), tree.dtype(x))
+        return cls(tree.zeros_like(x), zero + 1, zero, tree.zeros_like(x), zero, zero + 1)
+
+    def _capping_curvature(self, sizes: PyTree) -> Array:
+        return tree.nonzero(self.force) / (_REACH * tree.size(sizes) ** 0.5)
+
+    def _base(self, domain: Domain, sizes: PyTree) -> PyTree:
+        floor = self._capping_curvature(sizes)
+        return domain._admissible(jax.tree.map(lambda h, s: s * s / (h + floor), self.curvature, sizes))
+
+    def steady_metric(self, domain: Domain, sizes: PyTree) -> PyTree:
+        """The step size of each entry, were there no noise."""
+        longest = domain._admissible(tree.scale(1 / self._capping_curvature(sizes), tree.mul(sizes, sizes)))
+        return jax.tree.map(jnp.minimum, tree.scale(0.5 / self.stiffness, self._base(domain, sizes)), longest)
+
+    def metric(self, domain: Domain, sizes: PyTree) -> PyTree:
+        shrink = self.caution * (1 + self.reversals / _REVERSALS_TO_SHRINK) ** -_DECAY
+        return tree.scale(shrink, self.steady_metric(domain, sizes))
+
+    def see_curvature(
+        self, domain: Domain, x: PyTree, gradient: PyTree, hessian: TreeOperator, count: Array
+    ) -> Self:
+        sizes, weight = domain._sizes(x), smoothing_weight(count, _MEMORY, tree.dtype(x))
+        probe = tree.mul(sizes, tree.scatter(x, count))
+        both = jax.vmap(hessian)(jax.tree.map(lambda *pair: jnp.stack(pair), probe, self.last_move))
+        on_probe, on_move = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+        curvature = jax.tree.map(
+            lambda old, new: _blend_lengths(old, new, weight), self.curvature, tree.mul(on_probe, sizes)
+        )
+        # At a vertex nothing is let through, and the whole gradient must bound the step instead.
+        whole = tree.norm(tree.mul(gradient, sizes))
+        force = jnp.where(self.force > 0, jnp.maximum(self.force, 1e-2 * whole), whole)
+        seen = self._replace(curvature=curvature, force=force)
+
+        dual_move = tree.sub(domain.to_dual(x), domain.to_dual(tree.sub(x, self.last_move)))
+        assumed = tree.vdot(dual_move, tree.div(self.last_move, seen._base(domain, sizes)))
+        stiffness = jnp.abs(tree.vdot(self.last_move, on_move)) / tree.nonzero(jnp.abs(assumed))
+        stiffness = jnp.maximum(stiffness, (1 - _MEMORY) * self.stiffness)
+        return seen._replace(stiffness=jnp.where(assumed > 0, jnp.maximum(stiffness, 1e-6), self.stiffness))
+
+    def see_move(self, domain: Domain, x: PyTree, moved_to: PyTree, metric: PyTree) -> Self:
+        direction = tree.div(tree.sub(domain.to_dual(moved_to), domain.to_dual(x)), metric)
+        force = tree.norm(tree.mul(direction, domain._sizes(x)))
+        return self._replace(
+            force=_blend_lengths(self.force, force, _MEMORY),
+            last_move=tree.sub(moved_to, x),
+            reversals=self.reversals + (tree.vdot(direction, self.last_move) < 0),
+            caution=jnp.minimum(1.1 * self.caution, 1),
+        )
+
+    def back_off(self) -> Self:
+        return self._replace(caution=self.caution / 4, last_move=tree.zeros_like(self.last_move))
+
+
+def _blend_lengths(old: Array, new: Array, weight: Array | float) -> Array:
+    return jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new)
+
+
+def shorten(domain: Domain, x: PyTree, trial: PyTree) -> PyTree:
+    """Caps a step far longer than planned, as a rare large gradient gives. X is convex."""
+    length = tree.norm(tree.div(tree.sub(trial, x), domain._sizes(x)))
+    longest = 5 * _REACH * tree.size(x) ** 0.5
+    return tree.where(length > longest, tree.blend(x, trial, longest / tree.nonzero(length)), trial)

@@ -1,0 +1,104 @@
+"""The trial points of one exact step: the prox-linear point, and its Newton correction."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import tree
+from epsmd_jax._src.local import moves
+from epsmd_jax._src.local.jacobian import TreeOperator
+from epsmd_jax._src.local.subproblem import Solution, Subproblem
+from epsmd_jax._src.methods.prox_linear.newton import Correction, newton_correction
+from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
+from epsmd_jax._src.tree import PyTree
+
+_SUFFICIENT_DECREASE = 0.1
+_LARGEST_SOLVED_TIGHTLY = 32
+
+
+class Proposal(NamedTuple):
+    x: PyTree
+    multipliers: Array
+    merit: Array  # Infinite if the safeguard refuses it.
+    straying: Array
+
+
+class PlainStep(NamedTuple):
+    proposal: Proposal
+    subproblem: Subproblem
+    solution: Solution
+    move: PyTree
+    bent_move: PyTree  # The Hessian times `move`.
+    shift: Array  # Above zero if the multipliers are on the edge of their ball.
+    violation_left: Array
+    predicted_decrease: Array
+
+    @property
+    def accepted(self) -> Array:
+        return jnp.isfinite(self.proposal.merit)
+
+
+def better(first: Proposal, second: Proposal) -> Proposal:
+    return tree.where(second.merit < first.merit, second, first)
+
+
+def plain_step(
+    subproblem: Subproblem, gradient: PyTree, guess: Array, hessian: TreeOperator, safeguard: Safeguard
+) -> PlainStep:
+    domain = safeguard.model.domain
+    solution = subproblem.solve(gradient, guess)
+    move = tree.sub(solution.x, subproblem.x)
+    left = tree.norm(subproblem.layout.clip(solution.linearized))
+    predicted = subproblem.penalty * (safeguard.violation - left) - tree.vdot(gradient, move)
+    trial = solution.x if subproblem.domain is domain else moves.off_boundary(domain, solution.x)
+    merit, _, straying = safeguard.judge(trial)
+    required = safeguard.merit - _SUFFICIENT_DECREASE * jnp.maximum(predicted, 0)
+    merit = jnp.where(merit <= required + safeguard.slack(trial), merit, jnp.inf)
+    proposal = Proposal(trial, solution.multipliers, merit, straying)
+    shift = subproblem.edge_shift(solution)
+    return PlainStep(proposal, subproblem, solution, move, hessian(move), shift, left, predicted)
+
+
+def newton_step(
+    plain: PlainStep,
+    gradient: PyTree,
+    hessian: TreeOperator,
+    safeguard: Safeguard,
+    radius: Array,
+    probing: Array,
+    seed: Array,
+) -> tuple[Proposal, Correction]:
+    """Corrects `plain` for curvature; when `probing`, looks for a way down from a saddle."""
+    subproblem, domain = plain.subproblem, safeguard.model.domain
+    metric, x, eps = subproblem.metric, subproblem.x, tree.eps(radius)
+    downhill = tree.sub(tree.div(plain.move, metric), plain.bent_move)
+    random = tree.scale(eps**0.5, tree.div(moves.random_inward(domain, x, seed), metric))
+    correction = newton_correction(
+        lambda direction: tree.sub(hessian(direction), tree.div(direction, metric)),
+        subproblem.sensitivity(plain.solution, plain.shift),
+        metric,
+        subproblem.sizes,
+        tree.where(probing, random, downhill),
+        radius,
+        1e-4 if tree.size(x) <= _LARGEST_SOLVED_TIGHTLY else jnp.where(probing, 1e-3, 3e-2),
+    )
+    tilted = tree.add(gradient, correction.tilt)
+    # A quadratic bound on the norm cannot overshoot its kink, as a long step on the norm would.
+    firm = dataclasses.replace(subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4)
+
+    def attempt(index: Array, carry: tuple[Array, Array, Proposal]) -> tuple[Array, Array, Proposal]:
+        """The second attempt aims off by the first one's error, to follow curved constraints."""
+        values, guess, best = carry
+        solution = dataclasses.replace(firm, values=values).solve(tilted, guess)
+        trial = moves.off_boundary(domain, solution.x)
+        merit, reached, straying = safeguard.judge(trial)
+        multipliers = jnp.where(index == 0, subproblem.admissible(solution.multipliers), best.multipliers)
+        proposal = Proposal(trial, multipliers, merit, straying)
+        corrected = values + tree.finite_or_zero(reached - solution.linearized)
+        return corrected, solution.multipliers, tree.where((index == 0) | (merit < best.merit), proposal, best)
+
+    start = (subproblem.values, plain.solution.multipliers, plain.proposal)
+    return jax.lax.fori_loop(0, 2 if subproblem.layout.size else 1, attempt, start)[2], correction

@@ -1,0 +1,57 @@
+"""When an exact run ends.
+
+A point that passes the first-order test may be a saddle, so the run first probes it for negative
+curvature. An infeasible dead end gets a second try with all constraints in the user's units, which
+either escapes or ends at the least violation as the user measures it.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src import status
+from epsmd_jax._src.status import Status
+
+_MOST_PROBES = 4
+_MOST_IDLE_STEPS = 60
+
+
+class Watch(NamedTuple):
+    failed_probes: Array
+    idle_steps: Array
+    second_try: Array
+
+    @classmethod
+    def start(cls) -> Self:
+        return cls(jnp.int32(0), jnp.int32(0), jnp.asarray(False))
+
+    def probe_radius(self, dtype: jnp.dtype) -> Array:
+        return 0.1 * 0.2 ** self.failed_probes.astype(dtype)
+
+
+def review(
+    watch: Watch, *, feasible: Array, probe_failed: Array, concave: Array, progressed: Array
+) -> tuple[Watch, Array]:
+    """The next watch and the verdict.
+
+    Args:
+        watch: The counters so far.
+        feasible: Whether x is within tolerance.
+        probe_failed: Whether x passed a first-order test and the probe found no way down.
+        concave: Whether the probe met curvature that a shorter one might use.
+        progressed: Whether the merit fell by more than its rounding error.
+    """
+    failed_probes = jnp.where(probe_failed, watch.failed_probes + 1, 0)
+    idle_steps = jnp.where(progressed, 0, watch.idle_steps + 1)
+    minimal = probe_failed & (~concave | (failed_probes >= _MOST_PROBES))
+    idle = idle_steps >= _MOST_IDLE_STEPS
+    dead_end = (minimal | idle) & ~feasible
+    verdict = status.first_of(
+        (minimal & feasible, Status.CONVERGED),
+        (idle & feasible, Status.STALLED),
+        (dead_end & watch.second_try, Status.INFEASIBLE),
+    )
+    restart = minimal | idle
+    second_try = (watch.second_try | dead_end) & ~feasible
+    return Watch(jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try), verdict

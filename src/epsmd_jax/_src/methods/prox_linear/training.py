@@ -1,0 +1,142 @@
+"""The step for sampled constraints or an optax optimiser: one backward pass on the Lagrangian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from epsmd_jax._src import status, tree
+from epsmd_jax._src.domains import mirror_step
+from epsmd_jax._src.local import kkt, moves, restoration
+from epsmd_jax._src.local.certify import LOOSE_PRECISION, Certifier
+from epsmd_jax._src.local.curvature import hessian
+from epsmd_jax._src.methods.averaging import recent_weight
+from epsmd_jax._src.methods.base import Stepper, step_size_at
+from epsmd_jax._src.methods.prox_linear import normal_force, recovery
+from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
+from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize, shorten
+from epsmd_jax._src.model import Sample
+from epsmd_jax._src.sharing import share_subexpressions
+from epsmd_jax._src.staging import when_any
+from epsmd_jax._src.status import Status
+from epsmd_jax._src.tree import PyTree
+
+_AVERAGING_POWER = 5.0
+
+
+class TrainingState(NamedTuple):
+    x: PyTree
+    previous: PyTree
+    average: PyTree
+    average_weights: Array
+    dual: Multipliers
+    driver: Any  # The optimiser's state, or the automatic step size.
+    mean_direction: PyTree
+    failures: Array
+
+    @property
+    def penalty(self) -> Array:
+        return self.dual.penalty
+
+
+class TrainingStepper(Stepper):
+    def init(self, x: PyTree) -> TrainingState:
+        model, optimizer = self.model, self.method.optimizer
+        dual = Multipliers.start(model.layout.size, model.dtype)
+        return TrainingState(
+            x=x,
+            previous=moves.nudge(model.domain, x),
+            average=x,
+            average_weights=dual.weights,
+            dual=dual,
+            driver=NoisyStepSize.start(x) if optimizer is None else optimizer.init(x),
+            mean_direction=None if optimizer is None else normal_force.start_mean(model.domain, x),
+            failures=jnp.int32(0),
+        )
+
+    def step(self, state: TrainingState, count: Array, sample: Sample) -> tuple[TrainingState, Array]:
+        model, x, dual = self.model, state.x, state.dual
+        evaluate = share_subexpressions(lambda z: model.evaluate(z, sample), x)
+        (objective, values), pullback = jax.vjp(evaluate, x)
+        (direction,) = pullback((jnp.ones_like(objective), dual.weights))
+
+        def gradient() -> PyTree:
+            return jax.grad(model.objective)(x, sample)
+
+        # A batch with no member of some group spoils the constraints' gradient, not the objective's.
+        finite = tree.all_finite(direction)
+        if model.has_sampled_constraints:
+            direction, finite = when_any(~finite, lambda: (g := gradient(), tree.all_finite(g)), (direction, finite))
+        dual = when_any(
+            dual.wants_measuring,
+            lambda: dual.measure(lambda z: model.constraints(z, sample), x, gradient()),
+            dual,
+        )
+        if self.method.optimizer is None:
+            moved = self._move_automatically(state, direction, count, sample)
+        else:
+            moved = self._move_by_optimizer(state, direction, objective, count)
+
+        patience = self.method.patience
+        dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction))
+        dual = dual.ascend(model.layout, values, default_patience(model.layout, x) if patience is None else patience)
+        share = recent_weight(count, _AVERAGING_POWER, model.dtype)
+        stepped = moved._replace(
+            previous=x,
+            average=tree.blend(state.average, x, share),
+            average_weights=tree.blend(state.average_weights, state.dual.weights, share),
+            dual=dual,
+        )
+
+        binding = jnp.zeros_like(values) if model.has_sampled_constraints else values
+        fault = status.blame(objective, binding, model.layout.num_eq, finite)
+        retreat, failures, verdict = recovery.diagnose(model, fault, state.failures, state.previous, sample)
+        kept = state._replace(x=tree.where(retreat, state.previous, x))
+        if self.method.optimizer is None:
+            kept = kept._replace(driver=tree.where(retreat, state.driver.back_off(), state.driver))
+        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(failures=failures), verdict
+
+    def _move_by_optimizer(
+        self, state: TrainingState, direction: PyTree, objective: Array, count: Array
+    ) -> TrainingState:
+        domain, x = self.model.domain, state.x
+        direction, mean = normal_force.let_through(domain, x, direction, state.mean_direction, count)
+        optimizer = optax.with_extra_args_support(self.method.optimizer)
+        updates, driver = optimizer.update(direction, state.driver, x, value=objective)
+        moved_to, _ = mirror_step(domain, domain.to_dual(x), updates, -1.0)
+        return state._replace(x=moved_to, driver=driver, mean_direction=mean)
+
+    def _move_automatically(
+        self, state: TrainingState, direction: PyTree, count: Array, sample: Sample
+    ) -> TrainingState:
+        model, domain, x, rule = self.model, self.model.domain, state.x, state.driver
+        if self.method.step_size is not None:
+            length = rule.caution * step_size_at(self.method.step_size, count, model.dtype)
+            moved_to, _ = mirror_step(domain, domain.to_dual(x), direction, length)
+            return state._replace(x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x)))
+
+        def measured() -> NoisyStepSize:
+            product = hessian(lambda z: model.lagrangian(z, state.dual.weights, sample), x, domain)
+            return rule.see_curvature(domain, x, direction, product, count)
+
+        seen = when_any((count < 100) | state.dual.wants_measuring, measured, rule)
+        metric = tree.where(rule.force > 0, rule, seen).metric(domain, domain._sizes(x))
+        trial, _ = mirror_step(domain, domain.to_dual(x), tree.mul(metric, direction), 1.0)
+        moved_to = shorten(domain, x, trial)
+        return state._replace(x=moved_to, driver=seen.see_move(domain, x, moved_to, metric))
+
+    def finish(self, state: TrainingState, key: Array) -> kkt.Certificate:
+        model = self.model
+        certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
+        x = model.domain.project(state.average)
+        if self.method.optimizer is not None:
+            # Under a decaying schedule the last iterate is the better; under a constant one, not.
+            candidates = jax.tree.map(lambda *pair: jnp.stack(pair), x, state.x)
+            merits = jax.lax.map(lambda z: certifier.population.lagrangian(z, state.average_weights), candidates)
+            x = tree.where(merits[1] < merits[0], state.x, x)
+        restored = certifier.restore(moves.off_boundary(model.domain, x), restoration.MOST_STEPS)
+        if model.has_sampled_constraints:
+            return certifier.certify_with(restored, state.average_weights, LOOSE_PRECISION)
+        return certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)

@@ -1,0 +1,1 @@
+"""The optax face of the methods."""

@@ -1,0 +1,32 @@
+"""Tests run in float64 and in strict mode; `dtype` also runs a test in float32."""
+
+import os
+
+# Compiling is most of the suite's time, and needs no optimising for problems this small.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=[jnp.float32, jnp.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_executables():
+    """Each holds many memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
