@@ -66,12 +66,3 @@ def load(number: int) -> Case:
         domain=ep.Reals() if bounds is None else ep.Box(*(np.asarray(b, float) for b in bounds)),
     )
     return Case(problem, start, OPTIMA[number])
-
-
-def with_gradient_noise(problem: ep.Problem, start: np.ndarray, noise: float) -> ep.Problem:
-    """Adds independent N(0, noise²) to each entry of the objective's gradient."""
-    objective = ep.Expectation(
-        lambda x, draw: problem.objective(x) + noise * draw @ x,
-        lambda key: jax.random.normal(key, start.shape),
-    )
-    return ep.Problem(objective, eq=problem.eq, ineq=problem.ineq, domain=problem.domain)

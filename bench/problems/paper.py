@@ -58,6 +58,19 @@ PLANAR = {
 }
 
 
+def with_gradient_noise(problem: ep.Problem, size: int, noise: float) -> ep.Problem:
+    """Adds independent N(0, noise²) to each entry of the objective's gradient."""
+    objective = ep.Expectation(
+        lambda x, draw: problem.objective(x) + noise * draw @ x,
+        lambda key: jax.random.normal(key, (size,)),
+    )
+    return ep.Problem(objective, eq=problem.eq, ineq=problem.ineq, domain=problem.domain)
+
+
+def inverse_root(first, count):
+    return first / jnp.sqrt(count + 1.0)
+
+
 def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 

@@ -26,6 +26,7 @@ from epsmd_jax._src.tree import PyTree
 class ExactState(NamedTuple):
     x: PyTree
     previous: PyTree
+    refuge: stopping.Refuge
     multipliers: Array
     weights: Weights
     step_sizes: Array  # One for each geometry; zero until chosen.
@@ -67,6 +68,7 @@ class ExactStepper(Stepper):
         return ExactState(
             x=x,
             previous=moves.nudge(self.model.domain, x),
+            refuge=stopping.Refuge(x, jnp.asarray(jnp.inf, dtype)),
             multipliers=jnp.zeros(size, dtype),
             weights=Weights.unknown(size, dtype),
             step_sizes=jnp.zeros(len(self._geometries), dtype),
@@ -109,10 +111,11 @@ class ExactStepper(Stepper):
         self, state: ExactState, count: Array, here: Survey, objective: _Objective
     ) -> tuple[ExactState, Array]:
         force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
+        scattered = penalty_rule.is_scattered(here.layout, here.x)
         weights = tree.where(
             state.watch.second_try,
             penalty_rule.equalize(state.weights),
-            penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force),
+            penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force, scattered),
         )
         slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
         safeguard = Safeguard(self.model, here, objective.value, slopes, weights)
@@ -139,7 +142,7 @@ class ExactStepper(Stepper):
         gain = jnp.maximum(decrease, plain[0].predicted_decrease)
         next_weights = penalty_rule.adapt(
             weights,
-            stalled=on_edge & penalty_rule.is_slow(weights, gain, plain[0].violation_left),
+            stalled=on_edge & penalty_rule.is_slow(weights, gain, plain[0].violation_left, scattered),
             straying=straying & (plain[0].shift > 0),
             demand=tree.norm(plain[0].solution.multipliers),
             force=objective.force,
@@ -153,10 +156,14 @@ class ExactStepper(Stepper):
         )
         if E("DEBUG", 0):
             jax.debug.print("{} f={:.8g} M={:.2e} p={:.2e} lam={:.2e} g={:.1e} R={:.1e} acc={} won={} edge={} st={} mv={:.1e} pr={} stray={}", count, objective.value, safeguard.violation, weights.penalty, tree.norm(plain[0].solution.multipliers), step_sizes[0], radius, plain[0].accepted, best.merit!=plain[0].proposal.merit, on_edge, stationary, state.last_move, probing, straying)
-        x = tree.where(moving, best.x, state.x)
+        violation = tree.max_abs(here.layout.clip(here.values))
+        refuge = state.refuge.update(state.x, violation)
+        fleeing = watch.second_try & ~state.watch.second_try & (refuge.violation < violation / 2)
+        x = tree.where(moving, best.x, tree.where(fleeing, refuge.x, state.x))
         return ExactState(
             x=x,
             previous=state.x,
+            refuge=refuge,
             multipliers=jnp.where(optimal & ~moving, multipliers, best.multipliers / weights.divisors),
             weights=next_weights,
             step_sizes=step_sizes,

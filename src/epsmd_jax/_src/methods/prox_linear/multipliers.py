@@ -16,7 +16,7 @@ from epsmd_jax._src import tree
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import MatrixFreeJacobian, linearize
 from epsmd_jax._src.methods.averaging import smoothing_weight
-from epsmd_jax._src.methods.prox_linear.penalty_rule import E
+from epsmd_jax._src.methods.prox_linear.penalty_rule import E, is_scattered
 from epsmd_jax._src.tree import PyTree, Scalar
 
 _INTEGRAL_GAIN = E("KI", 0.02)
@@ -121,8 +121,4 @@ def _track(old: Array, new: Array, weight: float) -> Array:
 
 
 def default_patience(layout: Layout, x: PyTree) -> int:
-    """Many equalities leave a feasible set of scattered points, as `w² = 1` does.
-
-    Enforcing them early would pick a point before the objective has had its say.
-    """
-    return _PATIENCE if layout.num_eq > 16 and 4 * layout.num_eq >= tree.size(x) else 0
+    return _PATIENCE if is_scattered(layout, x) else 0

@@ -71,7 +71,7 @@ class NoisyStepper(Stepper):
         with jax.default_matmul_precision("highest"):
             here = self.survey(x, self.method.matrix_free)
         force = tree.norm(tree.mul(gradient, here.sizes))
-        weights = penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force)
+        weights = penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force, penalty_rule.is_scattered(model.layout, x))
 
         product = hessian(lambda z: model.lagrangian(z, state.multipliers, sample), x, domain)
         rule = state.step_size.see_curvature(domain, x, gradient, product, count)

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import tree
+from epsmd_jax._src.layout import Layout
+from epsmd_jax._src.tree import PyTree
 
 E = lambda n, d: float(os.environ.get(n, d))
 _FIRST_SHARE = E("P0", 1e-3)
 _GROWTH = E("KAPPA", 3.0)
 _SLOW_PROGRESS = E("ETA", 0.1)
 _FAR = E("FAR", 0.3)
+_PATIENCE = E("PAT", 0.03)
 _HEADROOM = 10.0
 _DRIFT = 4.0
 _CEILING = 1e12
@@ -26,7 +29,7 @@ class Weights(NamedTuple):
     """The merit function is `f + penalty·‖v / scales‖₂`. Zeros mean "not yet known"."""
 
     penalty: Array
-    first_penalty: Array
+    first_force: Array
     scales: Array
 
     @classmethod
@@ -44,14 +47,23 @@ class Weights(NamedTuple):
         return self.penalty * tree.max_abs(jnp.where(self.scales > 0, 1 / self.divisors, 0))
 
 
-def rescale(weights: Weights, units: Array, multipliers: Array, force: Array) -> Weights:
+def is_scattered(layout: Layout, x: PyTree) -> bool:
+    """Whether equalities pin so many variables that feasible points lie apart, as for `w² = 1`.
+
+    The choice among them is then final, and worth many more steps at a small penalty.
+    """
+    return layout.num_eq > 8 and 2 * layout.num_eq > tree.size(x)
+
+
+def rescale(weights: Weights, units: Array, multipliers: Array, force: Array, scattered: bool) -> Weights:
     """Follows the constraints' `units` once they have drifted, keeping the penalty's strength."""
     drifted = (units > _DRIFT * weights.scales) | (_DRIFT * units < weights.scales)
     scales = jnp.where(drifted & (units > 0), units, weights.scales)
     before, after = (tree.norm(multipliers * s) for s in (weights.divisors, tree.nonzero(scales)))
     penalty = weights.penalty * jnp.where(before > 0, after / tree.nonzero(before), 1)
-    first = jnp.where(weights.penalty > 0, weights.first_penalty, _FIRST_SHARE * tree.nonzero(force))
-    return Weights(jnp.where(penalty > 0, penalty, first), first, scales)
+    first_force = jnp.where(weights.penalty > 0, weights.first_force, tree.nonzero(force))
+    first = first_force * _FIRST_SHARE * (_PATIENCE if scattered else 1)
+    return Weights(jnp.where(penalty > 0, penalty, first), first_force, scales)
 
 
 def equalize(weights: Weights) -> Weights:
@@ -59,9 +71,9 @@ def equalize(weights: Weights) -> Weights:
     return weights._replace(scales=jnp.full_like(weights.scales, tree.max_abs(weights.scales)))
 
 
-def is_slow(weights: Weights, decrease: Array, violation: Array) -> Array:
+def is_slow(weights: Weights, decrease: Array, violation: Array, scattered: bool) -> Array:
     """Whether the merit's `decrease` is small beside the `violation` that the step leaves."""
-    return decrease <= _SLOW_PROGRESS * weights.penalty * violation
+    return decrease <= _SLOW_PROGRESS * (E("PAT2",0.03) if scattered else 1) * weights.penalty * violation
 
 
 def is_straying(violation: Array, next_violation: Array) -> Array:
@@ -71,7 +83,7 @@ def is_straying(violation: Array, next_violation: Array) -> Array:
 
 def dominates(weights: Weights, force: Array, factor: float) -> Array:
     """Whether the penalty is over `factor` times anything that the objective can exert."""
-    return weights.penalty >= factor * jnp.maximum(force, weights.first_penalty / _FIRST_SHARE)
+    return weights.penalty >= factor * jnp.maximum(force, weights.first_force)
 
 
 def adapt(weights: Weights, *, stalled: Array, straying: Array, demand: Array, force: Array) -> Weights:
@@ -82,6 +94,6 @@ def adapt(weights: Weights, *, stalled: Array, straying: Array, demand: Array, f
     penalty = weights.penalty
     raised = jnp.where(dominates(weights, force, _CEILING), penalty, _GROWTH * penalty)
     raised = jnp.where(straying, jnp.maximum(raised, force), raised)
-    enough = jnp.maximum(_HEADROOM * demand, jnp.maximum(force, 1e-3 * weights.first_penalty))
+    enough = jnp.maximum(_HEADROOM * demand, jnp.maximum(force, 1e-6 * weights.first_force))
     lowered = jnp.clip(enough, penalty / _GROWTH, penalty)
     return weights._replace(penalty=jnp.where(stalled | straying, raised, lowered))

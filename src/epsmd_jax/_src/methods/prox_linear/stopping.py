@@ -1,8 +1,8 @@
 """When an exact run ends.
 
 A point that passes the first-order test may be a saddle, so the run first probes it for negative
-curvature. An infeasible dead end gets a second try with all constraints in the user's units, which
-either escapes or ends at the least violation as the user measures it.
+curvature. An infeasible dead end gets a second try, from the least violated point seen and with
+all constraints in the user's units. It escapes, or ends at the least violation in those units.
 """
 
 from typing import NamedTuple, Self
@@ -10,11 +10,22 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src import status
+from epsmd_jax._src import status, tree
 from epsmd_jax._src.status import Status
+from epsmd_jax._src.tree import PyTree
 
 _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60
+
+
+class Refuge(NamedTuple):
+    """The least violated point so far."""
+
+    x: PyTree
+    violation: Array
+
+    def update(self, x: PyTree, violation: Array) -> Self:
+        return tree.where(violation <= self.violation, type(self)(x, violation), self)
 
 
 class Watch(NamedTuple):

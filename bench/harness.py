@@ -1,0 +1,73 @@
+"""Timing, time limits and tables for the benchmarks."""
+
+import multiprocessing
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    output: Any
+    seconds: float  # The best warm call.
+    compile_seconds: float  # The first call, less a warm one.
+
+
+def timed_once(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    output = jax.block_until_ready(function())
+    return output, time.perf_counter() - began
+
+
+def timed_together(*functions: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+    """Times the functions in turns, so that a change in the machine's load hits them alike."""
+    firsts = [timed_once(function) for function in functions]
+    rounds = [[timed_once(function)[1] for function in functions] for _ in range(repeats)]
+    bests = [min(column) for column in zip(*rounds, strict=True)]
+    return [
+        Timing(output, best, max(first - best, 0))
+        for (output, first), best in zip(firsts, bests, strict=True)
+    ]
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any, limit: float) -> Any:
+    """`function(*args)` with cold caches, or `None` if it takes over `limit` seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, args).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+    header = list(header)
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def print_machine() -> None:
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"JAX {jax.__version__} on {jax.default_backend()}\n"
+    )
+
+
+def duration(seconds: float) -> str:
+    unit, name = next((pair for pair in ((1, "s"), (1e-3, "ms")) if seconds >= pair[0]), (1e-6, "µs"))
+    return f"{seconds / unit:.3g} {name}"
+
+
+def comparison(work: str, entries: dict[str, tuple[Timing | None, str]]) -> list[list[str]]:
+    """Table rows from `{solver: (timing, remark)}`, ours first. A peer out of time has no timing."""
+    ours, rows = next(iter(entries.values()))[0], []
+    for solver, (timing, remark) in entries.items():
+        cells = ["", "", ""]
+        if timing is not None:
+            compiling = f"{timing.compile_seconds:.1f} s" if timing.compile_seconds >= 0.05 else ""
+            cells = [duration(timing.seconds), f"{timing.seconds / ours.seconds:.3g}×", compiling]
+        rows.append(["" if rows else work, solver, *cells, remark])
+    return rows

@@ -1,0 +1,1 @@
+"""Other solvers, wrapped to take our problems."""

@@ -1,0 +1,54 @@
+"""The Adult network with its 8 constraints, in float32."""
+
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import epsmd_jax as ep
+from bench import harness
+from bench.peers.cooper_runner import run_cooper
+from bench.problems import adult
+
+COOPER_SETTING = (0, adult.PARITY, 0.03, 1)
+
+
+@jax.jit
+def plain_adam(params, data, key):
+    optimizer = adult.optimizer()
+
+    def step(carry, rows):
+        updates, state = optimizer.update(jax.grad(adult.loss)(carry[0], *(a[rows] for a in data)), carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    batches = jax.random.randint(key, (adult.STEPS, adult.BATCH), 0, len(data.labels))
+    return jax.lax.scan(step, (params, optimizer.init(params)), batches)[0][0]
+
+
+def rows(folder: Path, cooper_python: str | None) -> list:
+    host_data, _ = adult.load(folder)
+    data, start = jax.tree.map(jnp.asarray, (host_data, adult.first_network(host_data.inputs.shape[1], 0)))
+
+    def answer(params, data) -> ep.Result:
+        return adult.train(params, data, 0, adult.parity)
+
+    # Asking for the last iterate alone lets the compiler drop the work on all the data.
+    steps_only = jax.jit(lambda *inputs: answer(*inputs).state.x)
+    run, stepping, adam = harness.timed_together(
+        *(functools.partial(f, start, data) for f in (answer, steps_only)), lambda: plain_adam(start, data, jax.random.key(0))
+    )
+
+    def quality(params) -> str:
+        return f"loss {adult.loss(params, *data):.4f}; violation {max(adult.parity(params, *data).max(), 0):.0e}"
+
+    per_step = {
+        name: (timing._replace(seconds=timing.seconds / adult.STEPS), quality(timing.output))
+        for name, timing in (("ours", stepping), ("unconstrained Adam", adam))
+    }
+    whole = {"ours": (run, quality(run.output.x))}
+    if cooper_python:
+        models, seconds = run_cooper(cooper_python, host_data, [COOPER_SETTING] * 3)
+        whole["Cooper"] = harness.Timing(None, seconds.min(), 0), quality(models[0])
+    return harness.comparison("a step", per_step) + harness.comparison("the whole run", whole)

@@ -1,0 +1,36 @@
+"""Run by `test_devices.py`, in a process of its own with four CPU devices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+SPLIT = NamedSharding(Mesh(np.array(jax.devices()), "split"), PartitionSpec("split"))
+
+
+def compare(solve, *inputs, keeps_sharding=True):
+    single, spread = solve(*inputs), solve(*jax.device_put(inputs, SPLIT))
+    assert_allclose(spread.x, single.x, atol=1e-7)
+    assert np.array_equal(spread.status, single.status)
+    assert np.all(spread.feasible)
+    assert not keeps_sharding or spread.x.sharding.is_equivalent_to(SPLIT, spread.x.ndim)
+    print("same")
+
+
+nearest = ep.Problem(lambda x, t: jnp.sum((x - t) ** 2), eq=lambda x, t: x @ x - 1, domain=ep.Box(-0.8, 0.8))
+random = np.random.default_rng(0)
+compare(jax.vmap(lambda t: ep.solve(nearest, jnp.ones(3), args=(t,))), random.normal(size=(8, 3)))
+compare(lambda x, t: ep.solve(nearest, x, args=(t,)), np.zeros(4096), random.normal(size=4096))
+
+fit = ep.Problem(
+    ep.Minibatch(lambda x, rows: jnp.mean((rows - x[None]) ** 2), 16),
+    ineq=ep.Minibatch(lambda x, rows: 1 - jnp.mean(rows**2 @ x), 16),
+)
+options = {"key": jax.random.key(0), "method": ep.ProxLinear(optimizer=optax.sgd(0.05)), "max_steps": 50}
+compare(lambda rows: ep.solve(fit, jnp.zeros(3), args=(rows,), **options), random.normal(size=(256, 3)), keeps_sharding=False)

@@ -1,0 +1,166 @@
+"""Progress, Ctrl-C and checkpoints."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+from bench.problems import paper
+from epsmd_jax._src.progress import Bar
+from tests.long_run import PROBLEM, START, run
+
+STEPS = 20_000
+FIXTURES = Path(__file__).parent / "checkpoints"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same_run(first, second):
+    chex.assert_trees_all_close(first, second, rtol=1e-9, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return run(STEPS)
+
+
+def test_progress_shows_the_figures_and_changes_nothing(unbroken, capsys):
+    assert_same_run(run(STEPS, progress=True), unbroken)
+    shown = capsys.readouterr().err
+    assert all(word in shown for word in (f"{STEPS}/{STEPS}", "objective=", "violation=", "penalty="))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["vmap", "jit"])
+def test_progress_for_a_batch(wrap, capsys):
+    def solve(start):
+        return ep.solve(paper.PARABOLA, start, method=ep.Subgradient(0.001), max_steps=5000, progress=True).x
+
+    assert_allclose(wrap(jax.vmap(solve))(jnp.array([0.0, 2.0])), 1, atol=0.02)
+    jax.effects_barrier()
+    assert "5000/5000" in capsys.readouterr().err
+
+
+def test_ctrl_c_returns_the_run_so_far(unbroken, monkeypatch):
+    def interrupt(bar, total, steps, *_):
+        if steps >= 100:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(Bar, "update", interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    partial = run(STEPS, progress=True)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert partial.status == ep.Status.INTERRUPTED
+    assert 100 <= partial.steps < STEPS
+    monkeypatch.undo()
+    assert_same_run(run(STEPS, state=partial.state, progress=True).x, unbroken.x)
+
+
+@pytest.mark.parametrize("during_a_write", [False, True])
+def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_write):
+    command = [sys.executable, "-m", "tests.long_run", tmp_path, str(STEPS)] + ["hang"] * during_a_write
+    with subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE) as child:
+        if during_a_write:
+            assert child.stdout.readline() == b"writing\n"
+        while child.poll() is None and not during_a_write and not (tmp_path / "save-5").exists():
+            time.sleep(0.005)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    assert not during_a_write or list(tmp_path.glob("save-3.*tmp*"))
+    assert run(0, checkpoint=tmp_path).steps > 0
+    assert_same_run(run(STEPS, checkpoint=tmp_path), unbroken)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return Path(shutil.copytree(FIXTURES / "v1-noisy", tmp_path / "run"))
+
+
+def test_the_version_1_fixture_opens_and_goes_on(saved):
+    opened = run(0, checkpoint=saved)
+    assert opened.steps == 300
+    assert_allclose(run(STEPS, checkpoint=saved).x["w"], 1, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("exact", ep.ProxLinear()), ("training", ep.ProxLinear(optimizer=optax.adam(0.01))), ("subgradient", ep.Subgradient(0.01))],
+)
+def test_version_1_states_of_the_other_methods_open_whole(name, method):
+    like = ep.init(paper.WEDGE, [1, 2], method=method)
+    state = ep.load_state(FIXTURES / f"v1-{name}", like, problem=paper.WEDGE)
+    header = json.loads((FIXTURES / f"v1-{name}/save-0/header/metadata").read_text())
+    assert len(header["digests"]) == len(jax.tree.leaves(state))
+    assert state.steps == 3
+    assert not np.array_equal(state.x, like.x)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"target": 3.0},
+        {"seed": 1},
+        {"method": ep.Subgradient(0.1)},
+        {"problem": ep.Problem(PROBLEM.objective, ineq=lambda x, t: jnp.sum(x["w"]) - 2.01)},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_another_problem_is_refused_and_left_untouched(saved, change):
+    before = contents(saved)
+    with pytest.raises(ep.CheckpointError, match="another"):
+        run(STEPS, checkpoint=saved, **change)
+    assert contents(saved) == before
+
+
+def flip_a_byte(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 0xFF]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("part", "damage", "message"),
+    [
+        ("arrays", lambda content: content[: len(content) // 2], "damaged"),
+        ("arrays", flip_a_byte, "damaged"),
+        ("header", lambda content: b"", "damaged"),
+        ("header", lambda content: content.replace(b'"format": 1', b'"format": 2'), "newer"),
+    ],
+    ids=["cut", "flipped", "emptied", "newer"],
+)
+def test_a_damaged_checkpoint_is_refused_and_left_untouched(saved, part, damage, message):
+    for path, content in contents(saved).items():
+        if part in path.relative_to(saved).parts and content:
+            path.write_bytes(damage(content))
+    before = contents(saved)
+    with pytest.raises(ep.CheckpointError, match=message):
+        run(STEPS, checkpoint=saved)
+    assert contents(saved) == before
+
+
+def test_a_batch_is_saved_through_its_state(tmp_path):
+    def start(key):
+        return ep.init(PROBLEM, START, args=(2.0,), key=key)
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    states, options = jax.vmap(start)(keys), {"problem": PROBLEM, "args": (2.0,)}
+    with pytest.raises(ep.CheckpointError, match="no checkpoint"):
+        ep.load_state(tmp_path, states, **options)
+    ep.save_state(tmp_path, states, **options)
+    chex.assert_trees_all_equal(ep.load_state(tmp_path, jax.vmap(start)(keys[::-1]), **options), states)
+    with pytest.raises(ValueError, match="save_state"):
+        jax.vmap(lambda target: run(10, target=target, checkpoint=tmp_path))(jnp.ones(2))

@@ -1,0 +1,115 @@
+"""Runs the code in the README, the docs, the docstrings, the examples and the notebooks."""
+
+import doctest
+import inspect
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import nbclient
+import nbformat
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (ep, ep.diagnostics, ep.plot)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user_has_jax():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {})
+    printed = capsys.readouterr().out.splitlines()
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert [line for line in printed if line in promised] == promised, printed
+
+
+def test_links_lead_somewhere_and_the_reference_is_complete():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in PUBLIC if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__])
+def test_docstring(name):
+    scope = {"ep": ep, "jax": jax, "jnp": jnp, "optax": optax}
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, scope, name, None, None)
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_demo_matches_slsqp_on_every_seed():
+    with jax.enable_x64():
+        demo = example("neyman_pearson")
+        result = demo["solve_seeds"]()
+        assert_allclose(demo["reference_optimum"](), 0.058465, atol=1e-6)
+    assert np.max(result.violation) <= 1e-6
+    assert_allclose(result.objective, 0.058465, rtol=0.01)
+    assert_allclose(np.median(result.ineq_multipliers), 1.597, rtol=0.05)
+
+
+def test_the_flax_example_ends_on_its_limit():
+    names = example("constrained_flax")
+    assert -0.005 <= names["excess_gap"](names["result"].x, *names["data"]).max() <= 1e-6
+
+
+def test_the_frontier_uses_each_risk_budget_that_can_be_met():
+    names = example("portfolio")
+    weights = np.array(names["frontier"].x)
+    assert names["frontier"].status.tolist() == [ep.Status.INFEASIBLE] + [ep.Status.CONVERGED] * 6
+    assert_allclose(np.einsum("bi,ij,bj->b", weights, names["covariance"], weights)[1:] ** 0.5, names["caps"][1:], rtol=1e-4)
+
+
+def test_the_budget_is_learnt():
+    assert_allclose(example("learn_constraint")["budget"], 4.0, atol=1e-3)
+
+
+def test_two_processes_share_a_batch():
+    command = [sys.executable, ROOT / "examples/two_processes.py"]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=300).stdout
+    errors = re.findall(r"process \d solved 4 of 8; largest error (\S+)", output)
+    assert len(errors) == 2
+    assert max(map(float, errors)) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebook_is_stored_with_its_figures_and_runs_at_a_reduced_size(path, monkeypatch):
+    def figures(notebook):
+        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ()))
+
+    monkeypatch.setenv("REDUCED_SIZE", "1")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
+    assert figures(notebook) == stored > 0
