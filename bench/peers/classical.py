@@ -84,7 +84,7 @@ class _Callback(casadi.Callback):
 
 
 def ipopt(d: Derivatives, noise: float, seed: int) -> np.ndarray:
-    """With the exact Hessian, and a limit of 300 iterations."""
+    """With the exact Hessian. Under noise it never stops by itself, so it gets 50 iterations."""
     random, n, m, dense = np.random.default_rng(seed), d.start.size, d.size, casadi.Sparsity.dense
     values = _Callback("values", lambda x: (d.objective(x), d.constraints(x)), [n], [dense(1), dense(m)])
     derivatives = {
@@ -98,7 +98,7 @@ def ipopt(d: Derivatives, noise: float, seed: int) -> np.ndarray:
     }
     x = casadi.MX.sym("x", n)
     objective, constraints = values(x)
-    options = {"ipopt.max_iter": 300, "ipopt.bound_relax_factor": 0, "ipopt.constr_viol_tol": 1e-7}
+    options = {"ipopt.max_iter": 50 if noise else 1000, "ipopt.bound_relax_factor": 0, "ipopt.constr_viol_tol": 1e-7}
     options |= {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": objective, "g": constraints}, IPOPT_QUIET | options | derivatives)
     lowest = np.where(np.arange(m) < d.num_eq, 0, -np.inf)

@@ -69,24 +69,31 @@ def restore_feasibility(
         before, after = (tree.norm(layout.clip((c + aim) / scales)) for c in (s.values, values))
         excess = jnp.abs(layout.clip(values))
         within = tree.every(excess <= tolerance)
-        accepted, fast = (after <= before) | within, after <= before / 4
+        length = moves.distance(s.x, trial, here.sizes)
+        # A long step that lands deep inside has passed nearer feasible points.
+        depth = jnp.where(solution.multipliers != 0, (values + aim) / scales, -jnp.inf)
+        overshot = (jnp.max(depth, initial=-jnp.inf) < -before / 20) & (length > _SHORT_STEP / 3)
+        overshot &= within & (2 * s.steps < max_steps)
+        within &= ~overshot
+        accepted = ((after <= before) | within) & ~overshot
+        fast = accepted & (after <= before / 4)
         # A short step that solves the linearisation yet gains little has met a count or rounding.
         rough = (
             (after > before / 2)
             & (subproblem.edge_shift(solution) == 0)
-            & (moves.distance(s.x, trial, here.sizes) <= _SHORT_STEP)
+            & (length <= _SHORT_STEP)
             & jnp.any(~layout.is_eq & (s.values > tolerance))
         )
-        shorter = jnp.minimum(s.reach, tree.norm(solution.multipliers)) / 4
+        shorter = jnp.minimum(s.reach, tree.norm(solution.multipliers)) / jnp.where(overshot, 1.5, 4)
         gained = before - after >= 0.1 * (before - tree.norm(layout.clip(solution.linearized)))
         return _Search(
             x=tree.where(accepted, trial, s.x),
             values=jnp.where(accepted, values, s.values),
-            reach=jnp.where(rough | (gained & (after < before)), jnp.minimum(3 * s.reach, eps**-0.5), shorter),
+            reach=jnp.where(rough | (gained & accepted & (after < before)), jnp.minimum(3 * s.reach, eps**-0.5), shorter),
             margins=jnp.where(rough & (s.values > 0), 2 * s.margins + s.values / 2, s.margins),
             steps=s.steps + 1,
             fast=fast & (s.steps + 1 < max_steps),
-            done=tree.every(excess <= tolerance / 4) | (within & ~fast),
+            done=within & (tree.every(excess <= tolerance / 4) | ~fast),
         )
 
     def relinearize(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:

@@ -21,7 +21,6 @@ from epsmd_jax._src.local.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.reductions import max_over
 from epsmd_jax._src.tree import PyTree, Scalar
 
-_MOST_ITERATIONS = 60
 _MOST_BACKTRACKS = 40
 
 
@@ -61,6 +60,7 @@ class Subproblem:
     metric: PyTree
     penalty: Array
     softness: Scalar = 0.0
+    most_iterations: int = 60
 
     def solve(self, gradient: PyTree, guess: Array) -> Solution:
         """Active-set Newton ascent on the dual, from the multipliers `guess`."""
@@ -156,7 +156,7 @@ class Subproblem:
             & (jnp.abs(next_shift - shift) <= 1e-3 * shift)
             & ~jnp.any(pushed | search.blocked)
         )
-        done = self._is_solved(moved) | settled | (search.iteration >= _MOST_ITERATIONS)
+        done = self._is_solved(moved) | settled | (search.iteration >= self.most_iterations)
         blocked = jnp.any(pushed) & (search.blocked | pushed)
         return _Search(moved, next_shift, blocked, search.iteration + 1, done)
 

@@ -15,16 +15,16 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import MatrixFreeJacobian, linearize
-from epsmd_jax._src.methods.averaging import smoothing_weight
 from epsmd_jax._src.methods.prox_linear.penalty_rule import E, is_scattered
 from epsmd_jax._src.tree import PyTree, Scalar
 
-_INTEGRAL_GAIN = E("KI", 0.02)
-_PROPORTIONAL_GAIN = E("KP", 0.3)
-_RESPONSE_STEPS = E("RS", 3.0)
-_GAIN_HALF_LIFE = E("HL", 500.0)
+_INTEGRAL_GAIN = E("KI", 0.03)
+_PROPORTIONAL_GAIN = E("KP", 0.5)
+_RESPONSE_STEPS = E("RS", 2.0)
+_GAIN_HALF_LIFE = E("HL", 400.0)
 _FIRST_SHARE = E("FS", 1e-2)
 _FULL_SHARE = 10.0
+_FORGETTING = 1e-3
 _CEILING = 1e4
 _MEASURING_PERIOD = 16
 _PATIENCE = 1000
@@ -37,28 +37,30 @@ class Multipliers(NamedTuple):
         multipliers: The estimate of λ.
         penalty: The largest norm that the weights have had.
         weights: What the next step weights the constraints by: λ, plus a damping term.
-        values: A running mean of the constraints.
-        spread: Their running root mean square.
+        spread: The constraints' running root mean square.
         slopes: The lengths of their gradients.
         force: The length of the objective's gradient.
-        pace: How far x moves for each unit of direction.
+        move: The length of x's steps.
+        direction: The length of the Lagrangian's gradient.
+        top_stride: The longest recent `_stride`.
         updates: The number of steps so far.
     """
 
     multipliers: Array
     penalty: Array
     weights: Array
-    values: Array
     spread: Array
     slopes: Array
     force: Array
-    pace: Array
+    move: Array
+    direction: Array
+    top_stride: Array
     updates: Array
 
     @classmethod
     def start(cls, size: int, dtype: jnp.dtype) -> Self:
         zeros, zero = jnp.zeros(size, dtype), jnp.zeros((), dtype)
-        return cls(zeros, zero, zeros, zeros, zeros, zeros, zero, zero, jnp.int32(0))
+        return cls(zeros, zero, zeros, zeros, zeros, zero, zero, zero, zero, jnp.int32(0))
 
     @property
     def wants_measuring(self) -> Array:
@@ -75,13 +77,26 @@ class Multipliers(NamedTuple):
         )
 
     def see_move(self, move: PyTree, direction_length: Array) -> Self:
-        return self._replace(pace=_track(self.pace, tree.norm(move) / direction_length, 0.1))
+        seen = self._replace(
+            move=_track(self.move, tree.norm(move), 0.1), direction=_track(self.direction, direction_length, 0.1)
+        )
+        return seen._replace(top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride))
+
+    @property
+    def _pace(self) -> Array:
+        """The optimiser's step size, as it shows in the moves."""
+        return self.move / tree.nonzero(self.direction)
+
+    @property
+    def _stride(self) -> Array:
+        """How far the objective alone would move x in a step."""
+        return self._pace * self.force
 
     def ascend(self, layout: Layout, values: Array, patience: Scalar) -> Self:
         """One dual step. A constraint whose value is not finite keeps its state."""
         dtype, seen = values.dtype, jnp.isfinite(values)
         values = jnp.where(seen, values, 0)
-        engaged = layout.is_eq | (self.values > 0) | (self.weights > 0)
+        engaged = layout.is_eq | (values > 0) | (self.weights > 0)
         slopes = jnp.where(self.slopes > 0, self.slopes, tree.nonzero(tree.max_abs(self.slopes)))
         force = tree.nonzero(self.force)
         # The multiplier at which the engaged constraints together balance the objective.
@@ -89,10 +104,9 @@ class Multipliers(NamedTuple):
         unit = jnp.maximum(natural, jnp.abs(self.multipliers) / 2)
 
         # Gains are limited by the values' noise, and by how fast x answers a change in weight.
-        response = _RESPONSE_STEPS * self.pace * slopes**2 * unit
+        response = _RESPONSE_STEPS * self._pace * slopes**2 * unit
         noise = jnp.maximum(self.spread, jnp.abs(values) / jnp.where(self.spread > 0, 10, 1))
         gain = unit / tree.nonzero(noise + response) / (1 + self.updates.astype(dtype) / _GAIN_HALF_LIFE) ** 0.5
-        mean = tree.blend(self.values, values, smoothing_weight(self.updates, 0.2, dtype))
 
         ramp = jnp.minimum(self.updates.astype(dtype) / jnp.maximum(patience, 1), 3)
         share = jnp.where(patience > 0, _FIRST_SHARE * (_FULL_SHARE / _FIRST_SHARE) ** ramp, _CEILING)
@@ -102,13 +116,17 @@ class Multipliers(NamedTuple):
             pull = tree.norm(weights * slopes) / (jnp.minimum(share, _CEILING) * force)
             return weights / jnp.maximum(pull, 1)
 
-        multipliers = jnp.where(seen, confine(self.multipliers + _INTEGRAL_GAIN * gain * values), self.multipliers)
-        weights = jnp.where(seen, confine(multipliers + _PROPORTIONAL_GAIN * gain * mean), self.weights)
+        # As a schedule slows x, λ must slow too, or it runs on while x cannot answer.
+        slowing = jnp.where(self.top_stride > 0, jnp.minimum(self._stride / tree.nonzero(self.top_stride), 1), 1) ** 0.5
+        # Nor does a larger λ help while the constraints already outweigh the objective.
+        pressing = values * self.multipliers > 0
+        slowing /= jnp.where(pressing, 1 + (self.direction / (2 * force)) ** 2, 1)
+        multipliers = jnp.where(seen, confine(self.multipliers + _INTEGRAL_GAIN * slowing * gain * values), self.multipliers)
+        weights = jnp.where(seen, confine(multipliers + _PROPORTIONAL_GAIN * gain * values), self.weights)
         return self._replace(
             multipliers=multipliers,
             weights=weights,
             penalty=jnp.maximum(self.penalty, tree.norm(weights)),
-            values=jnp.where(seen, mean, self.values),
             spread=jnp.where(seen, _track(self.spread, jnp.abs(values), 0.03), self.spread),
             updates=self.updates + 1,
         )

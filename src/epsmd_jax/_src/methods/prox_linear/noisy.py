@@ -1,5 +1,6 @@
 """The step for a sampled objective under exact constraints."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from epsmd_jax._src.model import Sample
 from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
+_DUAL_ITERATIONS = 6  # The next step goes on from these multipliers.
 _WINDOW = 25
 _AVERAGING_POWER = 3.0
 
@@ -83,6 +85,7 @@ class NoisyStepper(Stepper):
             metric = tree.scale(given * rule.caution, tree.ones_like(x))
 
         subproblem = here.subproblem(domain, weights.divisors, metric, weights.penalty)
+        subproblem = dataclasses.replace(subproblem, most_iterations=_DUAL_ITERATIONS)
         solution = subproblem.solve(gradient, state.multipliers * weights.divisors)
         moved_to = shorten(domain, x, solution.x) if self.method.step_size is None else solution.x
         next_weights, window = _adapt_penalty(weights, state.window, subproblem, solution, force, count)

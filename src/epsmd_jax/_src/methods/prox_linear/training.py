@@ -80,8 +80,8 @@ class TrainingStepper(Stepper):
             moved = self._move_by_optimizer(state, direction, objective, count)
 
         patience = self.method.patience
-        dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction))
         dual = dual.ascend(model.layout, values, default_patience(model.layout, x) if patience is None else patience)
+        dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction))
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = moved._replace(
             previous=x,
