@@ -89,7 +89,7 @@ def test_penalty_rises_on_a_stall_jumps_on_a_stray_and_sinks_to_the_demand():
     weights = penalty_rule.Weights(jnp.asarray(100.0), jnp.asarray(1.0), ONES)
 
     def adapt(stalled=NO, straying=NO, demand=50.0, force=1.0):
-        return penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=demand, force=force).penalty
+        return penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=demand, force=force, scattered=False).penalty
 
     assert adapt() == 100
     assert adapt(stalled=YES) == 300

@@ -1,12 +1,11 @@
 """Sums and maxima that stay fast over a short axis.
 
 On a CPU, XLA hands a plain reduction to a library built for long rows. Over a few entries under
-`vmap` that is ten times slower than the surrounding work, and it cannot fuse.
+`vmap` that is ten times slower than the work around it, with which it cannot fuse. A reduction
+that XLA does not recognise stays in its own loops.
 """
 
 import functools
-import os
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,35 +14,60 @@ from jax import Array
 _LONGEST_SHORT = 32
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2), inline=True)
-def _fold(combine: Callable[[Array, Array], Array], values: Array, axis: int) -> Array:
-    return functools.reduce(combine, jnp.unstack(values, axis=axis))
+def _axes(values: Array, axis: int | None) -> tuple[tuple[int, ...], int]:
+    """The axes to reduce, and how many entries they span."""
+    if axis is None:
+        return tuple(range(values.ndim)), values.size
+    return (axis % values.ndim,), values.shape[axis]
 
-
-def _reduce(plain, combine, values, axis, identity):
-    values = jnp.asarray(values)
-    axes = tuple(range(values.ndim)) if axis is None else (axis % values.ndim,)
-    count = values.size if axis is None else values.shape[axis]
-    if not 0 < count <= _LONGEST_SHORT:
-        return plain(values, axis)
-    if os.environ.get("FOLD"):
-        return _fold(combine, values.ravel(), 0) if axis is None else _fold(combine, values, axis)
-    if count == 1:
-        return jnp.squeeze(values, axes)
-    return (_sum if plain is jnp.sum else _max)(values, axes)
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _sum(values, axes):
-    return jax.lax.reduce(values, jnp.zeros((), values.dtype), lambda a, b: jax.lax.select(a == a, a + b, a), axes)
-_sum.defjvp(lambda axes, p, t: (_sum(p[0], axes), jnp.sum(t[0], axes)))
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _max(values, axes):
-    return jax.lax.reduce(values, jnp.full((), -jnp.inf, values.dtype), lambda a, b: jax.lax.select((a > b) | (a != a), a, b), axes)
-_max.defjvp(lambda axes, p, t: jax.jvp(lambda v: jnp.max(v, axes), p, t))
 
 def sum_over(values: Array, axis: int | None = None) -> Array:
-    return _reduce(jnp.sum, jax.lax.add, values, axis, 0)
+    axes, count = _axes(values, axis)
+    if count == 1:
+        return jax.lax.squeeze(values, axes)
+    return _short_sum(values, axes) if 0 < count <= _LONGEST_SHORT else jnp.sum(values, axes)
 
 
 def max_over(values: Array, axis: int | None = None) -> Array:
-    return _reduce(jnp.max, jax.lax.max, values, axis, 0)
+    axes, count = _axes(values, axis)
+    if count == 1:
+        return jax.lax.squeeze(values, axes)
+    return _short_max(values, axes) if count <= _LONGEST_SHORT else jnp.max(values, axes)
+
+
+def unrolled_sum(values: Array, axis: int) -> Array:
+    """A sum written out term by term, which vectorises over the axes that remain."""
+    if not 1 < values.shape[axis] <= _LONGEST_SHORT // 4:
+        return sum_over(values, axis)
+    return functools.reduce(jax.lax.add, jnp.unstack(values, axis=axis))
+
+
+def _add(total: Array, term: Array) -> Array:
+    return jax.lax.select(total == total, total + term, total)
+
+
+def _larger(best: Array, term: Array) -> Array:
+    return jax.lax.select((best > term) | (best != best), best, term)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _short_sum(values: Array, axes: tuple[int, ...]) -> Array:
+    return jax.lax.reduce(values, jnp.zeros((), values.dtype), _add, axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _short_max(values: Array, axes: tuple[int, ...]) -> Array:
+    return jax.lax.reduce(values, jnp.full((), -jnp.inf, values.dtype), _larger, axes)
+
+
+@_short_sum.defjvp
+def _short_sum_jvp(axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The tangent must be transposable, which a custom reduction is not.
+    kept = [axis for axis in range(primals[0].ndim) if axis not in axes]
+    terms = jnp.transpose(tangents[0], (*axes, *kept)).reshape(-1, *(primals[0].shape[a] for a in kept))
+    return _short_sum(primals[0], axes), functools.reduce(jax.lax.add, jnp.unstack(terms))
+
+
+@_short_max.defjvp
+def _short_max_jvp(axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda values: jnp.max(values, axes), primals, tangents)

@@ -62,7 +62,7 @@ def _restore(
 
     def run() -> Result:
         certifier = Certifier(model, tolerances, key)
-        start = moves.off_boundary(model.domain, model.domain.project(x))
+        start = model.domain._lift(model.domain.project(x))
         valid = checks.all_hold([*model.domain._requirements(), *tolerances.requirements()])
         with jax.default_matmul_precision("highest"):
             point = certifier.restore(tree.where(valid, start, x), jnp.where(valid, max_steps, 0))

@@ -63,6 +63,10 @@ class Domain(Node):
         """The start of a run: a point of X near `x` from which mirror steps can move."""
         return self.project(x)
 
+    def _lift(self, x: PyTree) -> PyTree:
+        """Lifts the exact zeros of a projected point, which an entropic domain never holds."""
+        return x if self._is_euclidean else self.mirror(self.to_dual(x))
+
     def _sizes(self, x: PyTree) -> PyTree:
         """A length that counts as a large move, for each entry of `x`."""
         if self._is_separable:

@@ -60,6 +60,9 @@ class _Product(Domain):
     def _enter(self, x: PyTree) -> PyTree:
         return self._each("_enter", x)
 
+    def _lift(self, x: PyTree) -> PyTree:
+        return self._each("_lift", x)
+
     def _sizes(self, x: PyTree) -> PyTree:
         return self._each("_sizes", x)
 

@@ -73,7 +73,10 @@ class Simplex(Domain):
     def to_dual(self, x: PyTree) -> PyTree:
         if self._is_euclidean:
             return x
-        return jax.tree.map(lambda leaf: jnp.log(jnp.maximum(leaf, _floor(leaf))), as_floats(x))
+        return jax.tree.map(jnp.log, self._lift(as_floats(x)))
+
+    def _lift(self, x: PyTree) -> PyTree:
+        return x if self._is_euclidean else jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
 
     def regularizer(self, x: PyTree) -> Array:
         if self._is_euclidean:

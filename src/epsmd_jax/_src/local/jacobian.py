@@ -10,7 +10,7 @@ from jax import Array
 
 from epsmd_jax._src import tree
 from epsmd_jax._src.local import linalg
-from epsmd_jax._src.reductions import sum_over
+from epsmd_jax._src.reductions import unrolled_sum
 from epsmd_jax._src.tree import PyTree
 
 TreeOperator = Callable[[PyTree], PyTree]
@@ -40,7 +40,7 @@ class DenseJacobian:
 
     def transpose(self, weights: Array) -> PyTree:
         def combine(leaf: Array) -> Array:
-            return sum_over(_along_rows(weights, leaf) * leaf, 0)
+            return unrolled_sum(_along_rows(weights, leaf) * leaf, 0)
 
         return jax.tree.map(combine, self.rows)
 
@@ -70,7 +70,7 @@ def _along_rows(weights: Array, leaf: Array) -> Array:
 def _contract(left: Array, right: Array) -> Array:
     """A matrix product. Tiny ones fuse as sums, where batched matrix products are slow."""
     if left.size * right.shape[1] <= _LARGEST_FUSED:
-        return sum_over(left[:, None, :] * right.T[None], -1)
+        return unrolled_sum(left[:, None, :] * right.T[None], -1)
     return jnp.matmul(left, right, precision="highest")
 
 

@@ -19,10 +19,5 @@ def nudge(domain: Domain, x: PyTree, seed: int | Array = 2) -> PyTree:
     return domain._enter(tree.add_scaled(x, 1e-4, random_inward(domain, x, seed)))
 
 
-def off_boundary(domain: Domain, x: PyTree) -> PyTree:
-    """Lifts the exact zeros of a Euclidean step, which an entropic domain never holds."""
-    return x if domain._is_euclidean else domain.mirror(domain.to_dual(x))
-
-
 def distance(x: PyTree, other: PyTree, sizes: PyTree) -> Array:
     return tree.max_abs(tree.div(tree.sub(other, x), sizes))

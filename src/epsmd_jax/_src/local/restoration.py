@@ -64,7 +64,7 @@ def restore_feasibility(
             values=(s.values + aim) / scales,
         )
         solution = subproblem.solve(tree.zeros_like(x), jnp.zeros_like(scales))
-        trial = moves.off_boundary(domain, solution.x)
+        trial = domain._lift(solution.x)
         values = constraints(trial)
         before, after = (tree.norm(layout.clip((c + aim) / scales)) for c in (s.values, values))
         excess = jnp.abs(layout.clip(values))

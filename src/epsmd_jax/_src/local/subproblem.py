@@ -7,6 +7,7 @@ The dual maximises over `‖λ‖₂ ≤ p`, `λ_ineq ≥ 0`. Its inner minimise
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,6 @@ from epsmd_jax._src.local.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.reductions import max_over
 from epsmd_jax._src.tree import PyTree, Scalar
 
-_MOST_BACKTRACKS = 40
 
 
 class Solution(NamedTuple):
@@ -66,7 +66,7 @@ class Subproblem:
         """Active-set Newton ascent on the dual, from the multipliers `guess`."""
         guess = self.admissible(guess)
         direction = tree.add(gradient, self.jacobian.transpose(guess))
-        start = self._step(self.domain.to_dual(self.x), tree.mul(self.metric, direction), 1.0, guess)
+        start = self._step(self._origin, tree.mul(self.metric, direction), 1.0, guess)
         if not self.layout.size:
             return start
         search = _Search(
@@ -98,6 +98,13 @@ class Subproblem:
 
         return project
 
+    @functools.cached_property
+    def _origin(self) -> PyTree:
+        return self.domain.to_dual(self.x)
+
+    def _dual_length(self, move: PyTree) -> Array:
+        return tree.max_abs(tree.div(move, self.sizes) if self.domain._is_euclidean else move)
+
     def _step(self, y: PyTree, direction: PyTree, length: Scalar, multipliers: Array) -> Solution:
         # Stepping from the last dual point, not from x, refines away the rounding of a long step.
         z, y = mirror_step(self.domain, y, direction, length)
@@ -128,8 +135,9 @@ class Subproblem:
         error = self._ascent(point) - self.edge_shift(point) * point.multipliers
         error = jnp.where(point.multipliers > 0, error, self.layout.clip(error))
         moved = tree.max_abs(tree.div(tree.sub(point.x, self.x), self.sizes))
-        precision = max(1e-8, 100 * tree.eps(error))
-        slack = self.rounding + precision * (moved + tree.max_abs(self.layout.clip(point.linearized)))
+        # A step gains about its length squared, which an error in the constraints must not undo.
+        slack = 2 * self.rounding + jnp.clip(1e-3 * moved, 100 * tree.eps(error), 1e-4) * moved
+        slack += tree.eps(error) ** 0.5 * tree.max_abs(self.layout.clip(point.linearized))
         return ~jnp.any(jnp.abs(error) > slack)
 
     def _improve(self, search: _Search) -> _Search:
@@ -156,7 +164,7 @@ class Subproblem:
             & (jnp.abs(next_shift - shift) <= 1e-3 * shift)
             & ~jnp.any(pushed | search.blocked)
         )
-        done = self._is_solved(moved) | settled | (search.iteration >= self.most_iterations)
+        done = self._is_solved(moved) | settled | (search.iteration + 1 >= self.most_iterations)
         blocked = jnp.any(pushed) & (search.blocked | pushed)
         return _Search(moved, next_shift, blocked, search.iteration + 1, done)
 
@@ -191,13 +199,16 @@ class Subproblem:
         direction = tree.mul(self.metric, self.jacobian.transpose(change))
         noise = tree.total((self.rounding + 4 * tree.eps(goal) * jnp.abs(point.linearized)) * jnp.abs(change))
         noise += 4 * tree.eps(goal) * tree.total(jnp.abs(point.linearized * goal))
+        # Where X blocks every entry the dual is flat, and Newton's goal absurdly far.
+        farthest = 2 * (self._dual_length(tree.sub(point.y, self._origin)) + 1)
+        first_length = jnp.fmin(farthest / self._dual_length(direction), 1)
 
         def attempt(carry: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
             _, (low, low_slope, high, high_slope), count, _ = carry
             secant = low_slope / tree.nonzero(low_slope - high_slope)
             share = jnp.where(count % 2 == 1, jnp.clip(secant, 1e-3, 0.999), 0.5)
-            length = jnp.where(count == 0, 1, low + share * (high - low))
-            multipliers = jnp.where(count == 0, goal, point.multipliers + length * change)
+            length = jnp.where(count == 0, first_length, low + share * (high - low))
+            multipliers = jnp.where(length == 1, goal, point.multipliers + length * change)
             trial = self._step(point.y, direction, length, multipliers)
             slope = tree.total(self._ascent(trial) * change)
             done = (slope >= -0.02 * first_slope - noise) & (
@@ -208,7 +219,7 @@ class Subproblem:
                 jnp.stack([length, slope, high, high_slope]),
                 jnp.stack([low, low_slope, length, slope]),
             )
-            return trial, bracket, count + 1, done | (count >= _MOST_BACKTRACKS)
+            return trial, bracket, count + 1, done | (count >= self.most_iterations)
 
         bracket = jnp.zeros(4, goal.dtype).at[1].set(first_slope)
         start = (point, bracket, jnp.int32(0), ~(first_slope > -noise))

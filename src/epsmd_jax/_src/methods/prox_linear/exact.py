@@ -1,5 +1,6 @@
 """The step for exact values: a few proposals, of which the exact penalty keeps the best."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -146,6 +147,7 @@ class ExactStepper(Stepper):
             straying=straying & (plain[0].shift > 0),
             demand=tree.norm(plain[0].solution.multipliers),
             force=objective.force,
+            scattered=scattered,
         )
         watch, verdict = stopping.review(
             state.watch,
@@ -190,6 +192,9 @@ class ExactStepper(Stepper):
         steps, following = [], []
         for index, geometry in enumerate(self._geometries):
             subproblem = here.subproblem(geometry, weights.divisors, tree.scale(current[index], shape), weights.penalty)
+            # The safeguard catches an unfinished solve, and a batch waits for its slowest member.
+            budget = min(int(E("IT",2)) + 2 * here.layout.size, subproblem.most_iterations)
+            subproblem = dataclasses.replace(subproblem, most_iterations=budget)
             step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
             steps.append(step)
             following.append(current[index] * step_size.growth(step, self._automatic))

@@ -132,10 +132,11 @@ def _adapt_penalty(
         violation=window.violation + violation,
         demand=jnp.maximum(window.demand, tree.norm(solution.multipliers)),
     )
+    scattered = penalty_rule.is_scattered(subproblem.layout, subproblem.x)
     closing = count % _WINDOW == _WINDOW - 1
     stalled = closing & (window.steps_on_edge >= _WINDOW / 5) & (window.violation > 0.7 * window.last_violation)
     straying = on_edge & penalty_rule.is_straying(violation / 1.1, left)
-    adapted = penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=window.demand, force=force)
+    adapted = penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=window.demand, force=force, scattered=scattered)
     zero = jnp.zeros_like(violation)
     return (
         tree.where(closing | straying, adapted, weights),

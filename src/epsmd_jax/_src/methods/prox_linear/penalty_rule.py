@@ -86,14 +86,14 @@ def dominates(weights: Weights, force: Array, factor: float) -> Array:
     return weights.penalty >= factor * jnp.maximum(force, weights.first_force)
 
 
-def adapt(weights: Weights, *, stalled: Array, straying: Array, demand: Array, force: Array) -> Weights:
+def adapt(weights: Weights, *, stalled: Array, straying: Array, demand: Array, force: Array, scattered: bool) -> Weights:
     """Raises the penalty on a stall, and lowers one far above the `demand` of the multipliers.
 
     When x is `straying` there is no waiting: the penalty jumps to the objective's `force`.
     """
     penalty = weights.penalty
     raised = jnp.where(dominates(weights, force, _CEILING), penalty, _GROWTH * penalty)
-    raised = jnp.where(straying, jnp.maximum(raised, force), raised)
-    enough = jnp.maximum(_HEADROOM * demand, jnp.maximum(force, 1e-6 * weights.first_force))
+    raised = jnp.maximum(raised, force * jnp.where(straying, 1, 0 if scattered else E("JUMP", 0.3)))
+    enough = jnp.maximum(_HEADROOM * demand, jnp.maximum(jnp.where(demand > 0, 0.03, 1) * force, 1e-6 * weights.first_force))
     lowered = jnp.clip(enough, penalty / _GROWTH, penalty)
     return weights._replace(penalty=jnp.where(stalled | straying, raised, lowered))

@@ -53,7 +53,7 @@ def plain_step(
     move = tree.sub(solution.x, subproblem.x)
     left = tree.norm(subproblem.layout.clip(solution.linearized))
     predicted = subproblem.penalty * (safeguard.violation - left) - tree.vdot(gradient, move)
-    trial = solution.x if subproblem.domain is domain else moves.off_boundary(domain, solution.x)
+    trial = solution.x if subproblem.domain is domain else domain._lift(solution.x)
     merit, _, straying = safeguard.judge(trial)
     required = safeguard.merit - _SUFFICIENT_DECREASE * jnp.maximum(predicted, 0)
     merit = jnp.where(merit <= required + safeguard.slack(trial), merit, jnp.inf)
@@ -93,7 +93,7 @@ def newton_step(
         """The second attempt aims off by the first one's error, to follow curved constraints."""
         values, guess, best = carry
         solution = dataclasses.replace(firm, values=values).solve(tilted, guess)
-        trial = moves.off_boundary(domain, solution.x)
+        trial = domain._lift(solution.x)
         merit, reached, straying = safeguard.judge(trial)
         multipliers = jnp.where(index == 0, subproblem.admissible(solution.multipliers), best.multipliers)
         proposal = Proposal(trial, multipliers, merit, straying)

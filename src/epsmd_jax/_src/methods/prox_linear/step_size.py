@@ -9,6 +9,7 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.methods.prox_linear.newton import Correction
 from epsmd_jax._src.methods.prox_linear.proposals import PlainStep
+from epsmd_jax._src.methods.prox_linear.penalty_rule import E
 from epsmd_jax._src.tree import PyTree
 
 _FACTOR = 4.0
@@ -23,10 +24,9 @@ def _longest(x: PyTree) -> float:
 
 
 def bounds(x: PyTree, force: Array, stiffness: Array, penalty: Array, demand: Array) -> tuple[Array, Array]:
-    """The first step size, and the largest at which rounding leaves a step meaningful."""
+    """The first step size, and the largest that leaves the subproblem easy."""
     first = 1 / jnp.maximum(jnp.maximum(stiffness, force / first_length(x)), penalty)
-    strongest = jnp.maximum(jnp.maximum(force, stiffness), jnp.maximum(demand, 1e-3 * penalty))
-    return first, tree.eps(x) ** -0.4 / strongest
+    return first, E("CAP",30) / jnp.maximum(force, jnp.maximum(demand, 1e-3 * penalty))
 
 
 def growth(step: PlainStep, follow_curvature: bool) -> Array:

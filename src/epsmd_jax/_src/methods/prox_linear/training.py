@@ -136,7 +136,7 @@ class TrainingStepper(Stepper):
             candidates = jax.tree.map(lambda *pair: jnp.stack(pair), x, state.x)
             merits = jax.lax.map(lambda z: certifier.population.lagrangian(z, state.average_weights), candidates)
             x = tree.where(merits[1] < merits[0], state.x, x)
-        restored = certifier.restore(moves.off_boundary(model.domain, x), restoration.MOST_STEPS)
+        restored = certifier.restore(model.domain._lift(x), restoration.MOST_STEPS)
         if model.has_sampled_constraints:
             return certifier.certify_with(restored, state.average_weights, LOOSE_PRECISION)
         return certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
