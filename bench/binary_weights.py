@@ -1,6 +1,6 @@
 """Weights of ±1: the paper's Table 1, two harder rows, and a network on digits.
 
-    python -m bench.binary_weights
+python -m bench.binary_weights
 """
 
 import functools
@@ -36,10 +36,18 @@ def regression_row(samples: int, features: int, boxed: bool, seeds: int) -> list
 
 
 def regression() -> None:
-    rows = [regression_row(samples, features, False, SEEDS) for samples, features, _ in paper.TABLE_1]
+    rows = [
+        regression_row(samples, features, False, SEEDS) for samples, features, _ in paper.TABLE_1
+    ]
     rows += [regression_row(*row, True, SEEDS) for row in HARD_ROWS]
     rows.append(regression_row(*HARD_ROWS[-1], True, 10 * SEEDS))
-    header = ["training rows × features", "seeds", "ours", "rounded least squares", "box least squares"]
+    header = [
+        "training rows × features",
+        "seeds",
+        "ours",
+        "rounded least squares",
+        "box least squares",
+    ]
     harness.print_table([*header, "our median test error", "noise floor"], rows)
 
 
@@ -70,7 +78,14 @@ def train_peer(data, optimizer, key, straight_through):
 
 def train_ours(data, optimizer, key):
     method = ep.ProxLinear(optimizer=optimizer)
-    return ep.solve(digits.PROBLEM, digits.first_network(key), args=data, key=key, method=method, max_steps=digits.STEPS).x
+    return ep.solve(
+        digits.PROBLEM,
+        digits.first_network(key),
+        args=data,
+        key=key,
+        method=method,
+        max_steps=digits.STEPS,
+    ).x
 
 
 def network() -> None:
@@ -85,16 +100,35 @@ def network() -> None:
 
         @jax.jit
         def run(rate, key, trainer=trainer):
-            params = trainer(train, optax.adam(optax.cosine_decay_schedule(rate, digits.STEPS)), key)
+            params = trainer(
+                train, optax.adam(optax.cosine_decay_schedule(rate, digits.STEPS)), key
+            )
             distance = jnp.array([jnp.abs(jnp.abs(w) - 1).max() for w in params["weights"]]).max()
-            return jnp.array([*(digits.accuracy(params, *split) for split in (train, validation, test)), distance])
+            return jnp.array(
+                [
+                    *(digits.accuracy(params, *split) for split in (train, validation, test)),
+                    distance,
+                ]
+            )
 
-        scores = np.array([[run(rate, jax.random.key(s)) for s in range(SEEDS)] for rate in LEARNING_RATES])
+        scores = np.array(
+            [[run(rate, jax.random.key(s)) for s in range(SEEDS)] for rate in LEARNING_RATES]
+        )
         best = scores[..., 1].mean(axis=1).argmax()  # Each method's rate is tuned on validation.
         fit, _, held_out, distance = scores[best].T
         spread = held_out.std(ddof=1) / SEEDS**0.5
-        rows.append([name, LEARNING_RATES[best], f"{fit.mean():.2%}", f"{held_out.mean():.2%} ± {spread:.2%}", f"{distance.max():.0e}"])
-    harness.print_table(["method", "rate", "training accuracy", "test accuracy", "farthest from ±1"], rows)
+        rows.append(
+            [
+                name,
+                LEARNING_RATES[best],
+                f"{fit.mean():.2%}",
+                f"{held_out.mean():.2%} ± {spread:.2%}",
+                f"{distance.max():.0e}",
+            ]
+        )
+    harness.print_table(
+        ["method", "rate", "training accuracy", "test accuracy", "farthest from ±1"], rows
+    )
 
 
 if __name__ == "__main__":

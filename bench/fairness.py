@@ -1,6 +1,6 @@
 """Fair models on the Adult data, beside Cooper.
 
-    python -m bench.fairness FOLDER [--cooper-python PATH]
+python -m bench.fairness FOLDER [--cooper-python PATH]
 """
 
 import argparse
@@ -37,14 +37,19 @@ def row(name: str, models: list, splits, constraint) -> list[str]:
     cells = [name]
     for data in splits:
         loss, error, violation = score(models, data, constraint)
-        cells += [f"{loss.mean():.4f} ({loss.max():.4f})", f"{error.mean():.4f} ({error.max():.4f})"]
+        cells += [
+            f"{loss.mean():.4f} ({loss.max():.4f})",
+            f"{error.mean():.4f} ({error.max():.4f})",
+        ]
         cells += [f"{violation.max():.1e}", f"{(violation <= FEASIBLE).sum()}/{len(models)}"]
     return cells
 
 
 def print_rows(rows: list) -> None:
     fields = ("loss, mean (worst)", "error", "worst violation", "feasible")
-    harness.print_table(["model", *(f"{s} {f}" for s in ("training", "test") for f in fields)], rows)
+    harness.print_table(
+        ["model", *(f"{s} {f}" for s in ("training", "test") for f in fields)], rows
+    )
 
 
 def cooper_rows(python: str, splits) -> list:
@@ -71,9 +76,15 @@ def cooper_rows(python: str, splits) -> list:
 
 def our_rows(starts: list, splits, constraint) -> list:
     def models(enforced):
-        return [adult.train(start, splits[0], seed, enforced).x for seed, start in zip(SEEDS, starts, strict=True)]
+        return [
+            adult.train(start, splits[0], seed, enforced).x
+            for seed, start in zip(SEEDS, starts, strict=True)
+        ]
 
-    return [row("unconstrained", models(None), splits, constraint), row("ours", models(constraint), splits, constraint)]
+    return [
+        row("unconstrained", models(None), splits, constraint),
+        row("ours", models(constraint), splits, constraint),
+    ]
 
 
 def main() -> None:

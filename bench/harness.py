@@ -57,7 +57,9 @@ def print_machine() -> None:
 
 
 def duration(seconds: float) -> str:
-    unit, name = next((pair for pair in ((1, "s"), (1e-3, "ms")) if seconds >= pair[0]), (1e-6, "µs"))
+    unit, name = next(
+        (pair for pair in ((1, "s"), (1e-3, "ms")) if seconds >= pair[0]), (1e-6, "µs")
+    )
     return f"{seconds / unit:.3g} {name}"
 
 

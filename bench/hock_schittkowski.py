@@ -39,7 +39,9 @@ def over_noises(run):
 
 
 def noisy_solve(case: Case, key, noise, **options) -> ep.Result:
-    return ep.solve(with_gradient_noise(case.problem, case.start.size, noise), case.start, key=key, **options)
+    return ep.solve(
+        with_gradient_noise(case.problem, case.start.size, noise), case.start, key=key, **options
+    )
 
 
 # A solver returns, for each column, points shaped (seeds, settings, n), and optionally its claims.
@@ -48,7 +50,9 @@ def noisy_solve(case: Case, key, noise, **options) -> ep.Result:
 def prox_linear(case: Case):
     exact = ep.solve(case.problem, case.start)
     noisy = over_noises(lambda key, noise: noisy_solve(case, key, noise))
-    return {"0": (exact.x, exact.success)} | {n: (r.x[:, None], r.success[:, None]) for n, r in noisy.items()}
+    return {"0": (exact.x, exact.success)} | {
+        n: (r.x[:, None], r.success[:, None]) for n, r in noisy.items()
+    }
 
 
 def prox_linear_float32(case: Case):
@@ -65,14 +69,19 @@ def subgradient(case: Case):
         return jax.vmap(run)(jnp.array([0.01, 0.1, 1.0, 10.0]))
 
     exact = sweep(lambda method: ep.solve(case.problem, case.start, method=method))
-    noisy = over_noises(lambda key, noise: sweep(lambda method: noisy_solve(case, key, noise, method=method)))
+    noisy = over_noises(
+        lambda key, noise: sweep(lambda method: noisy_solve(case, key, noise, method=method))
+    )
     return {"0": exact} | noisy
 
 
 def adam(case: Case):
     settings = jnp.array(list(itertools.product([1e-3, 1e-2, 0.1, 1.0], [0.1, 1.0, 10.0, 100.0])))
     run = jax.jit(
-        jax.vmap(lambda s, key, noise: in_jax.adam_lagrangian(case.problem, case.start, key, noise, *s), (0, None, None))
+        jax.vmap(
+            lambda s, key, noise: in_jax.adam_lagrangian(case.problem, case.start, key, noise, *s),
+            (0, None, None),
+        )
     )
     return _each_seed(lambda noise, seed: run(settings, jax.random.key(seed), noise))
 
@@ -115,7 +124,9 @@ def measure(case: Case, output) -> dict[str, list]:
         parts = [jnp.abs(x - problem.domain.project(x))]
         parts += [] if problem.eq is None else [jnp.abs(problem.eq(x))]
         parts += [] if problem.ineq is None else [problem.ineq(x)]
-        return (problem.objective(x) - case.optimum) / max(1, abs(case.optimum)), jnp.max(jnp.concatenate(parts))
+        return (problem.objective(x) - case.optimum) / max(1, abs(case.optimum)), jnp.max(
+            jnp.concatenate(parts)
+        )
 
     errors, violations = jax.jit(jax.vmap(jax.vmap(figures)))(points)
     claims = np.broadcast_to(claims, errors.shape)
@@ -129,14 +140,18 @@ def score_problems(solver: str, numbers: list[int]) -> dict[str, dict]:
         case = load(number)
         with jax.enable_x64(not solver.endswith("float32")):
             outputs = SOLVERS[solver](load(number))
-        scores[f"HS{number}"] = {column: measure(case, output) for column, output in outputs.items()}
+        scores[f"HS{number}"] = {
+            column: measure(case, output) for column, output in outputs.items()
+        }
         jax.clear_caches()
     return scores
 
 
 def score_solver(solver: str, jobs: int) -> dict[str, dict]:
     def score(numbers: list[int]) -> dict[str, dict]:
-        scores = harness.in_fresh_process(score_problems, solver, numbers, limit=SECONDS_A_PROBLEM * len(numbers) ** 0.5)
+        scores = harness.in_fresh_process(
+            score_problems, solver, numbers, limit=SECONDS_A_PROBLEM * len(numbers) ** 0.5
+        )
         if scores is None and len(numbers) > 1:  # Find the problem that ran out of time.
             return {name: value for number in numbers for name, value in score([number]).items()}
         return scores or {}
@@ -151,7 +166,9 @@ def best_errors(scores: dict[str, dict], column: str, feasible: float) -> dict[s
     errors = dict.fromkeys((f"HS{number}" for number in OPTIMA), np.inf)
     for name, columns in scores.items():
         error, violation = (np.array(columns[column][field]) for field in ("error", "violation"))
-        errors[name] = np.median(np.where((violation <= feasible) & np.isfinite(error), error, np.inf), axis=0).min()
+        errors[name] = np.median(
+            np.where((violation <= feasible) & np.isfinite(error), error, np.inf), axis=0
+        ).min()
     return errors
 
 
@@ -167,10 +184,15 @@ def report(all_scores: dict[str, dict], figure: Path | None) -> None:
             missed = [name for name, error in errors.items() if error > bound]
             cells.append(str(len(OPTIMA) - len(missed)))
             if solver.endswith("float32"):
-                loose = sum(e <= bound for e in best_errors(scores, column, FLOAT32_FEASIBLE).values())
+                loose = sum(
+                    e <= bound for e in best_errors(scores, column, FLOAT32_FEASIBLE).values()
+                )
                 cells[-1] += f" ({loose} at violation {FLOAT32_FEASIBLE})"
             if solver.startswith("ProxLinear"):
-                runs = {f: np.array([s[column][f] for s in scores.values()]) for f in ("error", "violation", "success")}
+                runs = {
+                    f: np.array([s[column][f] for s in scores.values()])
+                    for f in ("error", "violation", "success")
+                }
                 print(
                     f"{solver}, noise {column}: missed {' '.join(missed)}; "
                     f"{runs['success'].sum()} of {runs['success'].size} runs claim success, the largest "
@@ -194,9 +216,15 @@ def draw_profile(curves: dict[str, dict], path: Path) -> None:
             color, width = f"C{list(SOLVERS).index(solver)}", 2.5 if solver == "ProxLinear" else 1.2
             ax.semilogx(bounds, solved, color=color, linewidth=width, label=solver)
         ax.axvline(COLUMNS[column][0], color="0.7", linestyle=":")
-        ax.set(title="exact gradients" if column == "0" else f"gradient noise {column}", xlabel="error bound", ylim=(0, 75))
+        ax.set(
+            title="exact gradients" if column == "0" else f"gradient noise {column}",
+            xlabel="error bound",
+            ylim=(0, 75),
+        )
     axes[0].set_ylabel("problems solved, of 73")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False
+    )
     figure.savefig(path, dpi=110)
 
 
@@ -211,7 +239,10 @@ def main() -> None:
     files = {solver: options.folder / f"{solver}.json" for solver in SOLVERS}
     for solver in options.solvers:
         files[solver].write_text(json.dumps(score_solver(solver, options.jobs)))
-    report({s: json.loads(file.read_text()) for s, file in files.items() if file.exists()}, options.figure)
+    report(
+        {s: json.loads(file.read_text()) for s, file in files.items() if file.exists()},
+        options.figure,
+    )
 
 
 if __name__ == "__main__":

@@ -38,7 +38,9 @@ def excess_gap(params, inputs, labels, groups):
     return jnp.array([gap, -gap]) - LIMIT
 
 
-tx = optax.chain(ep.add_exact_penalty(ineq=excess_gap), optax.adam(optax.cosine_decay_schedule(1e-2, STEPS)))
+tx = optax.chain(
+    ep.add_exact_penalty(ineq=excess_gap), optax.adam(optax.cosine_decay_schedule(1e-2, STEPS))
+)
 
 
 @jax.jit

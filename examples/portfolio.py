@@ -21,5 +21,9 @@ caps = jnp.array([0.03, 0.06, 0.09, 0.12, 0.15, 0.18, 0.21])  # No portfolio mee
 frontier = jax.vmap(lambda cap: ep.solve(problem, jnp.full(10, 0.1), args=(cap,)))(caps)
 
 print("risk cap  return  assets held  status")
-for cap, loss, weights, code in zip(caps, frontier.objective, frontier.x, frontier.status, strict=True):
-    print(f"{cap:8.2f}  {-loss:6.2%}  {int((weights > 1e-4).sum()):11}  {ep.Status(int(code)).name}")
+for cap, loss, weights, code in zip(
+    caps, frontier.objective, frontier.x, frontier.status, strict=True
+):
+    print(
+        f"{cap:8.2f}  {-loss:6.2%}  {int((weights > 1e-4).sum()):11}  {ep.Status(int(code)).name}"
+    )

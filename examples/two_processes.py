@@ -20,7 +20,8 @@ PROCESSES = 2
 
 # The nearest point to (3, 4) within a radius r is r·(0.6, 0.8).
 problem = ep.Problem(
-    lambda x, radius: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2), ineq=lambda x, radius: x @ x - radius**2
+    lambda x, radius: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2),
+    ineq=lambda x, radius: x @ x - radius**2,
 )
 
 
@@ -36,7 +37,9 @@ def work(address: str, process: int) -> None:
     held = sum(len(shard.data) for shard in result.x.addressable_shards)
     answers = multihost_utils.process_allgather(result.x, tiled=True)
     error = np.abs(answers - np.outer(all_radii, [0.6, 0.8])).max()
-    print(f"process {process} solved {held} of {len(answers)}; largest error {error:.1e}", flush=True)
+    print(
+        f"process {process} solved {held} of {len(answers)}; largest error {error:.1e}", flush=True
+    )
     jax.distributed.shutdown()
 
 
@@ -44,7 +47,9 @@ def launch() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    workers = [subprocess.Popen([sys.executable, __file__, address, str(i)]) for i in range(PROCESSES)]
+    workers = [
+        subprocess.Popen([sys.executable, __file__, address, str(i)]) for i in range(PROCESSES)
+    ]
     try:
         return max(abs(worker.wait(timeout=240)) for worker in workers)
     finally:

@@ -1,6 +1,6 @@
 """The run that the checkpoint tests interrupt, and that wrote the fixtures.
 
-    python -m tests.long_run FOLDER STEPS [hang-in-save]
+python -m tests.long_run FOLDER STEPS [hang-in-save]
 """
 
 import pathlib
@@ -13,14 +13,18 @@ import jax.numpy as jnp
 import epsmd_jax as ep
 
 PROBLEM = ep.Problem(
-    ep.Expectation(lambda x, w, t: jnp.sum((x["w"] - t - w) ** 2), lambda key: jax.random.normal(key, (2,))),
+    ep.Expectation(
+        lambda x, w, t: jnp.sum((x["w"] - t - w) ** 2), lambda key: jax.random.normal(key, (2,))
+    ),
     ineq=lambda x, t: jnp.sum(x["w"]) - 2,
 )
 START = {"w": [0.0, 0.0]}
 
 
 def run(max_steps, problem=PROBLEM, target=2.0, seed=0, **options):
-    return ep.solve(problem, START, args=(target,), key=jax.random.key(seed), max_steps=max_steps, **options)
+    return ep.solve(
+        problem, START, args=(target,), key=jax.random.key(seed), max_steps=max_steps, **options
+    )
 
 
 def hang_before_the_fourth_save_is_whole():

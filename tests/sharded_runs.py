@@ -23,7 +23,9 @@ def compare(solve, *inputs, keeps_sharding=True):
     print("same")
 
 
-nearest = ep.Problem(lambda x, t: jnp.sum((x - t) ** 2), eq=lambda x, t: x @ x - 1, domain=ep.Box(-0.8, 0.8))
+nearest = ep.Problem(
+    lambda x, t: jnp.sum((x - t) ** 2), eq=lambda x, t: x @ x - 1, domain=ep.Box(-0.8, 0.8)
+)
 random = np.random.default_rng(0)
 compare(jax.vmap(lambda t: ep.solve(nearest, jnp.ones(3), args=(t,))), random.normal(size=(8, 3)))
 compare(lambda x, t: ep.solve(nearest, x, args=(t,)), np.zeros(4096), random.normal(size=4096))
@@ -32,5 +34,13 @@ fit = ep.Problem(
     ep.Minibatch(lambda x, rows: jnp.mean((rows - x[None]) ** 2), 16),
     ineq=ep.Minibatch(lambda x, rows: 1 - jnp.mean(rows**2 @ x), 16),
 )
-options = {"key": jax.random.key(0), "method": ep.ProxLinear(optimizer=optax.sgd(0.05)), "max_steps": 50}
-compare(lambda rows: ep.solve(fit, jnp.zeros(3), args=(rows,), **options), random.normal(size=(256, 3)), keeps_sharding=False)
+options = {
+    "key": jax.random.key(0),
+    "method": ep.ProxLinear(optimizer=optax.sgd(0.05)),
+    "max_steps": 50,
+}
+compare(
+    lambda rows: ep.solve(fit, jnp.zeros(3), args=(rows,), **options),
+    random.normal(size=(256, 3)),
+    keeps_sharding=False,
+)

@@ -15,7 +15,9 @@ import epsmd_jax as ep
 
 def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
     script = Path(__file__).with_name("sharded_runs.py")
-    output = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, check=True, timeout=600).stdout
+    output = subprocess.run(
+        [sys.executable, script], stdout=subprocess.PIPE, check=True, timeout=600
+    ).stdout
     assert output.split() == [b"same"] * 3
 
 
@@ -34,13 +36,18 @@ def solving(objective, ineq, **options):
 
 def one_update(x, rows):
     links = ep.add_exact_penalty(ineq=limits), optax.adam(0.1), ep.apply_mirror_map(ep.Simplex())
-    return [tx.update(x, tx.init(x), x, constraint_args=(rows,))[0] for tx in (optax.chain(*links), ep.epsmd(0.1, ineq=limits))]
+    return [
+        tx.update(x, tx.init(x), x, constraint_args=(rows,))[0]
+        for tx in (optax.chain(*links), ep.epsmd(0.1, ineq=limits))
+    ]
 
 
 FUNCTIONS = {
     "exact": solving(loss, limits),
     "noisy": solving(ep.Minibatch(loss, 4), limits),
-    "training": solving(loss, ep.Minibatch(limits, 4), method=ep.ProxLinear(optimizer=optax.adam(0.1))),
+    "training": solving(
+        loss, ep.Minibatch(limits, 4), method=ep.ProxLinear(optimizer=optax.adam(0.1))
+    ),
     "subgradient": solving(loss, limits, method=ep.Subgradient(0.1)),
     "restore": lambda x, rows: ep.restore(ep.Problem(loss, ineq=limits), x, args=(rows,)).x,
     "links": one_update,
@@ -50,7 +57,9 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_it_lowers_for_accelerators_with_no_callback(name):
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=("cuda", "tpu"))(jnp.ones(5), jnp.ones((9, 5)))
+        exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=("cuda", "tpu"))(
+            jnp.ones(5), jnp.ones((9, 5))
+        )
     module = exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", module)
     if name == "restore":

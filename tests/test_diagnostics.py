@@ -19,7 +19,9 @@ def test_a_convex_problem_is_coherent_only_with_an_exact_penalty():
 
 
 def test_a_nonconvex_function_can_be_coherent():
-    assert not check_coherence(ep.Problem(lambda x: jnp.log1p(x @ x)), [0, 0], 1.0, key=KEY).violated
+    assert not check_coherence(
+        ep.Problem(lambda x: jnp.log1p(x @ x)), [0, 0], 1.0, key=KEY
+    ).violated
 
 
 def test_a_second_well_gives_a_witness_that_climbs():

@@ -40,7 +40,10 @@ DOMAINS = {
         ep.Spectrahedron(2.0),
         lambda x: np.allclose(x, x.T) and on_simplex(np.linalg.eigvalsh(x) + 1e-6, 2),
     ),
-    "projection": (ep.Projection(optax.projections.projection_non_negative), lambda x: x.min() >= 0),
+    "projection": (
+        ep.Projection(optax.projections.projection_non_negative),
+        lambda x: x.min() >= 0,
+    ),
     "custom": (AtLeast(0.5), lambda x: x.min() >= 0.5),
 }
 every_domain = pytest.mark.parametrize(("domain", "contains"), DOMAINS.values(), ids=DOMAINS)
@@ -88,7 +91,9 @@ def test_mirror_slope_matches_differences(domain, contains):
 def test_entropy_step_is_exponentiated_gradient():
     x, grad = np.array([0.2, 0.3, 0.5]), np.array([1.0, -2.0, 0.5])
     expected = x * np.exp(-0.3 * grad)
-    assert_allclose(ep.mirror_step(ep.Simplex(), np.log(x), grad, 0.3)[0], expected / expected.sum())
+    assert_allclose(
+        ep.mirror_step(ep.Simplex(), np.log(x), grad, 0.3)[0], expected / expected.sum()
+    )
 
 
 def test_entropy_coupling_is_the_kl_divergence():
@@ -105,8 +110,12 @@ def test_matrix_entropy_is_the_normalised_exponential_even_at_repeated_eigenvalu
 @pytest.mark.parametrize("size", [5, 200])
 def test_simplex_and_l1_projections_match_optax(size):
     x = jnp.asarray(np.random.default_rng(size).normal(size=size))
-    assert_allclose(ep.Simplex(3.0).project(x), optax.projections.projection_simplex(x, 3.0), atol=1e-12)
-    assert_allclose(ep.L1Ball(2.0).project(x), optax.projections.projection_l1_ball(x, 2.0), atol=1e-12)
+    assert_allclose(
+        ep.Simplex(3.0).project(x), optax.projections.projection_simplex(x, 3.0), atol=1e-12
+    )
+    assert_allclose(
+        ep.L1Ball(2.0).project(x), optax.projections.projection_l1_ball(x, 2.0), atol=1e-12
+    )
 
 
 def test_a_ball_spans_the_pytree_and_a_prefix_splits_it():

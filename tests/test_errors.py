@@ -53,7 +53,9 @@ MISTAKES = {
     "needs `key=": lambda: ep.penalty_value(NOISY, X, 1.0),
     "`key` must be a JAX random key": lambda: ep.solve(NOISY, X, key=0),
     "holds 2 keys.*vmap": lambda: ep.solve(NOISY, X, key=jax.random.split(KEY)),
-    r"same length.*args\[1\]': 4": lambda: ep.solve(BATCHED, X, args=(np.ones(5), np.ones(4)), key=KEY),
+    r"same length.*args\[1\]': 4": lambda: ep.solve(
+        BATCHED, X, args=(np.ones(5), np.ones(4)), key=KEY
+    ),
     "no rows": lambda: ep.solve(BATCHED, X, key=KEY),
     "`size` must be an integer": lambda: ep.Minibatch(jnp.sum, 0),
     "`max_steps` must be an integer": lambda: ep.solve(PLAIN, X, max_steps=-1),

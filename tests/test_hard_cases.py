@@ -119,7 +119,9 @@ def test_more_equalities_than_variables():
 
 
 def test_every_gradient_zero_at_the_start():
-    problem = ep.Problem(lambda x, s: s * squares(x), eq=lambda x, s: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16)
+    problem = ep.Problem(
+        lambda x, s: s * squares(x), eq=lambda x, s: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16
+    )
     for scale in (1e-9, 1.0, 1e9):
         result = ep.solve(problem, [0, 0], args=(scale,))
         assert result.success
@@ -127,7 +129,9 @@ def test_every_gradient_zero_at_the_start():
 
 
 def test_symmetric_start_leading_to_a_maximum():
-    problem = ep.Problem(lambda x: -squares(x), ineq=lambda x: jnp.sum(x) - 10, domain=ep.Box(0, 100))
+    problem = ep.Problem(
+        lambda x: -squares(x), ineq=lambda x: jnp.sum(x) - 10, domain=ep.Box(0, 100)
+    )
     for start in ([2, 2], [5, 5], [0, 0]):
         result = ep.solve(problem, start)
         assert result.success

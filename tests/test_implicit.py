@@ -13,7 +13,9 @@ from bench.problems import speed
 def clipped(numbers):
     """x = (min(t₀, cap), min(t₁, upper)), with the cap closed over and the rest passed in."""
     cap, upper = numbers[2:]
-    problem = ep.Problem(lambda x, t: jnp.sum((x - t) ** 2), ineq=lambda x, t: x[0] - cap, domain=ep.Box(-9.0, upper))
+    problem = ep.Problem(
+        lambda x, t: jnp.sum((x - t) ** 2), ineq=lambda x, t: x[0] - cap, domain=ep.Box(-9.0, upper)
+    )
     result = ep.solve(problem, jnp.zeros(2), args=(numbers[:2],))
     return jnp.array([*result.x, result.objective, result.ineq_multipliers])
 
@@ -42,7 +44,9 @@ def test_hs71_against_finite_differences():
 
 def test_a_radius_to_second_order():
     def least(radius):
-        problem = ep.Problem(lambda x: jnp.sum((x - jnp.array([3, 4])) ** 2), domain=ep.Ball(radius))
+        problem = ep.Problem(
+            lambda x: jnp.sum((x - jnp.array([3, 4])) ** 2), domain=ep.Ball(radius)
+        )
         return ep.solve(problem, jnp.zeros(2)).objective
 
     # The least value is (5 − r)².
@@ -52,7 +56,9 @@ def test_a_radius_to_second_order():
 def test_the_entropic_simplex_with_a_zero_weight_and_a_repeated_constraint(dtype):
     def answer(level):
         problem = ep.Problem(
-            lambda x: jnp.sum((x - jnp.array([0.9, 0.5, 0.4, -1], dtype)) ** 2), eq=lambda x: [x[0] - level] * 2, domain=ep.Simplex()
+            lambda x: jnp.sum((x - jnp.array([0.9, 0.5, 0.4, -1], dtype)) ** 2),
+            eq=lambda x: [x[0] - level] * 2,
+            domain=ep.Simplex(),
         )
         return ep.solve(problem, jnp.ones(4, dtype)).x
 
@@ -63,7 +69,9 @@ def test_a_large_problem_is_solved_iteratively():
     weights = jnp.linspace(1, 3, 1500)
 
     def first(total):
-        return ep.solve(ep.Problem(lambda x: weights @ x**2, eq=lambda x: x.sum() - total), 0 * weights).x[0]
+        return ep.solve(
+            ep.Problem(lambda x: weights @ x**2, eq=lambda x: x.sum() - total), 0 * weights
+        ).x[0]
 
     assert_allclose(jax.jit(jax.grad(first))(2.0), 1 / jnp.sum(1 / weights), rtol=1e-6)
 

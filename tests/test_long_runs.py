@@ -42,13 +42,17 @@ def unbroken():
 def test_progress_shows_the_figures_and_changes_nothing(unbroken, capsys):
     assert_same_run(run(STEPS, progress=True), unbroken)
     shown = capsys.readouterr().err
-    assert all(word in shown for word in (f"{STEPS}/{STEPS}", "objective=", "violation=", "penalty="))
+    assert all(
+        word in shown for word in (f"{STEPS}/{STEPS}", "objective=", "violation=", "penalty=")
+    )
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["vmap", "jit"])
 def test_progress_for_a_batch(wrap, capsys):
     def solve(start):
-        return ep.solve(paper.PARABOLA, start, method=ep.Subgradient(0.001), max_steps=5000, progress=True).x
+        return ep.solve(
+            paper.PARABOLA, start, method=ep.Subgradient(0.001), max_steps=5000, progress=True
+        ).x
 
     assert_allclose(wrap(jax.vmap(solve))(jnp.array([0.0, 2.0])), 1, atol=0.02)
     jax.effects_barrier()
@@ -72,7 +76,9 @@ def test_ctrl_c_returns_the_run_so_far(unbroken, monkeypatch):
 
 @pytest.mark.parametrize("during_a_write", [False, True])
 def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_write):
-    command = [sys.executable, "-m", "tests.long_run", tmp_path, str(STEPS)] + ["hang"] * during_a_write
+    command = [sys.executable, "-m", "tests.long_run", tmp_path, str(STEPS)] + [
+        "hang"
+    ] * during_a_write
     with subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE) as child:
         if during_a_write:
             assert child.stdout.readline() == b"writing\n"
@@ -99,7 +105,11 @@ def test_the_version_1_fixture_opens_and_goes_on(saved):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("exact", ep.ProxLinear()), ("training", ep.ProxLinear(optimizer=optax.adam(0.01))), ("subgradient", ep.Subgradient(0.01))],
+    [
+        ("exact", ep.ProxLinear()),
+        ("training", ep.ProxLinear(optimizer=optax.adam(0.01))),
+        ("subgradient", ep.Subgradient(0.01)),
+    ],
 )
 def test_version_1_states_of_the_other_methods_open_whole(name, method):
     like = ep.init(paper.WEDGE, [1, 2], method=method)
@@ -161,6 +171,8 @@ def test_a_batch_is_saved_through_its_state(tmp_path):
     with pytest.raises(ep.CheckpointError, match="no checkpoint"):
         ep.load_state(tmp_path, states, **options)
     ep.save_state(tmp_path, states, **options)
-    chex.assert_trees_all_equal(ep.load_state(tmp_path, jax.vmap(start)(keys[::-1]), **options), states)
+    chex.assert_trees_all_equal(
+        ep.load_state(tmp_path, jax.vmap(start)(keys[::-1]), **options), states
+    )
     with pytest.raises(ValueError, match="save_state"):
         jax.vmap(lambda target: run(10, target=target, checkpoint=tmp_path))(jnp.ones(2))

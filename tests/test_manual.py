@@ -36,7 +36,9 @@ def _as_a_user_has_jax():
         yield
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
 def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
@@ -85,7 +87,11 @@ def test_the_frontier_uses_each_risk_budget_that_can_be_met():
     names = example("portfolio")
     weights = np.array(names["frontier"].x)
     assert names["frontier"].status.tolist() == [ep.Status.INFEASIBLE] + [ep.Status.CONVERGED] * 6
-    assert_allclose(np.einsum("bi,ij,bj->b", weights, names["covariance"], weights)[1:] ** 0.5, names["caps"][1:], rtol=1e-4)
+    assert_allclose(
+        np.einsum("bi,ij,bj->b", weights, names["covariance"], weights)[1:] ** 0.5,
+        names["caps"][1:],
+        rtol=1e-4,
+    )
 
 
 def test_the_budget_is_learnt():
@@ -94,22 +100,32 @@ def test_the_budget_is_learnt():
 
 def test_two_processes_share_a_batch():
     command = [sys.executable, ROOT / "examples/two_processes.py"]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=300).stdout
+    output = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, timeout=300
+    ).stdout
     errors = re.findall(r"process \d solved 4 of 8; largest error (\S+)", output)
     assert len(errors) == 2
     assert max(map(float, errors)) < 1e-4
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebook_is_stored_with_its_figures_and_runs_at_a_reduced_size(path, monkeypatch):
     def figures(notebook):
-        return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ()))
+        return sum(
+            "image/png" in out.get("data", {})
+            for cell in notebook.cells
+            for out in cell.get("outputs", ())
+        )
 
     monkeypatch.setenv("REDUCED_SIZE", "1")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": path.parent}}
+    ).execute()
     assert figures(notebook) == stored > 0

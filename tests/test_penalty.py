@@ -33,7 +33,9 @@ def test_value_matches_numpy(x, beta):
 @given(points, points, betas)
 def test_directional_derivative_is_the_one_sided_limit(x, direction, beta):
     nearby = jax.tree.map(lambda a, d: a + 1e-9 * d, x, direction)
-    assert_allclose(slope(x, direction, beta), (value(nearby, beta) - value(x, beta)) / 1e-9, atol=1e-3)
+    assert_allclose(
+        slope(x, direction, beta), (value(nearby, beta) - value(x, beta)) / 1e-9, atol=1e-3
+    )
 
 
 @given(points, points, betas)
@@ -44,7 +46,9 @@ def test_subgradient_obeys_definition_7(x, direction, beta):
 
 @given(points, betas)
 def test_subgradient_is_the_gradient_of_the_value(x, beta):
-    assert_allclose(jax.tree.leaves(jax.grad(value)(x, beta)), jax.tree.leaves(subgradient(x, beta)), atol=1e-12)
+    assert_allclose(
+        jax.tree.leaves(jax.grad(value)(x, beta)), jax.tree.leaves(subgradient(x, beta)), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("beta", [1, 2, 3.5, np.inf])
@@ -57,7 +61,10 @@ def test_feasible_point_gives_the_objectives_gradient(beta, dtype):
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_norm_neither_overflows_nor_underflows_in_float32(scale):
-    problem, x = ep.Problem(lambda x: 0.0, eq=lambda x: x), jnp.array([3 * scale, 4 * scale], jnp.float32)
+    problem, x = (
+        ep.Problem(lambda x: 0.0, eq=lambda x: x),
+        jnp.array([3 * scale, 4 * scale], jnp.float32),
+    )
     assert_allclose(ep.penalty_value(problem, x, 1.0), 5 * scale, rtol=1e-6)
     assert_allclose(ep.penalty_value(problem, x, 1.0, beta=3), 91 ** (1 / 3) * scale, rtol=1e-6)
     assert_allclose(ep.clarke_subgrad(problem, x, 1.0), [0.6, 0.8], rtol=1e-6)
@@ -74,7 +81,10 @@ def test_a_nan_constraint_or_a_traced_bad_beta_gives_nan():
 
 
 def test_expectation_draws_with_the_key():
-    problem, key = ep.Problem(ep.Expectation(lambda x, w, s: s * x * w, jax.random.normal)), jax.random.key(3)
+    problem, key = (
+        ep.Problem(ep.Expectation(lambda x, w, s: s * x * w, jax.random.normal)),
+        jax.random.key(3),
+    )
     assert ep.clarke_subgrad(problem, 1.0, 1.0, args=(2.0,), key=key) == 2 * jax.random.normal(key)
 
 

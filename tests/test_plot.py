@@ -11,7 +11,14 @@ from bench.problems import paper
 @pytest.fixture(scope="module")
 def batch():
     def solve(start):
-        return ep.solve(paper.WEDGE, start, method=ep.Subgradient(0.05), max_steps=50, history_stride=1, save_iterates=True)
+        return ep.solve(
+            paper.WEDGE,
+            start,
+            method=ep.Subgradient(0.05),
+            max_steps=50,
+            history_stride=1,
+            save_iterates=True,
+        )
 
     yield jax.vmap(solve)(np.array([[1.0, 2.0], [-1.0, 1.0], [2.0, 0.0]]))
     plt.close("all")
@@ -19,7 +26,9 @@ def batch():
 
 def test_convergence_draws_the_median_in_a_band(batch):
     axes = ep.plot.convergence(batch, optimum=5.0).axes
-    assert_allclose(axes[0].lines[0].get_ydata(), np.median(np.abs(batch.history.objective - 5), axis=0)[1:])
+    assert_allclose(
+        axes[0].lines[0].get_ydata(), np.median(np.abs(batch.history.objective - 5), axis=0)[1:]
+    )
     assert_allclose(axes[2].lines[0].get_ydata(), np.median(batch.history.penalty, axis=0)[1:])
     assert [len(ax.collections) for ax in axes] == [1, 1, 1]
 

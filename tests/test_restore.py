@@ -22,8 +22,15 @@ def test_it_projects_on_a_half_space_and_leaves_a_feasible_point_alone(seed):
 def test_each_member_gets_its_own_status(dtype):
     problem = ep.Problem(lambda x, r: x[0], eq=lambda x, r: x @ x - r, domain=ep.Box(-1, 1))
     starts = jnp.array([[0.3, 0.4], [0, 0], [0.3, 0.4], [0.3, 0.4]], dtype)
-    result = jax.vmap(lambda x, r: ep.restore(problem, x, args=(r,)))(starts, jnp.array([1, 1, 3, np.nan], dtype))
-    assert [ep.Status(int(s)).name for s in result.status] == ["RESTORED", "RESTORED", "INFEASIBLE", "NOT_FINITE"]
+    result = jax.vmap(lambda x, r: ep.restore(problem, x, args=(r,)))(
+        starts, jnp.array([1, 1, 3, np.nan], dtype)
+    )
+    assert [ep.Status(int(s)).name for s in result.status] == [
+        "RESTORED",
+        "RESTORED",
+        "INFEASIBLE",
+        "NOT_FINITE",
+    ]
     assert_allclose(result.x[::2], [[0.6, 0.8], [1, 1]], atol=2e-4)
     assert_allclose(result.x[1] @ result.x[1], 1, atol=1e-6)
     assert np.array_equal(result.x[3], starts[3])

@@ -26,10 +26,14 @@ def budget(x, target):
 
 
 def run(key=0, start=0.0, target=2.0, upper=5.0, step_size=0.01, max_steps=777, **options):
-    problem = ep.Problem(ep.Expectation(noisy_distance, sample), ineq=budget, domain=ep.Box(-5.0, upper))
+    problem = ep.Problem(
+        ep.Expectation(noisy_distance, sample), ineq=budget, domain=ep.Box(-5.0, upper)
+    )
     key = jax.random.key(key) if isinstance(key, int) else key
     x0, method = {"w": jnp.full(2, start, float)}, ep.Subgradient(step_size)
-    return ep.solve(problem, x0, args=(target,), key=key, method=method, max_steps=max_steps, **options)
+    return ep.solve(
+        problem, x0, args=(target,), key=key, method=method, max_steps=max_steps, **options
+    )
 
 
 def test_new_numbers_compile_nothing_and_the_budget_is_met_exactly():
@@ -94,7 +98,9 @@ def test_out_of_steps_is_no_success_and_can_go_on_even_with_new_args():
     assert_allclose(done.x, -(0.5**0.5))
     assert_allclose(done.eq_multipliers["radius"], 0.5**0.5)
     assert_allclose(ep.solve(CIRCLE, [2, 0], args=(2.0,), state=done.state).x, -(2**0.5))
-    assert not ep.solve(CIRCLE, [2, 0], args=(2.0,), state=done.state, max_steps=int(done.steps)).success
+    assert not ep.solve(
+        CIRCLE, [2, 0], args=(2.0,), state=done.state, max_steps=int(done.steps)
+    ).success
 
 
 def test_the_report_is_short_and_readable():

@@ -34,7 +34,9 @@ def algorithm_1(x, steps, penalty, beta, normalize):
 def test_iterates_are_those_of_algorithm_1(beta, normalize):
     start = np.array([1.0, 2.5])
     method = ep.Subgradient(decaying(0.2), penalty=0.1, beta=beta, normalize=normalize)
-    result = ep.solve(paper.WEDGE, start, method=method, max_steps=80, history_stride=1, save_iterates=True)
+    result = ep.solve(
+        paper.WEDGE, start, method=method, max_steps=80, history_stride=1, save_iterates=True
+    )
     iterates, penalty = algorithm_1(start, 80, 0.1, beta, normalize)
     assert_allclose(result.history.x, iterates, atol=1e-9)
     assert_allclose(result.x, iterates[-1], atol=1e-9)
@@ -66,7 +68,9 @@ def test_a_fixed_penalty_is_exact_above_the_multiplier_and_not_below():
 
 def test_beta_1_stalls_where_beta_2_succeeds():
     def solve(beta):
-        return ep.solve(paper.WEDGE, [1, 2], method=ep.Subgradient(decaying(0.05), penalty=4.0, beta=beta))
+        return ep.solve(
+            paper.WEDGE, [1, 2], method=ep.Subgradient(decaying(0.05), penalty=4.0, beta=beta)
+        )
 
     assert_allclose(jax.vmap(solve)(jnp.array([1.0, 2.0])).x, [[0.5, 0.5], [0, 0]], atol=0.01)
 
@@ -83,11 +87,18 @@ def test_lazy_steps_remember_what_the_domain_cut_off(lazy, expected):
 
 def test_under_noise_the_penalty_rises_to_an_exact_value_and_stops(dtype):
     problem = ep.Problem(
-        ep.Expectation(lambda x, w: jnp.sum((x - 2) ** 2) + w @ x, lambda k: jax.random.normal(k, (100,), dtype)),
+        ep.Expectation(
+            lambda x, w: jnp.sum((x - 2) ** 2) + w @ x,
+            lambda k: jax.random.normal(k, (100,), dtype),
+        ),
         ineq=lambda x: (x.sum() - 100) / 10,
     )
     method = ep.Subgradient(lambda k: 0.3 / (k + 1.0) ** 0.75)
-    result = jax.vmap(lambda key: ep.solve(problem, jnp.zeros(100, dtype), key=key, method=method, history_stride=5000))(KEYS)
+    result = jax.vmap(
+        lambda key: ep.solve(
+            problem, jnp.zeros(100, dtype), key=key, method=method, history_stride=5000
+        )
+    )(KEYS)
     assert result.x.dtype == dtype
     assert np.all((result.penalty > 20) & (result.penalty <= 64))  # The multiplier is 20.
     assert np.array_equal(result.history.penalty[:, 1], result.penalty)
@@ -96,7 +107,9 @@ def test_under_noise_the_penalty_rises_to_an_exact_value_and_stops(dtype):
 
 def test_the_penalty_rises_when_a_bound_holds_part_of_the_gradient():
     problem = ep.Problem(
-        lambda x: -10 * x[0] + (x[1] - 2) ** 2, ineq=lambda x: x[1] - 1, domain=ep.Box([0, -5], [1, 5])
+        lambda x: -10 * x[0] + (x[1] - 2) ** 2,
+        ineq=lambda x: x[1] - 1,
+        domain=ep.Box([0, -5], [1, 5]),
     )
     result = ep.solve(problem, [0, 0], method=ep.Subgradient(decaying(0.1), penalty=0.1))
     assert_allclose(result.x, [1, 1], atol=0.01)
@@ -116,9 +129,13 @@ def test_nan_returns_the_last_good_point():
 
 
 def test_sampled_constraints_are_met_in_the_mean():
-    problem = ep.Problem(lambda x: (x - 3) ** 2, ineq=ep.Expectation(lambda x, w: x - 1 + w, jax.random.normal))
+    problem = ep.Problem(
+        lambda x: (x - 3) ** 2, ineq=ep.Expectation(lambda x, w: x - 1 + w, jax.random.normal)
+    )
     method = ep.Subgradient(lambda k: 0.1 / (k + 1.0) ** 0.75, average=True)
-    result = jax.vmap(lambda key: ep.solve(problem, 0.0, key=key, method=method, max_steps=50_000))(KEYS)
+    result = jax.vmap(lambda key: ep.solve(problem, 0.0, key=key, method=method, max_steps=50_000))(
+        KEYS
+    )
     assert_allclose(result.x, 1, atol=0.06)
 
 

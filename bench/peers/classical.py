@@ -29,7 +29,10 @@ class Derivatives:
         self.start, self.bounds = start, box_bounds(problem, start.size)
         self.num_eq = 0 if problem.eq is None else jax.eval_shape(problem.eq, start).size
         self.size = jax.eval_shape(constraints, start).size
-        self.objective, self._gradient = jax.jit(problem.objective), jax.jit(jax.grad(problem.objective))
+        self.objective, self._gradient = (
+            jax.jit(problem.objective),
+            jax.jit(jax.grad(problem.objective)),
+        )
         self.constraints, self.jacobian = jax.jit(constraints), jax.jit(jax.jacfwd(constraints))
         self.hessian = jax.jit(jax.hessian(lagrangian))
 
@@ -86,20 +89,41 @@ class _Callback(casadi.Callback):
 def ipopt(d: Derivatives, noise: float, seed: int) -> np.ndarray:
     """With the exact Hessian. Under noise it never stops by itself, so it gets 50 iterations."""
     random, n, m, dense = np.random.default_rng(seed), d.start.size, d.size, casadi.Sparsity.dense
-    values = _Callback("values", lambda x: (d.objective(x), d.constraints(x)), [n], [dense(1), dense(m)])
+    values = _Callback(
+        "values", lambda x: (d.objective(x), d.constraints(x)), [n], [dense(1), dense(m)]
+    )
     derivatives = {
         "grad_f": _Callback(
-            "grad_f", lambda x, _: (d.objective(x), d.gradient(x, noise, random)), [n, 0], [dense(1), dense(n)]
+            "grad_f",
+            lambda x, _: (d.objective(x), d.gradient(x, noise, random)),
+            [n, 0],
+            [dense(1), dense(n)],
         ),
-        "jac_g": _Callback("jac_g", lambda x, _: (d.constraints(x), d.jacobian(x)), [n, 0], [dense(m), dense(m, n)]),
+        "jac_g": _Callback(
+            "jac_g", lambda x, _: (d.constraints(x), d.jacobian(x)), [n, 0], [dense(m), dense(m, n)]
+        ),
         "hess_lag": _Callback(
-            "hess_lag", lambda x, _, w, lam: (d.hessian(x, w[0], lam),), [n, 0, 1, m], [casadi.Sparsity.upper(n)]
+            "hess_lag",
+            lambda x, _, w, lam: (d.hessian(x, w[0], lam),),
+            [n, 0, 1, m],
+            [casadi.Sparsity.upper(n)],
         ),
     }
     x = casadi.MX.sym("x", n)
     objective, constraints = values(x)
-    options = {"ipopt.max_iter": 50 if noise else 1000, "ipopt.bound_relax_factor": 0, "ipopt.constr_viol_tol": 1e-7}
+    options = {
+        "ipopt.max_iter": 50 if noise else 1000,
+        "ipopt.bound_relax_factor": 0,
+        "ipopt.constr_viol_tol": 1e-7,
+    }
     options |= {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
-    solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": objective, "g": constraints}, IPOPT_QUIET | options | derivatives)
+    solver = casadi.nlpsol(
+        "ipopt",
+        "ipopt",
+        {"x": x, "f": objective, "g": constraints},
+        IPOPT_QUIET | options | derivatives,
+    )
     lowest = np.where(np.arange(m) < d.num_eq, 0, -np.inf)
-    return np.array(solver(x0=d.start, lbx=d.bounds[0], ubx=d.bounds[1], lbg=lowest, ubg=0)["x"]).ravel()
+    return np.array(
+        solver(x0=d.start, lbx=d.bounds[0], ubx=d.bounds[1], lbg=lowest, ubg=0)["x"]
+    ).ravel()

@@ -43,8 +43,13 @@ def train(job, data, seed, bound, dual_rate, dual_decays):
     problem = Parity(bound)
     primal = torch.optim.Adam(params, lr=float(job["learning_rate"]))
     dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_rate, maximize=True)
-    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(o, steps) for o in (primal, dual)[: 1 + dual_decays]]
-    optimizer = cooper.optim.SimultaneousOptimizer(cmp=problem, primal_optimizers=primal, dual_optimizers=dual)
+    schedules = [
+        torch.optim.lr_scheduler.CosineAnnealingLR(o, steps)
+        for o in (primal, dual)[: 1 + dual_decays]
+    ]
+    optimizer = cooper.optim.SimultaneousOptimizer(
+        cmp=problem, primal_optimizers=primal, dual_optimizers=dual
+    )
     began = time.perf_counter()
     for rows in torch.randint(len(data["inputs"]), (steps, batch)):
         columns = {name: column[rows] for name, column in data.items()}
@@ -58,6 +63,9 @@ if __name__ == "__main__":
     torch.set_num_threads(1)  # Faster than more threads at this size.
     job = dict(np.load(sys.argv[1]))
     data = {name: torch.from_numpy(job[name]) for name in ("inputs", "labels", "groups")}
-    runs = [train(job, data, int(s), bound, rate, int(decays)) for s, bound, rate, decays in job["settings"].tolist()]
+    runs = [
+        train(job, data, int(s), bound, rate, int(decays))
+        for s, bound, rate, decays in job["settings"].tolist()
+    ]
     trained = {name: np.stack([params[i] for params, _ in runs]) for i, name in enumerate(NAMES)}
     np.savez(sys.argv[2], seconds=[seconds for _, seconds in runs], **trained)

@@ -34,7 +34,9 @@ def adam_lagrangian(problem: ep.Problem, start, key, noise, learning_rate, stiff
     optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, steps))
 
     def updated(x, multipliers):
-        return multipliers[0] + stiffness * eq(x), jnp.maximum(multipliers[1] + stiffness * ineq(x), 0)
+        return multipliers[0] + stiffness * eq(x), jnp.maximum(
+            multipliers[1] + stiffness * ineq(x), 0
+        )
 
     def augmented(x, multipliers):
         return problem.objective(x) + sum(m @ m for m in updated(x, multipliers)) / (2 * stiffness)

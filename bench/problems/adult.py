@@ -43,7 +43,9 @@ def read_rows(path: Path) -> np.ndarray:
             and cells[_SEX] in GROUPS
             and all(cells[column].isdecimal() for column in _NUMERIC)
         ):
-            raise ValueError(f"{path}, line {number}: not a row of the original Adult files: {cells}")
+            raise ValueError(
+                f"{path}, line {number}: not a row of the original Adult files: {cells}"
+            )
         rows.append(cells)
     if not rows:
         raise ValueError(f"{path} holds no rows.")
@@ -56,16 +58,27 @@ def load(folder: Path) -> tuple[Split, Split]:
     for name in ("adult.data", "adult.test"):
         paths = [path for path in (folder / name, folder / f"{name}.gz") if path.exists()]
         if not paths:
-            raise FileNotFoundError(f"{folder} has neither {name} nor {name}.gz; see docs/training.md.")
+            raise FileNotFoundError(
+                f"{folder} has neither {name} nor {name}.gz; see docs/training.md."
+            )
         tables.append(read_rows(paths[0]))
     train = tables[0]
 
     def encode(table: np.ndarray) -> Split:
         numbers, seen = table[:, _NUMERIC].astype(float), train[:, _NUMERIC].astype(float)
         columns = [(numbers - seen.mean(axis=0)) / seen.std(axis=0)]
-        columns += [table[:, [c]] == np.unique(train[:, c]) for c in range(_COLUMNS - 1) if c not in _NUMERIC]
+        columns += [
+            table[:, [c]] == np.unique(train[:, c])
+            for c in range(_COLUMNS - 1)
+            if c not in _NUMERIC
+        ]
         groups = table[:, [_SEX, _SEX, _RACE, _RACE]] == np.array(GROUPS)
-        return Split(*(np.asarray(a, np.float32) for a in (np.hstack(columns), table[:, -1] == ">50K", groups)))
+        return Split(
+            *(
+                np.asarray(a, np.float32)
+                for a in (np.hstack(columns), table[:, -1] == ">50K", groups)
+            )
+        )
 
     return encode(train), encode(tables[1])
 
@@ -74,7 +87,10 @@ def first_network(features: int, seed: int) -> dict[str, np.ndarray]:
     random = np.random.default_rng(seed)
     shapes = {"w1": (features, HIDDEN), "b1": (HIDDEN,), "w2": (HIDDEN,), "b2": ()}
     fans = {"w1": features, "b1": features, "w2": HIDDEN, "b2": HIDDEN}
-    return {name: np.asarray(random.uniform(-1, 1, shape) / fans[name] ** 0.5, np.float32) for name, shape in shapes.items()}
+    return {
+        name: np.asarray(random.uniform(-1, 1, shape) / fans[name] ** 0.5, np.float32)
+        for name, shape in shapes.items()
+    }
 
 
 def logits(params, inputs):
@@ -111,4 +127,6 @@ _METHOD = ep.ProxLinear(optimizer=optimizer())
 def train(params, data: Split, seed: int, constraint=None) -> ep.Result:
     ineq = None if constraint is None else ep.Minibatch(constraint, BATCH)
     problem = ep.Problem(ep.Minibatch(loss, BATCH), ineq=ineq)
-    return ep.solve(problem, params, args=tuple(data), key=jax.random.key(seed), method=_METHOD, max_steps=STEPS)
+    return ep.solve(
+        problem, params, args=tuple(data), key=jax.random.key(seed), method=_METHOD, max_steps=STEPS
+    )

@@ -16,16 +16,22 @@ def load():
     """Training, validation and test sets, in shares of 60, 15 and 25."""
     inputs, labels = load_digits(return_X_y=True)
     inputs = ((inputs - inputs.mean(axis=0)) / 8).astype(np.float32)
-    rest, test = train_test_split(np.arange(len(labels)), test_size=0.25, stratify=labels, random_state=0)
+    rest, test = train_test_split(
+        np.arange(len(labels)), test_size=0.25, stratify=labels, random_state=0
+    )
     train, validation = train_test_split(rest, test_size=0.2, stratify=labels[rest], random_state=0)
-    return [(jnp.asarray(inputs[rows]), jnp.asarray(labels[rows])) for rows in (train, validation, test)]
+    return [
+        (jnp.asarray(inputs[rows]), jnp.asarray(labels[rows])) for rows in (train, validation, test)
+    ]
 
 
 def first_network(key):
     """The weights, which must end at ±1, and the biases, which stay real."""
     shapes = ((64, HIDDEN), (HIDDEN, 10))
     keys = jax.random.split(key)
-    weights = [jax.random.uniform(k, s, jnp.float32, -0.5, 0.5) for k, s in zip(keys, shapes, strict=True)]
+    weights = [
+        jax.random.uniform(k, s, jnp.float32, -0.5, 0.5) for k, s in zip(keys, shapes, strict=True)
+    ]
     return {"weights": weights, "biases": [jnp.zeros(shape[1], jnp.float32) for shape in shapes]}
 
 

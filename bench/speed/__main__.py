@@ -1,6 +1,6 @@
 """Speed and memory, each beside its peer in one run.
 
-    python -m bench.speed [--adult FOLDER] [--cooper-python PATH] [--only batches steps ...]
+python -m bench.speed [--adult FOLDER] [--cooper-python PATH] [--only batches steps ...]
 """
 
 import argparse
@@ -14,12 +14,16 @@ from bench.speed import batches, first_call, network, regression, scaling, steps
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--adult", type=Path, help="the Adult data's folder; without it that row is skipped")
+    parser.add_argument(
+        "--adult", type=Path, help="the Adult data's folder; without it that row is skipped"
+    )
     parser.add_argument("--cooper-python", help="a Python with the `cooper` extra installed")
     parts = {
         "batches": batches.rows,
         "steps": steps.rows,
-        "network": lambda: network.rows(options.adult, options.cooper_python) if options.adult else [],
+        "network": lambda: (
+            network.rows(options.adult, options.cooper_python) if options.adult else []
+        ),
         "regression": regression.rows,
         "first-call": first_call.rows,
         "scaling": scaling.rows,
@@ -29,7 +33,9 @@ def main() -> None:
     harness.print_machine()
     for name in options.only:
         with jax.enable_x64(name != "network"):
-            harness.print_table([name, "solver", "time", "against ours", "compile", "accuracy"], parts[name]())
+            harness.print_table(
+                [name, "solver", "time", "against ours", "compile", "accuracy"], parts[name]()
+            )
         jax.clear_caches()
 
 

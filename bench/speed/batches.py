@@ -24,25 +24,54 @@ FAMILIES = {
 
 
 def _slsqp(objective, gradient, start, bounds, eq, ineq):
-    constraints = [{"type": kind, "fun": fun, "jac": jac} for kind, (fun, jac) in (("eq", eq), ("ineq", ineq))]
+    constraints = [
+        {"type": kind, "fun": fun, "jac": jac} for kind, (fun, jac) in (("eq", eq), ("ineq", ineq))
+    ]
     return scipy.optimize.minimize(
-        objective, start, jac=gradient, bounds=bounds, constraints=constraints, method="SLSQP", tol=1e-8
+        objective,
+        start,
+        jac=gradient,
+        bounds=bounds,
+        constraints=constraints,
+        method="SLSQP",
+        tol=1e-8,
     ).x
 
 
 def slsqp_hs71(constant):
     def gradient(x):
-        return np.array([x[3] * (2 * x[0] + x[1] + x[2]), x[0] * x[3], x[0] * x[3] + 1, x[0] * (x[0] + x[1] + x[2])])
+        return np.array(
+            [
+                x[3] * (2 * x[0] + x[1] + x[2]),
+                x[0] * x[3],
+                x[0] * x[3] + 1,
+                x[0] * (x[0] + x[1] + x[2]),
+            ]
+        )
 
     eq = (lambda x: x @ x - constant, lambda x: 2 * x)
     ineq = (lambda x: x.prod() - 25, lambda x: x.prod() / x)
-    return _slsqp(lambda x: speed.HS71.objective(x, constant), gradient, speed.HS71_START, [(1, 5)] * 4, eq, ineq)
+    return _slsqp(
+        lambda x: speed.HS71.objective(x, constant),
+        gradient,
+        speed.HS71_START,
+        [(1, 5)] * 4,
+        eq,
+        ineq,
+    )
 
 
 def slsqp_portfolio(returns, covariance, cap):
     eq = (lambda w: w.sum() - 1, np.ones_like)
     ineq = (lambda w: cap - w @ covariance @ w, lambda w: -2 * covariance @ w)
-    return _slsqp(lambda w: -returns @ w, lambda w: -returns, speed.PORTFOLIO_START, [(0, 1)] * speed.ASSETS, eq, ineq)
+    return _slsqp(
+        lambda w: -returns @ w,
+        lambda w: -returns,
+        speed.PORTFOLIO_START,
+        [(0, 1)] * speed.ASSETS,
+        eq,
+        ineq,
+    )
 
 
 def ipopt(family: str):
@@ -51,15 +80,23 @@ def ipopt(family: str):
     n = start.size
     x, p = casadi.SX.sym("x", n), casadi.SX.sym("p", sum(a[0].size for a in make_args()))
     if family == "HS71":
-        f, g, box = speed.HS71.objective(x, p), [casadi.sumsqr(x) - p, speed.HS71.ineq(x, p)], (1, 5)
+        f, g, box = (
+            speed.HS71.objective(x, p),
+            [casadi.sumsqr(x) - p, speed.HS71.ineq(x, p)],
+            (1, 5),
+        )
     else:
         risk = casadi.bilin(casadi.reshape(p[n:-1], n, n), x, x)
         f, g, box = -casadi.dot(p[:n], x), [casadi.sum1(x) - 1, risk - p[-1]], (0, 1)
-    solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": f, "g": casadi.vertcat(*g)}, IPOPT_QUIET)
+    solver = casadi.nlpsol(
+        "ipopt", "ipopt", {"x": x, "p": p, "f": f, "g": casadi.vertcat(*g)}, IPOPT_QUIET
+    )
 
     def solve(*args):
         numbers = np.concatenate([np.ravel(a) for a in args])
-        return np.ravel(solver(x0=start, p=numbers, lbx=box[0], ubx=box[1], lbg=[0, -np.inf], ubg=0)["x"])
+        return np.ravel(
+            solver(x0=start, p=numbers, lbx=box[0], ubx=box[1], lbg=[0, -np.inf], ubg=0)["x"]
+        )
 
     return solve
 
@@ -75,10 +112,14 @@ def slsqp_jax_batch(family: str) -> harness.Timing:
             ineq=lambda x: problem.ineq(x, *args),
             domain=problem.domain if problem.eq else ep.Box(0.0, 1.0),
         )
-        return in_jax.slsqp_jax(bound, start, max_steps=100, auto_scale=False)  # Scaling cannot be traced.
+        return in_jax.slsqp_jax(
+            bound, start, max_steps=100, auto_scale=False
+        )  # Scaling cannot be traced.
 
     args = [a[:: BATCH // SLSQP_JAX_BATCH] for a in make_args()]
-    (timing,) = harness.timed_together(functools.partial(jax.jit(jax.vmap(solve)), *args), repeats=1)
+    (timing,) = harness.timed_together(
+        functools.partial(jax.jit(jax.vmap(solve)), *args), repeats=1
+    )
     return timing._replace(output=np.array(timing.output))
 
 
@@ -87,18 +128,27 @@ def family_rows(family: str, slsqp) -> list:
     args = tuple(map(jnp.asarray, make_args()))
     some = list(zip(*(a[::SERIAL_STRIDE] for a in make_args()), strict=True))
     solve_all = jax.jit(jax.vmap(lambda *a: ep.solve(problem, start, args=a)))
-    serial = [lambda peer=peer: np.array([peer(*a) for a in some]) for peer in (slsqp, ipopt(family))]
+    serial = [
+        lambda peer=peer: np.array([peer(*a) for a in some]) for peer in (slsqp, ipopt(family))
+    ]
     ours, *peers = harness.timed_together(lambda: solve_all(*args), *serial)
     peers.append(harness.in_fresh_process(slsqp_jax_batch, family, limit=SLSQP_JAX_LIMIT))
 
     def entry(timing, x):
         stride = BATCH // len(x)
-        values = [jax.vmap(fn)(x, *(a[::stride] for a in args)) if fn else 0 for fn in (problem.objective, problem.eq, problem.ineq)]
+        values = [
+            jax.vmap(fn)(x, *(a[::stride] for a in args)) if fn else 0
+            for fn in (problem.objective, problem.eq, problem.ineq)
+        ]
         outside = jnp.abs(x - jax.vmap(problem.domain.project)(x)).max()
         violation = max(np.abs(values[1]).max(), values[2].max(), outside)
         gap = np.abs(values[0] / ours.output.objective[::stride] - 1).max()
         remark = f"{len(x)} problems; violation {violation:.0e}"
-        remark += f"; {ours.output.success.sum()} converged" if timing is ours else f"; objective within {gap:.0e} of ours"
+        remark += (
+            f"; {ours.output.success.sum()} converged"
+            if timing is ours
+            else f"; objective within {gap:.0e} of ours"
+        )
         return timing._replace(seconds=timing.seconds / len(x)), remark
 
     entries = {"ours": entry(ours, ours.output.x)}

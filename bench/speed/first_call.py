@@ -17,7 +17,9 @@ def first_call(solver: str) -> tuple[harness.Timing, str]:
     jax.config.update("jax_enable_x64", True)
     importlib.import_module("slsqp_jax")
     jax.devices()
-    objective, eq, ineq = (functools.partial(fn, constant=40.0) for fn in (HS71.objective, HS71.eq, HS71.ineq))
+    objective, eq, ineq = (
+        functools.partial(fn, constant=40.0) for fn in (HS71.objective, HS71.eq, HS71.ineq)
+    )
     problem = ep.Problem(objective, eq=eq, ineq=ineq, domain=HS71.domain)
     solve = in_jax.slsqp_jax if solver == "slsqp-jax" else lambda *inputs: ep.solve(*inputs).x
     x, seconds = harness.timed_once(lambda: solve(problem, HS71_START))
@@ -26,4 +28,10 @@ def first_call(solver: str) -> tuple[harness.Timing, str]:
 
 def rows() -> list:
     late = None, f"over {LIMIT} s"
-    return harness.comparison("HS71", {s: harness.in_fresh_process(first_call, s, limit=LIMIT) or late for s in ("ours", "slsqp-jax")})
+    return harness.comparison(
+        "HS71",
+        {
+            s: harness.in_fresh_process(first_call, s, limit=LIMIT) or late
+            for s in ("ours", "slsqp-jax")
+        },
+    )

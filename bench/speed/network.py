@@ -20,7 +20,9 @@ def plain_adam(params, data, key):
     optimizer = adult.optimizer()
 
     def step(carry, rows):
-        updates, state = optimizer.update(jax.grad(adult.loss)(carry[0], *(a[rows] for a in data)), carry[1])
+        updates, state = optimizer.update(
+            jax.grad(adult.loss)(carry[0], *(a[rows] for a in data)), carry[1]
+        )
         return (optax.apply_updates(carry[0], updates), state), None
 
     batches = jax.random.randint(key, (adult.STEPS, adult.BATCH), 0, len(data.labels))
@@ -29,7 +31,9 @@ def plain_adam(params, data, key):
 
 def rows(folder: Path, cooper_python: str | None) -> list:
     host_data, _ = adult.load(folder)
-    data, start = jax.tree.map(jnp.asarray, (host_data, adult.first_network(host_data.inputs.shape[1], 0)))
+    data, start = jax.tree.map(
+        jnp.asarray, (host_data, adult.first_network(host_data.inputs.shape[1], 0))
+    )
 
     def answer(params, data) -> ep.Result:
         return adult.train(params, data, 0, adult.parity)
@@ -37,7 +41,8 @@ def rows(folder: Path, cooper_python: str | None) -> list:
     # Asking for the last iterate alone lets the compiler drop the work on all the data.
     steps_only = jax.jit(lambda *inputs: answer(*inputs).state.x)
     run, stepping, adam = harness.timed_together(
-        *(functools.partial(f, start, data) for f in (answer, steps_only)), lambda: plain_adam(start, data, jax.random.key(0))
+        *(functools.partial(f, start, data) for f in (answer, steps_only)),
+        lambda: plain_adam(start, data, jax.random.key(0)),
     )
 
     def quality(params) -> str:

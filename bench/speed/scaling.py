@@ -15,10 +15,14 @@ def measure(size: int, sparse: bool) -> tuple[harness.Timing, int]:
     inputs = jax.tree.map(jnp.asarray, (jnp.zeros(size), args))
     solve = jax.jit(lambda x0, args: ep.solve(problem, x0, args=args))
     compiled, compile_seconds = harness.timed_once(solve.lower(*inputs).compile)
-    (timing,) = harness.timed_together(lambda: compiled(*inputs), repeats=max(1, min(5, 10**6 // size)))
+    (timing,) = harness.timed_together(
+        lambda: compiled(*inputs), repeats=max(1, min(5, 10**6 // size))
+    )
     memory = compiled.memory_analysis()
     total = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return harness.Timing(timing.output, timing.seconds / int(timing.output.steps), compile_seconds), total
+    return harness.Timing(
+        timing.output, timing.seconds / int(timing.output.steps), compile_seconds
+    ), total
 
 
 def rows() -> list:
@@ -27,9 +31,22 @@ def rows() -> list:
         last = None
         for size in SIZES:
             timing, memory = measure(size, sparse)
-            growth = f"{timing.seconds / last[0]:.1f}× the time, {memory / last[1]:.1f}× the memory" if last else ""
+            growth = (
+                f"{timing.seconds / last[0]:.1f}× the time, {memory / last[1]:.1f}× the memory"
+                if last
+                else ""
+            )
             outcome = f"{memory / 1e6:.3g} MB; {ep.Status(int(timing.output.status)).name} in {timing.output.steps} steps"
             work = f"{'n sparse' if sparse else '10 dense'} constraints, n = {size}"
-            table.append([work, "ours", harness.duration(timing.seconds), growth, f"{timing.compile_seconds:.1f} s", outcome])
+            table.append(
+                [
+                    work,
+                    "ours",
+                    harness.duration(timing.seconds),
+                    growth,
+                    f"{timing.compile_seconds:.1f} s",
+                    outcome,
+                ]
+            )
             last = timing.seconds, memory
     return table

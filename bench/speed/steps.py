@@ -11,7 +11,9 @@ from bench.problems import paper
 SIZE, BLOCK, PENALTY, FIRST_STEP, MOMENTUM = 32, 256, 1e-4, 1e-3, 0.9
 PROBLEM = paper.stochastic_rosenbrock(SIZE)
 RADIUS = PROBLEM.domain.radius
-METHOD = ep.Subgradient(lambda k: FIRST_STEP / jnp.sqrt(k + 1.0), penalty=PENALTY, adaptive=False, momentum=MOMENTUM)
+METHOD = ep.Subgradient(
+    lambda k: FIRST_STEP / jnp.sqrt(k + 1.0), penalty=PENALTY, adaptive=False, momentum=MOMENTUM
+)
 
 
 def bare_scan(key, steps: int):
@@ -19,13 +21,17 @@ def bare_scan(key, steps: int):
 
     def step(carry, inputs):
         (x, y, velocity), (count, index) = carry, inputs
-        direction = jax.grad(PROBLEM.objective.fn)(x, index) + PENALTY * jnp.sign(x @ x - SIZE) * 2 * x
+        direction = (
+            jax.grad(PROBLEM.objective.fn)(x, index) + PENALTY * jnp.sign(x @ x - SIZE) * 2 * x
+        )
         velocity = MOMENTUM * velocity + direction
         y = y - METHOD.step_size(count) * velocity
         return (y * jnp.minimum(1, RADIUS / jnp.linalg.norm(y)), y, velocity), None
 
     def block(carry, number):
-        indices = jax.random.randint(jax.random.fold_in(key, number), (BLOCK,), 0, SIZE - 1, jnp.int32)
+        indices = jax.random.randint(
+            jax.random.fold_in(key, number), (BLOCK,), 0, SIZE - 1, jnp.int32
+        )
         return jax.lax.scan(step, carry, (number * BLOCK + jnp.arange(BLOCK), indices))
 
     return jax.lax.scan(block, (jnp.zeros(SIZE),) * 3, jnp.arange(steps // BLOCK))[0][0]
@@ -35,7 +41,9 @@ def numpy_loop(seeds: int, steps: int):
     """Vectorised over the seeds, with the gradient written by hand."""
     x, y, velocity = np.zeros((3, seeds, SIZE)).squeeze()
     members = (np.arange(seeds),) if seeds > 1 else ()
-    for count, index in enumerate(np.random.default_rng(0).integers(SIZE - 1, size=(steps, seeds)).squeeze()):
+    for count, index in enumerate(
+        np.random.default_rng(0).integers(SIZE - 1, size=(steps, seeds)).squeeze()
+    ):
         here, following = (*members, index), (*members, index + 1)
         gap = x[following] - x[here] ** 2
         direction = 2 * PENALTY * np.sign(np.vecdot(x, x) - SIZE)[..., None] * x
@@ -55,7 +63,11 @@ def seed_rows(seeds: int, steps: int) -> list:
         return lambda: compiled(keys)
 
     timings = harness.timed_together(
-        over_seeds(lambda key: ep.solve(PROBLEM, jnp.zeros(SIZE), key=key, method=METHOD, max_steps=steps).x),
+        over_seeds(
+            lambda key: (
+                ep.solve(PROBLEM, jnp.zeros(SIZE), key=key, method=METHOD, max_steps=steps).x
+            )
+        ),
         over_seeds(lambda key: bare_scan(key, steps)),
         lambda: numpy_loop(seeds, steps),
         repeats=3,

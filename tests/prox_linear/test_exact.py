@@ -35,7 +35,10 @@ def test_random_convex_problems_match_slsqp(seed):
         lambda x: np.sum((a @ x - b) ** 2) / 100,
         np.zeros(5),
         bounds=[(-1, 1)] * 5,
-        constraints=[{"type": "eq", "fun": lambda x: c[0] @ x}, {"type": "ineq", "fun": lambda x: d - c[1:] @ x - 0.1 * x @ x}],
+        constraints=[
+            {"type": "eq", "fun": lambda x: c[0] @ x},
+            {"type": "ineq", "fun": lambda x: d - c[1:] @ x - 0.1 * x @ x},
+        ],
         options={"ftol": 1e-12, "maxiter": 500},
     )
     result = ep.solve(QUADRATIC, np.ones(5), args=args)
@@ -48,23 +51,38 @@ def test_random_convex_problems_match_slsqp(seed):
 @given(st.integers(0, 10**6), st.lists(st.floats(-7, 7), min_size=9, max_size=9))
 def test_scaling_a_function_changes_only_its_multiplier(seed, exponents):
     scales = 10 ** np.array(exponents)
-    plain, scaled = (ep.solve(QUADRATIC, np.ones(5), args=(*random_data(seed), s)) for s in (np.ones(9), scales))
+    plain, scaled = (
+        ep.solve(QUADRATIC, np.ones(5), args=(*random_data(seed), s)) for s in (np.ones(9), scales)
+    )
     assert scaled.success
     assert_allclose(scaled.x, plain.x, atol=1e-6)
-    assert_allclose(scaled.ineq_multipliers * scales[2:] / scales[0], plain.ineq_multipliers, rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        scaled.ineq_multipliers * scales[2:] / scales[0],
+        plain.ineq_multipliers,
+        rtol=1e-4,
+        atol=1e-4,
+    )
 
 
 def test_hs71_reaches_the_published_optimum(dtype):
     result = ep.solve(speed.HS71, jnp.asarray(speed.HS71_START, dtype), args=(40.0,))
     assert result.success
-    assert {leaf.dtype for leaf in (result.x, result.objective, result.eq_multipliers, result.penalty)} == {np.dtype(dtype)}
+    assert {
+        leaf.dtype for leaf in (result.x, result.objective, result.eq_multipliers, result.penalty)
+    } == {np.dtype(dtype)}
     assert_allclose(result.objective, 17.0140173, rtol=2e-6)
     assert result.steps < 30
 
 
 def test_given_tolerances_are_in_the_users_units():
     def solve(feasibility, optimality):
-        return ep.solve(speed.HS71, speed.HS71_START, args=(40.0,), feasibility_tol=feasibility, optimality_tol=optimality)
+        return ep.solve(
+            speed.HS71,
+            speed.HS71_START,
+            args=(40.0,),
+            feasibility_tol=feasibility,
+            optimality_tol=optimality,
+        )
 
     tight, impossible = solve(1e-12, 1e-10), solve(1e-9, 0.0)
     assert tight.success
@@ -81,14 +99,19 @@ TARGET = np.array([0.9, 0.8, -0.4])
     ("domain", "expected"),
     [
         (ep.Ball(0.5), [0.1, *(0.24 / 0.8) ** 0.5 * TARGET[1:]]),
-        (ep.Projection(lambda x: optax.projections.projection_l2_ball(x, 0.5)), [0.1, *0.3**0.5 * TARGET[1:]]),
+        (
+            ep.Projection(lambda x: optax.projections.projection_l2_ball(x, 0.5)),
+            [0.1, *0.3**0.5 * TARGET[1:]],
+        ),
         (ep.L1Ball(0.7), [0.1, 0.5, -0.1]),
         (ep.Simplex(), [0.1, 0.9, 0]),
     ],
     ids=["ball", "projection", "l1", "entropy"],
 )
 def test_domains(domain, expected, dtype):
-    problem = ep.Problem(lambda x: jnp.sum((x - TARGET) ** 2), eq=lambda x: x[0] - 0.1, domain=domain)
+    problem = ep.Problem(
+        lambda x: jnp.sum((x - TARGET) ** 2), eq=lambda x: x[0] - 0.1, domain=domain
+    )
     result = ep.solve(problem, jnp.zeros(3, dtype))
     assert result.success
     assert_allclose(result.x, expected, atol=1e-7 if dtype == jnp.float64 else 1e-4)
@@ -110,7 +133,10 @@ def test_a_given_step_size_takes_the_plain_prox_linear_step():
     cost, start = np.array([1.0, 0.0, -1.0]), np.array([0.5, 0.3, 0.2])
     problem = ep.Problem(lambda x: cost @ x, domain=ep.Simplex())
     expected = start * np.exp(-3 * 0.1 * cost)
-    assert_allclose(ep.solve(problem, start, method=ep.ProxLinear(0.1), max_steps=3).x, expected / expected.sum())
+    assert_allclose(
+        ep.solve(problem, start, method=ep.ProxLinear(0.1), max_steps=3).x,
+        expected / expected.sum(),
+    )
 
 
 def test_many_coupled_inequalities_give_isotonic_regression():
@@ -125,7 +151,9 @@ def test_many_constraints_never_form_a_matrix():
     size = 100_000
     target = np.random.default_rng(0).choice([-0.7, 0.6], size)
     problem = ep.Problem(lambda w, t: jnp.sum((w - t) ** 2), eq=lambda w, t: w**2 - 1)
-    compiled = jax.jit(lambda t: ep.solve(problem, jnp.zeros(size), args=(t,))).lower(target).compile()
+    compiled = (
+        jax.jit(lambda t: ep.solve(problem, jnp.zeros(size), args=(t,))).lower(target).compile()
+    )
     assert compiled.memory_analysis().temp_size_in_bytes < 200 * 8 * size
     assert_allclose(compiled(target).x, np.sign(target), atol=1e-8)
 
@@ -139,10 +167,16 @@ def test_binary_regression_from_too_few_rows():
 
 def test_a_function_with_only_a_first_derivative():
     def on_host(function):
-        return lambda x: jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+        return lambda x: jax.pure_callback(
+            function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+        )
 
     exp = jax.custom_vjp(on_host(np.exp))
-    exp.defvjp(lambda x: (on_host(np.exp)(x), x), lambda x, weights: (weights * on_host(np.exp)(x),))
-    result = ep.solve(ep.Problem(lambda x: -jnp.sum(x), ineq=lambda x: jnp.sum(exp(x)) - 2), [1, -2])
+    exp.defvjp(
+        lambda x: (on_host(np.exp)(x), x), lambda x, weights: (weights * on_host(np.exp)(x),)
+    )
+    result = ep.solve(
+        ep.Problem(lambda x: -jnp.sum(x), ineq=lambda x: jnp.sum(exp(x)) - 2), [1, -2]
+    )
     assert result.success
     assert_allclose(result.x, 0, atol=1e-6)

@@ -12,12 +12,16 @@ KEYS = jax.random.split(jax.random.key(0), 4)
 
 def noisy(function, size, noise, dtype=float):
     return ep.Expectation(
-        lambda x, w, *args: function(x, *args) + noise * w @ x, lambda key: jax.random.normal(key, (size,), dtype)
+        lambda x, w, *args: function(x, *args) + noise * w @ x,
+        lambda key: jax.random.normal(key, (size,), dtype),
     )
 
 
 DISC = ep.Problem(
-    ep.Expectation(lambda x, w, s, t, r: s * jnp.sum((x - jnp.array([3, 4]) - w) ** 2), lambda k: jax.random.normal(k, (2,))),
+    ep.Expectation(
+        lambda x, w, s, t, r: s * jnp.sum((x - jnp.array([3, 4]) - w) ** 2),
+        lambda k: jax.random.normal(k, (2,)),
+    ),
     ineq=lambda x, s, t, r: t * (x @ x - r),
 )
 
@@ -29,7 +33,9 @@ def test_the_answer_is_feasible_accurate_and_free_of_scale():
     assert plain.x @ plain.x <= 1 + 1e-9
     assert_allclose(plain.x, [0.6, 0.8], atol=0.01)
     assert_allclose(plain.ineq_multipliers, 4, rtol=0.05)
-    assert_allclose(ep.solve(DISC, [0, 0], args=(1e-6, 1e5, 1.0), key=KEYS[0]).x, plain.x, atol=2e-3)
+    assert_allclose(
+        ep.solve(DISC, [0, 0], args=(1e-6, 1e5, 1.0), key=KEYS[0]).x, plain.x, atol=2e-3
+    )
 
 
 def test_a_short_or_infeasible_run_is_no_success():

@@ -32,10 +32,18 @@ def solve_subproblem(matrix_free, rows, values, gradient, penalty):
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
-@given(seed=st.integers(0, 10**6), penalty=st.sampled_from([0.1, 3.0, 100.0]), spread=st.sampled_from([0.0, 0.1, 1.0]))
+@given(
+    seed=st.integers(0, 10**6),
+    penalty=st.sampled_from([0.1, 3.0, 100.0]),
+    spread=st.sampled_from([0.0, 0.1, 1.0]),
+)
 def test_subproblem_closes_the_duality_gap(matrix_free, seed, penalty, spread):
     random = np.random.default_rng(seed)
-    rows, values, gradient = random.normal(size=(7, 4)) / 2, spread * random.normal(size=7), random.normal(size=4)
+    rows, values, gradient = (
+        random.normal(size=(7, 4)) / 2,
+        spread * random.normal(size=7),
+        random.normal(size=4),
+    )
     solution = solve_subproblem(matrix_free, rows, values, gradient, penalty)
     z, multipliers = np.array(solution.x), np.array(solution.multipliers)
     linearized = values + rows @ z
@@ -47,7 +55,9 @@ def test_subproblem_closes_the_duality_gap(matrix_free, seed, penalty, spread):
 
 
 def correct(curvatures, radius):
-    return newton_correction(lambda d: (curvatures - 1) * d, lambda d: d, ONES, ONES, ONES, jnp.asarray(radius), 1e-10)
+    return newton_correction(
+        lambda d: (curvatures - 1) * d, lambda d: d, ONES, ONES, ONES, jnp.asarray(radius), 1e-10
+    )
 
 
 def test_newton_correction_solves_a_convex_model_and_stops_at_the_radius_on_a_concave_one():
@@ -58,7 +68,8 @@ def test_newton_correction_solves_a_convex_model_and_stops_at_the_radius_on_a_co
 
 
 @pytest.mark.parametrize(
-    ("curvature", "accepted", "factor"), [(0.5, True, 2), (8.0, True, 1 / 8), (0.0, True, 4), (0.5, False, 1 / 4)]
+    ("curvature", "accepted", "factor"),
+    [(0.5, True, 2), (8.0, True, 1 / 8), (0.0, True, 4), (0.5, False, 1 / 4)],
 )
 def test_step_size_follows_curvature_and_falls_after_a_refusal(curvature, accepted, factor):
     move = 0.01 * ONES
@@ -89,7 +100,9 @@ def test_penalty_rises_on_a_stall_jumps_on_a_stray_and_sinks_to_the_demand():
     weights = penalty_rule.Weights(jnp.asarray(100.0), jnp.asarray(1.0), ONES)
 
     def adapt(stalled=NO, straying=NO, demand=50.0, force=1.0):
-        return penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=demand, force=force, scattered=False).penalty
+        return penalty_rule.adapt(
+            weights, stalled=stalled, straying=straying, demand=demand, force=force, scattered=False
+        ).penalty
 
     assert adapt() == 100
     assert adapt(stalled=YES) == 300
@@ -107,16 +120,28 @@ def test_rescaling_keeps_the_penalty_in_the_users_units():
 def verdicts(steps, **facts):
     watch, seen = stopping.Watch.start(), []
     for _ in range(steps):
-        watch, verdict = stopping.review(watch, **{name: jnp.asarray(f) for name, f in facts.items()})
+        watch, verdict = stopping.review(
+            watch, **{name: jnp.asarray(f) for name, f in facts.items()}
+        )
         seen.append(ep.Status(int(verdict)).name)
     return seen
 
 
 def test_stopping_needs_a_failed_probe_and_short_steps_prove_nothing():
-    assert verdicts(1, feasible=True, probe_failed=True, concave=False, progressed=False) == ["CONVERGED"]
-    assert verdicts(2, feasible=True, probe_failed=True, concave=True, progressed=False) == ["RUNNING"] * 2
-    assert verdicts(2, feasible=False, probe_failed=True, concave=False, progressed=False) == ["RUNNING", "INFEASIBLE"]
-    assert set(verdicts(60, feasible=True, probe_failed=False, concave=False, progressed=False)) == {"RUNNING", "STALLED"}
+    assert verdicts(1, feasible=True, probe_failed=True, concave=False, progressed=False) == [
+        "CONVERGED"
+    ]
+    assert (
+        verdicts(2, feasible=True, probe_failed=True, concave=True, progressed=False)
+        == ["RUNNING"] * 2
+    )
+    assert verdicts(2, feasible=False, probe_failed=True, concave=False, progressed=False) == [
+        "RUNNING",
+        "INFEASIBLE",
+    ]
+    assert set(
+        verdicts(60, feasible=True, probe_failed=False, concave=False, progressed=False)
+    ) == {"RUNNING", "STALLED"}
 
 
 def test_stationarity_ignores_what_the_domain_blocks():

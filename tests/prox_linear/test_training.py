@@ -17,7 +17,8 @@ ADAM = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 3000
 def test_expectation_constraints_are_unbiased_and_said_to_be_estimates():
     # The noise scales x₀, so penalising each sample's violation would shrink x₀.
     problem = ep.Problem(
-        lambda x: jnp.sum((x - 2) ** 2), ineq=ep.Expectation(lambda x, w: (1 + w) * x[0] + x[1] - 2, jax.random.normal)
+        lambda x: jnp.sum((x - 2) ** 2),
+        ineq=ep.Expectation(lambda x, w: (1 + w) * x[0] + x[1] - 2, jax.random.normal),
     )
     result = jax.vmap(lambda key: ep.solve(problem, jnp.zeros(2), key=key))(KEYS)
     assert_allclose(result.x, 1, atol=0.06)
@@ -33,7 +34,9 @@ def test_minibatch_figures_are_on_all_the_data_and_an_absent_group_does_no_harm(
         ep.Minibatch(lambda x, v, g: jnp.mean(jnp.sum((x[None] - v[:, None]) ** 2, axis=1)), 16),
         eq=ep.Minibatch(lambda x, v, g: jnp.sum(g * (x[0] - v + 2)) / jnp.sum(g), 16),
     )
-    result = ep.solve(problem, jnp.zeros(2), args=(values, rare), key=KEY, method=ADAM, max_steps=3000)
+    result = ep.solve(
+        problem, jnp.zeros(2), args=(values, rare), key=KEY, method=ADAM, max_steps=3000
+    )
     assert not result.estimated
     assert_allclose(result.x[0], values[rare].mean() - 2, atol=1e-9)
     assert_allclose(result.x[1], values.mean(), atol=0.05)
@@ -57,8 +60,12 @@ def distance(x):
     ids=["ball", "l1", "entropy"],
 )
 def test_adam_finds_the_true_optimum_on_a_domain(domain, room):
-    reference = scipy.optimize.minimize(distance, np.zeros(3), constraints={"type": "ineq", "fun": room}, tol=1e-10)
-    result = ep.solve(ep.Problem(distance, domain=domain), np.ones(3) / 3, method=ADAM, max_steps=3000)
+    reference = scipy.optimize.minimize(
+        distance, np.zeros(3), constraints={"type": "ineq", "fun": room}, tol=1e-10
+    )
+    result = ep.solve(
+        ep.Problem(distance, domain=domain), np.ones(3) / 3, method=ADAM, max_steps=3000
+    )
     assert_allclose(result.x, reference.x, atol=2e-3)
 
 
@@ -81,10 +88,13 @@ def test_the_cost_of_a_step_does_not_grow_with_the_number_of_constraints():
             return jnp.mean(jnp.tanh(data @ w), axis=0)
 
         problem = ep.Problem(
-            ep.Minibatch(lambda *a: outputs(*a).sum(), 64), ineq=ep.Minibatch(lambda *a: outputs(*a)[:count], 64)
+            ep.Minibatch(lambda *a: outputs(*a).sum(), 64),
+            ineq=ep.Minibatch(lambda *a: outputs(*a)[:count], 64),
         )
         options = {"args": (jnp.ones((500, 50)),), "method": ADAM}
         state = ep.init(problem, jnp.zeros((50, 12)), key=KEY, **options)
-        return jax.jit(lambda s: ep.step(problem, s, **options)).lower(state).cost_analysis()["flops"]
+        return (
+            jax.jit(lambda s: ep.step(problem, s, **options)).lower(state).cost_analysis()["flops"]
+        )
 
     assert operations(12) < 1.05 * operations(1)

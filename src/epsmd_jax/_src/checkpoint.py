@@ -52,7 +52,9 @@ def load_state(folder: Folder, like: State, *, problem: Problem, args: Any = ())
 class RunStore:
     """The checkpoints of one call of `solve`."""
 
-    def __init__(self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float) -> None:
+    def __init__(
+        self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float
+    ) -> None:
         self._store = _Store(folder, setup.problem, setup.args, start)
         self._marks, self._seconds = plan.marks, seconds
         self._saved_at, self._saved_steps = time.monotonic(), -1
@@ -67,7 +69,9 @@ class RunStore:
         self._saved_steps = int(state.steps)
         if _names({"history": history}).keys() <= arrays.keys():
             # The marks differ if `max_steps` does; each takes the last record at or before it.
-            rows = np.maximum(np.searchsorted(arrays["history.step"], self._marks, side="right") - 1, 0)
+            rows = np.maximum(
+                np.searchsorted(arrays["history.step"], self._marks, side="right") - 1, 0
+            )
             arrays = {name: a[rows] for name, a in arrays.items() if name.startswith("history")}
             history = self._store.rebuild(arrays, {"history": history})["history"]
         return state, history
@@ -80,7 +84,9 @@ class RunStore:
 
 
 class _Store:
-    def __init__(self, folder: Folder, problem: Problem, args: tuple[Any, ...], state: State) -> None:
+    def __init__(
+        self, folder: Folder, problem: Problem, args: tuple[Any, ...], state: State
+    ) -> None:
         require_problem(problem)
         if not isinstance(state, State) or is_traced(state):
             raise TypeError("A checkpoint needs a `State`, outside `jit` and `vmap`.")
@@ -113,13 +119,19 @@ class _Store:
         if saves and not self._verified:
             self.read()
         arrays = {name: np.asarray(leaf) for name, leaf in _names(content).items() if leaf.size}
-        header = {"format": FORMAT, "digests": {n: _digest(a) for n, a in arrays.items()}, **self._signature}
+        header = {
+            "format": FORMAT,
+            "digests": {n: _digest(a) for n, a in arrays.items()},
+            **self._signature,
+        }
         target = self._folder / f"save-{int(saves[-1].name[5:]) + 1 if saves else 0}"
         self._folder.mkdir(parents=True, exist_ok=True)
         for unfinished in self._folder.glob("save-*.orbax-checkpoint-tmp*"):
             shutil.rmtree(unfinished)
         with self._checkpointer() as checkpointer:
-            items = options.Composite(arrays=options.PyTreeSave(arrays), header=options.JsonSave(header))
+            items = options.Composite(
+                arrays=options.PyTreeSave(arrays), header=options.JsonSave(header)
+            )
             checkpointer.save(target, items)
         self._verified = True
         for old in saves[: max(len(saves) + 1 - _KEPT, 0)]:
@@ -127,7 +139,9 @@ class _Store:
 
     def read(self) -> dict[str, np.ndarray]:
         newest, options = self.saves()[-1], self._orbax.args
-        damaged = f"is damaged in {newest.name} (delete that subfolder to fall back on an older save)"
+        damaged = (
+            f"is damaged in {newest.name} (delete that subfolder to fall back on an older save)"
+        )
 
         def load(name: str, how: Any) -> Any:
             try:
@@ -141,7 +155,9 @@ class _Store:
             raise self.error(damaged)
         if header["format"] != FORMAT:
             raise self.error(f"has format {header['format']}, which needs a newer epsmd_jax")
-        arrays = {name: np.asarray(a) for name, a in load("arrays", options.PyTreeRestore()).items()}
+        arrays = {
+            name: np.asarray(a) for name, a in load("arrays", options.PyTreeRestore()).items()
+        }
         if {name: _digest(array) for name, array in arrays.items()} != header["digests"]:
             raise self.error(damaged)
         if not _same_problem(header, self._signature):
@@ -175,8 +191,14 @@ def _digest(array: Any) -> str:
 
 def _signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str, Any]:
     """Functions cannot be compared, so their values at a fixed point stand for them."""
-    numbers = [np.asarray(_digest(leaf)) for leaf in jax.tree.leaves((args, problem.domain)) if is_number(leaf)]
-    member = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[state.steps.ndim :], leaf.dtype), state.x)
+    numbers = [
+        np.asarray(_digest(leaf))
+        for leaf in jax.tree.leaves((args, problem.domain))
+        if is_number(leaf)
+    ]
+    member = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape[state.steps.ndim :], leaf.dtype), state.x
+    )
     try:
         values = np.asarray(_probe(problem, args, member), float).tolist()
     except (TypeError, ValueError):
@@ -196,10 +218,17 @@ def _probe(problem: Problem, args: tuple[Any, ...], zeros: PyTree) -> jax.Array:
     model = Model(problem, args, zeros)
     figures = []
     for centre, spread in ((1.0, 0.4), (0.0, 10.0)):
-        x = model.domain._enter(jax.tree.map(lambda v, c=centre, s=spread: c + s * v, tree.scatter(zeros, 3)))
+        x = model.domain._enter(
+            jax.tree.map(lambda v, c=centre, s=spread: c + s * v, tree.scatter(zeros, 3))
+        )
         objective, constraints = model.evaluate(x, model.draw_expectations(jax.random.key(0)))
         mix = jnp.abs(tree.scatter(constraints, 4))
-        figures += [objective, tree.vdot(mix, jnp.abs(constraints)), tree.norm(x), model.layout.num_eq]
+        figures += [
+            objective,
+            tree.vdot(mix, jnp.abs(constraints)),
+            tree.norm(x),
+            model.layout.num_eq,
+        ]
     return jnp.nan_to_num(jnp.asarray(figures))
 
 
@@ -208,4 +237,8 @@ def _same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
     values = stored.get("values", ())
     # Another machine may round differently.
     closeness = 1e-9 if current["dtype"] == "float64" else 1e-4
-    return same_kind and len(values) == len(current["values"]) and np.allclose(values, current["values"], closeness, 0)
+    return (
+        same_kind
+        and len(values) == len(current["values"])
+        and np.allclose(values, current["values"], closeness, 0)
+    )

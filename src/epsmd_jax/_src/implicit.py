@@ -42,9 +42,13 @@ def with_derivatives(model: Model, run: Callable[[], Result], example: PyTree) -
         attach = jax.custom_jvp(lambda answer, *_: answer)
         attach.defjvp(system.jvp)
         facts = (result.success, result.state._inner.limits.metric)
-        x, multipliers, objective, violation = attach(answer, facts, (evaluate_inputs, project_inputs), run_inputs)
+        x, multipliers, objective, violation = attach(
+            answer, facts, (evaluate_inputs, project_inputs), run_inputs
+        )
     eq, ineq = model.layout.unflatten(multipliers)
-    return result._replace(x=x, eq_multipliers=eq, ineq_multipliers=ineq, objective=objective, violation=violation)
+    return result._replace(
+        x=x, eq_multipliers=eq, ineq_multipliers=ineq, objective=objective, violation=violation
+    )
 
 
 def _refuse(primals: Any, tangents: Any) -> Any:
@@ -56,7 +60,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 class _System:
-    def __init__(self, evaluate: Callable[..., Any], project: Callable[..., Any], num_eq: int) -> None:
+    def __init__(
+        self, evaluate: Callable[..., Any], project: Callable[..., Any], num_eq: int
+    ) -> None:
         self.evaluate, self.project, self.num_eq = evaluate, project, num_eq
 
     def lagrangian(self, x: PyTree, multipliers: Array, inputs: Any) -> Array:
@@ -80,7 +86,15 @@ class _System:
         _, pullback = jax.vjp(lambda z: self.evaluate(fixed_inputs[0], z)[1], fixed_x)
         scaling = jax.tree.map(jnp.sqrt, metric)
         units = tree.nonzero(
-            jax.lax.map(lambda row: tree.norm(tree.mul(scaling, pullback((jnp.arange(active.size) == row).astype(multipliers.dtype))[0])), jnp.arange(active.size))
+            jax.lax.map(
+                lambda row: tree.norm(
+                    tree.mul(
+                        scaling,
+                        pullback((jnp.arange(active.size) == row).astype(multipliers.dtype))[0],
+                    )
+                ),
+                jnp.arange(active.size),
+            )
             if 0 < active.size <= _LARGEST_DENSE
             else jnp.ones_like(multipliers)
         )
@@ -94,13 +108,17 @@ class _System:
             image = self.project(inputs[1], tree.sub(z, tree.mul(metric, gradient)))
             # The small term picks the least multipliers when constraints repeat.
             share = tree.eps(flat) ** 0.75 * weights * units
-            balance = jnp.where(active, self.evaluate(inputs[0], z)[1] / units - share, weights * units)
+            balance = jnp.where(
+                active, self.evaluate(inputs[0], z)[1] / units - share, weights * units
+            )
             return ravel_pytree((tree.div(tree.sub(z, image), scaling), balance))[0]
 
         _, response = jax.jvp(functools.partial(residual, point), (inputs,), (input_tangents,))
         _, product = jax.linearize(lambda flat: residual(flat, inputs), point)
         solve = functools.partial(_checked_solve, num_primal=tree.size(x))
-        x_dot, multipliers_dot = unravel(jax.lax.custom_linear_solve(product, -response, solve, solve))
+        x_dot, multipliers_dot = unravel(
+            jax.lax.custom_linear_solve(product, -response, solve, solve)
+        )
 
         gradient = jax.grad(self.lagrangian)(x, multipliers, inputs)
         outside = tree.sub(x, tree.mul(metric, gradient))
@@ -111,8 +129,15 @@ class _System:
 
         _, objective_dot = jax.jvp(envelope, (inputs,), (input_tangents,))
         floats = [t for t in jax.tree.leaves(run_tangents) if jnp.issubdtype(t.dtype, jnp.floating)]
-        poison = (jnp.where(success, 0.0, jnp.nan) * sum(map(jnp.sum, floats))).astype(objective.dtype)
-        dots = (tree.mul(x_dot, scaling), multipliers_dot / units, objective_dot, jnp.zeros_like(violation))
+        poison = (jnp.where(success, 0.0, jnp.nan) * sum(map(jnp.sum, floats))).astype(
+            objective.dtype
+        )
+        dots = (
+            tree.mul(x_dot, scaling),
+            multipliers_dot / units,
+            objective_dot,
+            jnp.zeros_like(violation),
+        )
         return (x, multipliers, objective, violation), jax.tree.map(lambda dot: dot + poison, dots)
 
 
@@ -130,7 +155,12 @@ def _checked_solve(product: Operator, rhs: Array, num_primal: int) -> Array:
         def solve(b: Array) -> Array:
             length = tree.nonzero(tree.max_abs(b))
             unit, _ = jax.scipy.sparse.linalg.gmres(
-                product, b / length, tol=eps**0.75, restart=_KRYLOV_SIZE, maxiter=50, solve_method="incremental"
+                product,
+                b / length,
+                tol=eps**0.75,
+                restart=_KRYLOV_SIZE,
+                maxiter=50,
+                solve_method="incremental",
             )
             return length * unit
 

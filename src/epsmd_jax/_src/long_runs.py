@@ -76,7 +76,9 @@ def solve(
                 bar.update(total, *figures)
             if store is not None:
                 store.save(state, history, force=not running or interrupted.is_set())
-    return _finish(setup, state, history, np.int32(Status.INTERRUPTED if running else Status.OUT_OF_STEPS))
+    return _finish(
+        setup, state, history, np.int32(Status.INTERRUPTED if running else Status.OUT_OF_STEPS)
+    )
 
 
 @contextlib.contextmanager
@@ -84,7 +86,10 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
     """Turns a first Ctrl-C into a flag, so that it cannot land inside a save; a second raises."""
     heard = threading.Event()
     previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or previous is not signal.default_int_handler:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or previous is not signal.default_int_handler
+    ):
         yield heard
         return
 
@@ -106,7 +111,9 @@ def _begin(
     machine = Machine(setup, x0)
     start = machine.begin(x0, key, state, plan.marks[-1])
     first = machine.observe(start, plan.save_iterates)
-    return start, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(plan.marks), *leaf.shape)), first)
+    return start, jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (len(plan.marks), *leaf.shape)), first
+    )
 
 
 @jit_numbers
@@ -130,12 +137,16 @@ def _finish(setup: Setup, state: State, history: History, otherwise: Array) -> R
 def _solve_with_callbacks(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, bar: Bar
 ) -> Result:
-    setup, plan = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, (setup, plan))
+    setup, plan = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, (setup, plan)
+    )
     machine, total = Machine(setup, x0), plan.marks[-1]
     period = jnp.maximum(total // _REPORTS_UNDER_JIT, 1)
 
     def show(state: State) -> None:
-        jax.debug.callback(bar.update, total, *summarize(machine.observe(state, False)), ordered=True)
+        jax.debug.callback(
+            bar.update, total, *summarize(machine.observe(state, False)), ordered=True
+        )
 
     def report(before: State, after: State) -> None:
         due = batch_max(after.steps // period > before.steps // period)

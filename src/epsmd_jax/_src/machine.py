@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import checks, status, tree
-from epsmd_jax._src.local.kkt import Certificate, Tolerances
+from epsmd_jax._src.local.kkt import Tolerances
 from epsmd_jax._src.methods.base import Method
 from epsmd_jax._src.model import Model, Sample
 from epsmd_jax._src.problem import Problem
 from epsmd_jax._src.result import Result, assemble
-from epsmd_jax._src.staging import Node, batch_max
+from epsmd_jax._src.staging import batch_max, when_any
 from epsmd_jax._src.state import History, State
-from epsmd_jax._src.status import CULPRIT_UNIT, Status
+from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
 _LONGEST_BLOCK = 256
@@ -34,15 +34,16 @@ class Setup(NamedTuple):
     tolerances: Tolerances
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Plan(Node):
+class _Block(NamedTuple):
+    samples: Sample
+    used: Array
+
+
+class Plan(NamedTuple):
     """The step numbers to record at, the last of which is the budget."""
 
     marks: Any
-    stride: int | None
     save_iterates: bool
-
-    _static = ("stride",)
 
 
 @dataclasses.dataclass
@@ -65,15 +66,21 @@ class Machine:
             ]
         )
 
-    def begin(self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0) -> State:
+    def begin(
+        self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0
+    ) -> State:
         if state is None:
             return self._start(x0, jax.random.key(0) if key is None else key)
         self.check_fit(state)
         if key is not None:
-            state = state._replace(_key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key)))
+            state = state._replace(
+                _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
+            )
         # An ended run goes on, since its arguments or tolerances may have changed.
         ended = state.steps >= max_steps
-        verdict = status.first_of((~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict))
+        verdict = status.first_of(
+            (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)
+        )
         return state._replace(_verdict=verdict)
 
     def _start(self, x0: PyTree, key: Array) -> State:
@@ -114,41 +121,88 @@ class Machine:
 
     def check_escape(self, state: State) -> State:
         escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
-        return state._replace(_verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict)))
+        return state._replace(
+            _verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict))
+        )
 
-    def advance(self, state: State, until: Array, longest: int, report: Report | None) -> State:
-        """Steps to number `until`. Samples are drawn a block at a time, which is far faster."""
-        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
-        block = max(1, min(_LONGEST_BLOCK, longest, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
-        if self.stepper.stops_early:
-            block = 1
+    def _draw_block(self, state: State, size: int) -> _Block:
+        offsets = jnp.arange(size, dtype=jnp.int32)
+        return _Block(
+            jax.vmap(lambda offset: self.draw(state, state.steps + offset))(offsets), jnp.int32(0)
+        )
+
+    def _advance(
+        self, state: State, block: _Block, size: int, until: Array, report: Report | None
+    ) -> tuple[State, _Block]:
+        """Steps to number `until`. Samples are drawn `size` steps at a time, which is far faster."""
 
         def remaining(state: State) -> Array:
-            return batch_max(jnp.where(state._verdict == Status.RUNNING, until - state.steps, 0))
+            return jnp.where(
+                state._verdict == Status.RUNNING, jnp.maximum(until - state.steps, 0), 0
+            )
 
-        def run_block(state: State) -> State:
-            offsets = jnp.arange(block, dtype=jnp.int32)
-            samples = jax.vmap(lambda step: self.draw(state, step))(state.steps + offsets)
-
-            def run_step(index: Array | int, state: State) -> State:
-                sample = jax.tree.map(lambda leaf: leaf[index], samples)
-                return self.step(state, sample, state.steps < until)
-
-            if block == 1:
-                ended = run_step(0, state)
+        def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
+            state, block = carry
+            if self.stepper.stops_early:
+                ended = self.step(state, {}, state.steps < until)
             else:
-                ended = jax.lax.fori_loop(0, jnp.minimum(remaining(state), block), run_step, state)
+                block = jax.lax.cond(
+                    block.used < size, lambda: block, lambda: self._draw_block(state, size)
+                )
+                wanted = jnp.minimum(remaining(state), size - block.used)
+                length = batch_max(wanted)
+                ended = self._use_block(state, block, wanted, length)
+                # A member that waited for the others is out of step with its samples.
+                waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
+                block = block._replace(used=jnp.where(waited, size, block.used + length))
             ended = self.check_escape(ended)
             if report is not None:
                 report(state, ended)
-            return ended
+            return ended, block
 
-        return jax.lax.while_loop(lambda state: remaining(state) > 0, run_block, state)
+        return jax.lax.while_loop(
+            lambda carry: batch_max(remaining(carry[0])) > 0, run_block, (state, block)
+        )
+
+    def _use_block(self, state: State, block: _Block, wanted: Array, length: Array) -> State:
+        def sample(index: Array) -> Sample:
+            row = block.used + index
+            return jax.tree.map(
+                lambda leaf: jax.lax.dynamic_index_in_dim(
+                    leaf, row, keepdims=False, allow_negative_indices=False
+                ),
+                block.samples,
+            )
+
+        def checked() -> State:
+            return jax.lax.fori_loop(
+                0, length, lambda i, s: self.step(s, sample(i), i < wanted), state
+            )
+
+        if not self.stepper.can_rush:
+            return checked()
+
+        def rush(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            inner, alarm = self.stepper.rush(carry[0], state.steps + index, sample(index))
+            return inner, carry[1] + alarm
+
+        # Run the block unchecked, and again with checks only if something went wrong in it.
+        inner, alarm = jax.lax.fori_loop(
+            0, length, rush, (state._inner, jnp.zeros((), self.model.dtype))
+        )
+        rushed = tree.where(
+            wanted > 0, state._replace(steps=state.steps + length, _inner=inner), state
+        )
+        return when_any(
+            (wanted > 0) & ((wanted < length) | ~tree.all_finite((inner, alarm))), checked, rushed
+        )
 
     def observe(self, state: State, with_x: bool) -> History:
         objective, constraints = self.model.evaluate(state.x, self.draw(state, state.steps))
         violation = tree.max_abs(self.model.layout.clip(constraints))
-        return History(state.steps, objective, violation, state.penalty, state.x if with_x else None)
+        return History(
+            state.steps, objective, violation, state.penalty, state.x if with_x else None
+        )
 
     def run(
         self,
@@ -157,17 +211,24 @@ class Machine:
         report: Report | None = None,
     ) -> tuple[State, History]:
         """Scans over the plan's step numbers, and records the state at each."""
-        with_x, longest = plan.save_iterates, plan.stride or _LONGEST_BLOCK
+        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
+        size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
 
-        def record(carry: tuple[State, History], mark: Array) -> tuple[tuple[State, History], History]:
-            state = self.advance(carry[0], mark, longest, report)
-            is_new = batch_max(state.steps != carry[1].step)
-            entry = jax.lax.cond(is_new, lambda: self.observe(state, with_x), lambda: carry[1])
-            return (state, entry), entry
+        def record(carry: tuple[State, _Block, History], mark: Array) -> tuple[Any, History]:
+            state, block, last = carry
+            state, block = self._advance(state, block, size, mark, report)
+            is_new = batch_max(state.steps != last.step)
+            entry = jax.lax.cond(
+                is_new, lambda: self.observe(state, plan.save_iterates), lambda: last
+            )
+            return (state, block, entry), entry
 
-        shapes = jax.eval_shape(lambda: self.observe(state, with_x))
-        blank = jax.tree.map(lambda s: jnp.full(s.shape, -1, s.dtype), shapes)
-        (state, _), history = jax.lax.scan(record, (state, blank), plan.marks)
+        shapes = jax.eval_shape(
+            lambda: (self._draw_block(state, size), self.observe(state, plan.save_iterates))
+        )
+        block, entry = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        start = (state, block._replace(used=jnp.int32(size)), entry._replace(step=jnp.int32(-1)))
+        (state, _, _), history = jax.lax.scan(record, start, plan.marks)
         return state, history
 
     def finish(self, state: State, history: History, otherwise: int | Array) -> Result:
@@ -179,7 +240,10 @@ class Machine:
         running = state._verdict == Status.RUNNING
         passed = certificate.stationary & ~jnp.any(certificate.violated(self.model.layout))
         fault = status.blame(
-            certificate.objective, certificate.constraints, self.model.layout.num_eq, jnp.asarray(True)
+            certificate.objective,
+            certificate.constraints,
+            self.model.layout.num_eq,
+            jnp.asarray(True),
         )
         verdict = status.first_of(
             ((running | (state._verdict == Status.CONVERGED)) & (fault != Status.RUNNING), fault),

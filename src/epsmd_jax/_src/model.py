@@ -34,7 +34,9 @@ class Model:
         self.expectations = self._named(Expectation)
         self.num_rows = count_rows(args) if self._named(Minibatch) else 0
         self.minibatches = {
-            name: batch for name, batch in self._named(Minibatch).items() if batch.size < self.num_rows
+            name: batch
+            for name, batch in self._named(Minibatch).items()
+            if batch.size < self.num_rows
         }
         self.sampled = self.expectations.keys() | self.minibatches.keys()
         self._example = x

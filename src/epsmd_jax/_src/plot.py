@@ -34,7 +34,11 @@ def _history(result: Result) -> History:
 
 
 def convergence(
-    result: Result, *, optimum: float | None = None, label: str | None = None, axes: Sequence[Any] | None = None
+    result: Result,
+    *,
+    optimum: float | None = None,
+    label: str | None = None,
+    axes: Sequence[Any] | None = None,
 ) -> Any:
     """Plots the objective, violation and penalty against the step.
 
@@ -63,10 +67,14 @@ def convergence(
     records = objective.shape[-1]
     steps = np.reshape(history.step, (-1, records)).max(axis=0)
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
-        low, middle, high = np.quantile(values.reshape(-1, records)[:, steps > 0], [0.1, 0.5, 0.9], axis=0)
+        low, middle, high = np.quantile(
+            values.reshape(-1, records)[:, steps > 0], [0.1, 0.5, 0.9], axis=0
+        )
         (line,) = ax.plot(steps[steps > 0], middle, label=label)
         if values.ndim > 1:
-            ax.fill_between(steps[steps > 0], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+            ax.fill_between(
+                steps[steps > 0], low, high, color=line.get_color(), alpha=0.25, linewidth=0
+            )
         ax.set(title=title, xlabel="step", xscale="log")
         if np.any(high > 0) and not np.any(low < 0):
             ax.set_yscale("log")
@@ -107,7 +115,9 @@ def trajectory(
         raise ValueError(f"A trajectory needs exactly two variables, but x has {flat.size}.")
 
     def columns(x: Any, shape: tuple[int, ...]) -> np.ndarray:
-        return np.concatenate([np.reshape(leaf, (*shape, -1)) for leaf in jax.tree.leaves(x)], axis=-1)
+        return np.concatenate(
+            [np.reshape(leaf, (*shape, -1)) for leaf in jax.tree.leaves(x)], axis=-1
+        )
 
     ends = columns(result.x, (result.steps.size,))
     paths = columns(history.x, (len(ends), history.step.shape[-1]))
@@ -120,7 +130,9 @@ def trajectory(
     _draw_problem(ax, Model(problem, checks.as_args(args), first), unravel, limits)
     for path in paths:
         ax.plot(*path.T, color="tab:orange", linewidth=0.9, alpha=0.9)
-    ax.plot(*paths[:, 0].T, "P", color="white", markeredgecolor="black", markersize=9, label="start")
+    ax.plot(
+        *paths[:, 0].T, "P", color="white", markeredgecolor="black", markersize=9, label="start"
+    )
     ax.plot(*ends.T, "*", color="yellow", markeredgecolor="black", markersize=13, label="answer")
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="$x_1$", ylabel="$x_2$")
     ax.legend(fontsize="small")
@@ -138,12 +150,15 @@ def _draw_problem(ax: Any, model: Model, unravel: Any, limits: Any) -> None:
 
     points = jnp.asarray(np.stack(grid, axis=-1).reshape(-1, 2), model.dtype)
     objective, constraints, distance = (
-        np.reshape(values, (_GRID, _GRID, *values.shape[1:])) for values in jax.lax.map(evaluate, points, batch_size=_GRID)
+        np.reshape(values, (_GRID, _GRID, *values.shape[1:]))
+        for values in jax.lax.map(evaluate, points, batch_size=_GRID)
     )
     cell = max(span[1] - span[0] for span in limits) / _GRID
     # Ranks spread the colours evenly, whatever the objective's range.
     ranks = np.searchsorted(np.sort(objective, axis=None), objective)
-    ax.contourf(*grid, np.ma.masked_where(~np.isfinite(objective), ranks), levels=20, cmap="Blues_r")
+    ax.contourf(
+        *grid, np.ma.masked_where(~np.isfinite(objective), ranks), levels=20, cmap="Blues_r"
+    )
     for row, values in enumerate(np.moveaxis(constraints, -1, 0)):
         if np.any(values < 0) and np.any(values > 0):
             ax.contour(*grid, values, levels=[0], colors="limegreen", linewidths=2)

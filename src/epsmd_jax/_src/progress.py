@@ -14,7 +14,9 @@ from epsmd_jax._src.state import History
 def summarize(entry: History) -> tuple[Array, ...]:
     """The step, objective, violation and penalty; of a batch, the largest of each."""
     figures = (entry.objective, entry.violation, entry.penalty)
-    return batch_max(entry.step), *(batch_max(jnp.where(jnp.isnan(f), -jnp.inf, f)) for f in figures)
+    return batch_max(entry.step), *(
+        batch_max(jnp.where(jnp.isnan(f), -jnp.inf, f)) for f in figures
+    )
 
 
 class Bar:
@@ -24,14 +26,18 @@ class Bar:
         try:
             self._tqdm = importlib.import_module("tqdm.auto").tqdm
         except ImportError as error:
-            raise ImportError("`progress=True` needs tqdm: install the `progress` extra.") from error
+            raise ImportError(
+                "`progress=True` needs tqdm: install the `progress` extra."
+            ) from error
         self._bar: Any = None
 
     def update(self, total: Any, steps: Any, objective: Any, violation: Any, penalty: Any) -> None:
         figures = {"objective": objective, "violation": violation, "penalty": penalty}
         postfix = ", ".join(f"{name}={float(value):.4g}" for name, value in figures.items())
         if self._bar is None:
-            self._bar = self._tqdm(total=int(total), initial=int(steps), unit="step", postfix=postfix)
+            self._bar = self._tqdm(
+                total=int(total), initial=int(steps), unit="step", postfix=postfix
+            )
         self._bar.set_postfix_str(postfix, refresh=False)
         self._bar.update(int(steps) - self._bar.n)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LONGEST_SHORT = 32
+_LONGEST_SHORT = 24
 
 
 def _axes(values: Array, axis: int | None) -> tuple[tuple[int, ...], int]:
@@ -37,7 +37,7 @@ def max_over(values: Array, axis: int | None = None) -> Array:
 
 def unrolled_sum(values: Array, axis: int) -> Array:
     """A sum written out term by term, which vectorises over the axes that remain."""
-    if not 1 < values.shape[axis] <= _LONGEST_SHORT // 4:
+    if not 1 < values.shape[axis] <= _LONGEST_SHORT // 3:
         return sum_over(values, axis)
     return functools.reduce(jax.lax.add, jnp.unstack(values, axis=axis))
 
@@ -61,13 +61,19 @@ def _short_max(values: Array, axes: tuple[int, ...]) -> Array:
 
 
 @_short_sum.defjvp
-def _short_sum_jvp(axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _short_sum_jvp(
+    axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     # The tangent must be transposable, which a custom reduction is not.
     kept = [axis for axis in range(primals[0].ndim) if axis not in axes]
-    terms = jnp.transpose(tangents[0], (*axes, *kept)).reshape(-1, *(primals[0].shape[a] for a in kept))
+    terms = jnp.transpose(tangents[0], (*axes, *kept)).reshape(
+        -1, *(primals[0].shape[a] for a in kept)
+    )
     return _short_sum(primals[0], axes), functools.reduce(jax.lax.add, jnp.unstack(terms))
 
 
 @_short_max.defjvp
-def _short_max_jvp(axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _short_max_jvp(
+    axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     return jax.jvp(lambda values: jnp.max(values, axes), primals, tangents)

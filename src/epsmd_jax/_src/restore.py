@@ -8,7 +8,7 @@ from jax import Array
 
 from epsmd_jax._src import checks, status, tree
 from epsmd_jax._src.implicit import with_derivatives
-from epsmd_jax._src.local import kkt, moves
+from epsmd_jax._src.local import kkt
 from epsmd_jax._src.local.certify import Certifier
 from epsmd_jax._src.local.restoration import MOST_STEPS
 from epsmd_jax._src.model import Model
@@ -56,7 +56,12 @@ def restore(
 
 @jit_numbers
 def _restore(
-    problem: Problem, x: PyTree, args: tuple[Any, ...], key: Array, max_steps: Array, tolerances: kkt.Tolerances
+    problem: Problem,
+    x: PyTree,
+    args: tuple[Any, ...],
+    key: Array,
+    max_steps: Array,
+    tolerances: kkt.Tolerances,
 ) -> Result:
     model = Model(problem, args, x)
 
@@ -69,7 +74,13 @@ def _restore(
             objective = certifier.population.objective(point.x)
         unknown = jnp.full_like(objective, jnp.nan)
         certificate = kkt.Certificate(
-            point.x, objective, point.values, unknown * point.values, unknown, point.tolerance, valid
+            point.x,
+            objective,
+            point.values,
+            unknown * point.values,
+            unknown,
+            point.tolerance,
+            valid,
         )
         fault = status.blame(point.x, point.values, model.layout.num_eq, valid)
         verdict = status.first_of(

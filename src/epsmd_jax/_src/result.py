@@ -98,7 +98,9 @@ class Result(Node):
     def __repr__(self) -> str:
         names = ("objective", "violation", "stationarity", "penalty", "steps")
         figures = {name: getattr(self, name) for name in names}
-        is_concrete = not is_traced(self) and isinstance(self.status, Array | np.ndarray | np.integer)
+        is_concrete = not is_traced(self) and isinstance(
+            self.status, Array | np.ndarray | np.integer
+        )
         if not is_concrete or not np.issubdtype(self.status.dtype, np.integer):
             return f"Result(x={self.x!r}, status={self.status!r}, ...)"
         if np.ndim(self.status):
@@ -125,7 +127,9 @@ def _brief(value: PyTree) -> str:
     return str(texts).replace("'[", "[").replace("]'", "]").replace("\n", "")
 
 
-def assemble(model: Model, certificate: Certificate, verdict: Array, steps: Array, penalty: Array) -> Result:
+def assemble(
+    model: Model, certificate: Certificate, verdict: Array, steps: Array, penalty: Array
+) -> Result:
     layout = model.layout
     eq_multipliers, ineq_multipliers = layout.unflatten(certificate.multipliers)
     violated = certificate.violated(layout)

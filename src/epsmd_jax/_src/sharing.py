@@ -15,13 +15,45 @@ from epsmd_jax._src.tree import PyTree
 
 # Pure operations whose parameters identify them fully.
 _SHAREABLE = frozenset(
-    "abs add broadcast_in_dim concatenate conv_general_dilated convert_element_type div dot_general "
-    "exp gather integer_pow jit log logistic lt max min mul neg reduce_max reduce_sum reshape rsqrt "
-    "select_n slice sqrt square squeeze sub tanh transpose".split()
+    [
+        "abs",
+        "add",
+        "broadcast_in_dim",
+        "concatenate",
+        "conv_general_dilated",
+        "convert_element_type",
+        "div",
+        "dot_general",
+        "exp",
+        "gather",
+        "integer_pow",
+        "jit",
+        "log",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "neg",
+        "reduce_max",
+        "reduce_sum",
+        "reshape",
+        "rsqrt",
+        "select_n",
+        "slice",
+        "sqrt",
+        "square",
+        "squeeze",
+        "sub",
+        "tanh",
+        "transpose",
+    ]
 )
 
 
-def share_subexpressions(function: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
+def share_subexpressions(
+    function: Callable[[PyTree], PyTree], x: PyTree
+) -> Callable[[PyTree], PyTree]:
     """`function`, with each repeated operation on the same inputs done once."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr = traced.jaxpr

@@ -4,7 +4,6 @@ import math
 import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -84,7 +83,9 @@ def solve(
         raise TypeError(f"`state` must be a result's `.state`; got a {type(state).__name__}.")
     key = None if state is not None and key is None else _require_key(problem, key)
     if progress or checkpoint is not None:
-        return long_runs.solve(setup, plan, x0, key, state, progress, checkpoint, checkpoint_seconds)
+        return long_runs.solve(
+            setup, plan, x0, key, state, progress, checkpoint, checkpoint_seconds
+        )
     return _solve(setup, plan, x0, key, state)
 
 
@@ -93,13 +94,20 @@ def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State
     machine = Machine(setup, x0)
 
     def run() -> Result:
-        return machine.finish(*machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan), Status.OUT_OF_STEPS)
+        return machine.finish(
+            *machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan), Status.OUT_OF_STEPS
+        )
 
     return with_derivatives(machine.model, run, x0)
 
 
 def init(
-    problem: Problem, x0: PyTree, *, args: Any = (), key: Array | None = None, method: Method = ProxLinear()
+    problem: Problem,
+    x0: PyTree,
+    *,
+    args: Any = (),
+    key: Array | None = None,
+    method: Method = ProxLinear(),
 ) -> State:
     """The state before the first step. The arguments are those of `solve`."""
     setup = _setup(problem, args, method, Tolerances())
@@ -140,7 +148,9 @@ def step(
 def _step(setup: Setup, state: State) -> State:
     machine = Machine(setup, state.x)
     machine.check_fit(state)
-    return machine.check_escape(machine.step(state, machine.draw(state, state.steps), jnp.asarray(True)))
+    return machine.check_escape(
+        machine.step(state, machine.draw(state, state.steps), jnp.asarray(True))
+    )
 
 
 def _setup(problem: Problem, args: Any, method: Method, tolerances: Tolerances) -> Setup:
@@ -156,7 +166,10 @@ def _setup(problem: Problem, args: Any, method: Method, tolerances: Tolerances) 
 def _require_key(problem: Problem, key: Any) -> Array | None:
     if key is not None:
         return checks.as_key(key)
-    if any(isinstance(fn, Expectation | Minibatch) for fn in (problem.objective, problem.eq, problem.ineq)):
+    if any(
+        isinstance(fn, Expectation | Minibatch)
+        for fn in (problem.objective, problem.eq, problem.ineq)
+    ):
         raise ValueError("A stochastic problem needs a `key`; pass `key=jax.random.key(0)`.")
     return None
 
@@ -171,4 +184,4 @@ def _plan(max_steps: int, stride: int | None, save_iterates: bool) -> Plan:
     else:
         ranks = np.arange(_DEFAULT_RECORDS)
         marks = ranks + np.rint((max(max_steps - ranks[-1], 0) + 1) ** (ranks / ranks[-1])) - 1
-    return Plan(np.minimum(marks, max_steps).astype(np.int32), stride, bool(save_iterates))
+    return Plan(np.minimum(marks, max_steps).astype(np.int32), bool(save_iterates))

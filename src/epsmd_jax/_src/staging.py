@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,9 @@ from jax.custom_batching import custom_vmap
 from epsmd_jax._src.tree import PyTree
 
 Output = TypeVar("Output")
+
+# A solver is hundreds of tiny kernels, which XLA's older CPU emitter compiles twice as fast.
+_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Node:
@@ -81,21 +85,47 @@ def _hashable(leaf: Any) -> Any:
     return leaf
 
 
+def _is_outermost() -> bool:
+    """Whether a `jit` here would compile, and so may have options; at most `vmap`s enclose it."""
+    trace: Any = jax.extend.core.find_top_trace(())
+    while type(trace).__name__ == "BatchTrace":
+        trace = trace.parent_trace
+    return type(trace).__name__ == "EvalTrace"
+
+
+@functools.cache
+def _can_compile_quickly() -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0).lower().compile(_QUICK_COMPILE)
+    except jax.errors.JaxRuntimeError:  # Newer versions of XLA have dropped the option.
+        return False
+    return True
+
+
 def jit_numbers(function: Callable[..., Output]) -> Callable[..., Output]:
     """`jax.jit` that traces the numbers among the arguments and holds every other leaf static."""
 
-    @functools.partial(jax.jit, static_argnums=(1, 2))
-    def compiled(numbers: list[Any], others: tuple[Any, ...], structure: Any) -> Output:
+    def rebuilt(numbers: list[Any], others: tuple[Any, ...], structure: Any) -> Output:
         others = tuple(leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others)
         leaves = [a if b is None else b for a, b in zip(numbers, others, strict=True)]
         return function(*jax.tree.unflatten(structure, leaves))
+
+    rebuilt.__name__ = function.__name__
+
+    @functools.cache
+    def compiled(quickly: bool) -> Callable[..., Output]:
+        return jax.jit(
+            rebuilt, static_argnums=(1, 2), compiler_options=_QUICK_COMPILE if quickly else None
+        )
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Output:
         leaves, structure = jax.tree.flatten(arguments)
         numbers = [leaf if is_number(leaf) else None for leaf in leaves]
         others = tuple(None if is_number(leaf) else _hashable(leaf) for leaf in leaves)
-        return compiled(numbers, others, structure)
+        return compiled(_is_outermost() and _can_compile_quickly())(numbers, others, structure)
 
     return wrapper
 

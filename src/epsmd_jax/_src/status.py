@@ -71,7 +71,9 @@ def first_of(*cases: tuple[Array, int | Array]) -> Array:
     return verdict
 
 
-def blame(objective: tree.PyTree, constraints: Array, num_eq: int, gradients_finite: Array) -> Array:
+def blame(
+    objective: tree.PyTree, constraints: Array, num_eq: int, gradients_finite: Array
+) -> Array:
     """`NOT_FINITE` with the first function at fault, or `RUNNING` if there is none."""
     parts = (objective, constraints[:num_eq], constraints[num_eq:])
     finite = [*map(tree.all_finite, parts), gradients_finite]

@@ -69,7 +69,10 @@ def vdot(left: PyTree, right: PyTree) -> Array:
 
 
 def max_abs(tree: PyTree) -> Array:
-    peaks = (max_over(jnp.abs(leaf)) if leaf.size else jnp.zeros((), leaf.dtype) for leaf in jax.tree.leaves(tree))
+    peaks = (
+        max_over(jnp.abs(leaf)) if leaf.size else jnp.zeros((), leaf.dtype)
+        for leaf in jax.tree.leaves(tree)
+    )
     return functools.reduce(jnp.maximum, peaks)
 
 

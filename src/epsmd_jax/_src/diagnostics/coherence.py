@@ -82,24 +82,39 @@ def check_coherence(
             return x, slope, penalty_value(fixed, x, penalty, beta=beta) - lowest
 
         points, slopes, gaps = jax.lax.map(examine, keys, batch_size=64)
-        noise = tree.eps(target) ** 0.5 * (jnp.nanmedian(jnp.abs(gaps)) + tree.eps(target) ** 0.25 * jnp.abs(lowest))
+        noise = tree.eps(target) ** 0.5 * (
+            jnp.nanmedian(jnp.abs(gaps)) + tree.eps(target) ** 0.25 * jnp.abs(lowest)
+        )
         broken = (slopes > noise) | ((slopes >= 0) & (gaps > noise))
         worst = jnp.argmax(jnp.where(broken, slopes, -jnp.inf))
         worst = jnp.where(jnp.any(gaps < -noise), jnp.nanargmin(gaps), worst)
         found = jnp.where(gaps[worst] < -noise, -1, broken[worst].astype(int))
-        return jax.tree.map(lambda leaf: leaf[worst], points), slopes[worst], found, jnp.isfinite(slopes).sum()
+        return (
+            jax.tree.map(lambda leaf: leaf[worst], points),
+            slopes[worst],
+            found,
+            jnp.isfinite(slopes).sum(),
+        )
 
     def finding(target: PyTree, share: float) -> Finding:
         reach = _extent(model.domain, target) if radius is None else jnp.asarray(radius)
         point, slope, found, tried = search(target, (share * reach).astype(model.dtype))
         if not tried:
-            raise ValueError("`P_p` or its slope was not finite at any point tried; check `minimizer`.")
+            raise ValueError(
+                "`P_p` or its slope was not finite at any point tried; check `minimizer`."
+            )
         if found < 0:
             reason = "P_p is lower at the witness: the point given is no minimiser, or the penalty is too small."
             return Finding(True, point, reason)
         if found:
-            return Finding(True, point, f"Not coherent: at the witness, P_p has slope {slope:.3g} towards a minimiser.")
-        return Finding(False, None, f"None of {tried} points breaks coherence. Finding none is no proof.")
+            return Finding(
+                True,
+                point,
+                f"Not coherent: at the witness, P_p has slope {slope:.3g} towards a minimiser.",
+            )
+        return Finding(
+            False, None, f"None of {tried} points breaks coherence. Finding none is no proof."
+        )
 
     findings = [finding(target, 1.0) for target in minimizers]
     if weak:
@@ -110,7 +125,10 @@ def check_coherence(
 
 def _extent(domain: Domain, x: PyTree) -> Array:
     size = tree.max_abs(domain._sizes(x))
-    corners = [domain.project(tree.add_scaled(x, sign * _FAR * size, tree.scatter(x, 0))) for sign in (1, -1)]
+    corners = [
+        domain.project(tree.add_scaled(x, sign * _FAR * size, tree.scatter(x, 0)))
+        for sign in (1, -1)
+    ]
     span = tree.max_abs(tree.sub(*corners))
     return jnp.where(span < 0.1 * _FAR * size, span, 10 * size)
 
@@ -118,6 +136,8 @@ def _extent(domain: Domain, x: PyTree) -> Array:
 def _draw_point(domain: Domain, center: PyTree, reach: Array, key: Array) -> PyTree:
     """Half the points spread over the whole reach, and half crowd towards the centre."""
     direction_key, length_key = jax.random.split(key)
-    offset = optax.tree.random_like(direction_key, center, lambda k, s, d: jax.random.uniform(k, s, d, -1, 1))
+    offset = optax.tree.random_like(
+        direction_key, center, lambda k, s, d: jax.random.uniform(k, s, d, -1, 1)
+    )
     length = reach * 10 ** jnp.minimum(jax.random.uniform(length_key, minval=-2, maxval=2), 0)
     return domain.project(tree.add_scaled(center, length, offset))

@@ -20,7 +20,12 @@ from epsmd_jax._src.tree import PyTree
 
 
 def check_qualification(
-    problem: Problem, x: PyTree, *, args: Any = (), key: Array | None = None, active_only: bool = False
+    problem: Problem,
+    x: PyTree,
+    *,
+    args: Any = (),
+    key: Array | None = None,
+    active_only: bool = False,
 ) -> Finding:
     """Tests the constraint qualification of definition 1 at `x`.
 
@@ -46,7 +51,9 @@ def check_qualification(
     model = Model(problem, checks.as_args(args), x)
     if key is None and model.expectations.keys() - {"objective"}:
         raise ValueError("An `Expectation` constraint needs a `key`; pass `key=jax.random.key(0)`.")
-    certifier = Certifier(model, Tolerances(), jax.random.key(0) if key is None else checks.as_key(key))
+    certifier = Certifier(
+        model, Tolerances(), jax.random.key(0) if key is None else checks.as_key(key)
+    )
     layout, domain, eps = model.layout, model.domain, tree.eps(x)
     x = domain.project(x)
     sizes = domain._sizes(x)
@@ -60,18 +67,24 @@ def check_qualification(
     # zero in the equalities. Where none exists the subproblem's multipliers are the certificate.
     small = eps**0.25
     metric = domain._admissible(tree.mul(sizes, sizes))
-    subproblem = here.subproblem(euclidean(domain), scales, metric, jnp.asarray(1 / small, model.dtype))
+    subproblem = here.subproblem(
+        euclidean(domain), scales, metric, jnp.asarray(1 / small, model.dtype)
+    )
 
     def attempt(corner: Array) -> tuple[Array, Array]:
         asked = jnp.where(corner == layout.num_eq, -1, jnp.arange(layout.size) == corner)
-        values = jnp.where(layout.is_eq, small * asked, jnp.where(slack & active_only, -1 / small, small))
+        values = jnp.where(
+            layout.is_eq, small * asked, jnp.where(slack & active_only, -1 / small, small)
+        )
         posed = dataclasses.replace(subproblem, values=values.astype(model.dtype))
         solution = posed.solve(tree.zeros_like(x), jnp.zeros_like(scales))
         return tree.max_abs(layout.clip(solution.linearized)), solution.multipliers
 
     shortfalls, certificates = jax.lax.map(attempt, jnp.arange(layout.num_eq + 1))
     if jnp.max(shortfalls) <= 1e-2 * small:
-        return Finding(False, None, "No violation at this point. That is no proof for any other point.")
+        return Finding(
+            False, None, "No violation at this point. That is no proof for any other point."
+        )
     weights = certificates[jnp.argmax(shortfalls)]
     involved = np.flatnonzero(jnp.abs(weights) > 1e-3 * tree.max_abs(weights))
     message = (
@@ -80,4 +93,6 @@ def check_qualification(
     )
     if np.asarray(slack)[involved].any():
         message += " Some of these are slack here; `active_only=True` leaves them out."
-    return Finding(True, layout.unflatten(weights / scales / tree.max_abs(weights / scales)), message)
+    return Finding(
+        True, layout.unflatten(weights / scales / tree.max_abs(weights / scales)), message
+    )

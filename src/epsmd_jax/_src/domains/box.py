@@ -41,7 +41,9 @@ class Box(Domain):
     upper: PyTree
 
     def __post_init__(self) -> None:
-        vars(self).update(lower=_fill_none(self.lower, -np.inf), upper=_fill_none(self.upper, np.inf))
+        vars(self).update(
+            lower=_fill_none(self.lower, -np.inf), upper=_fill_none(self.upper, np.inf)
+        )
         super().__post_init__()
 
     def _requirements(self) -> Iterable[checks.Requirement]:

@@ -9,7 +9,9 @@ from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.tree import PyTree, Scalar
 
 
-def mirror_step(domain: PyTree, y: PyTree, grad: PyTree, step_size: Scalar) -> tuple[PyTree, PyTree]:
+def mirror_step(
+    domain: PyTree, y: PyTree, grad: PyTree, step_size: Scalar
+) -> tuple[PyTree, PyTree]:
     """One step of mirror descent (equations 27 and 28).
 
         y⁺ = y − γ·G,    x⁺ = mirror(y⁺)

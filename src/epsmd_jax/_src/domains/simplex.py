@@ -76,7 +76,11 @@ class Simplex(Domain):
         return jax.tree.map(jnp.log, self._lift(as_floats(x)))
 
     def _lift(self, x: PyTree) -> PyTree:
-        return x if self._is_euclidean else jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
+        return (
+            x
+            if self._is_euclidean
+            else jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
+        )
 
     def regularizer(self, x: PyTree) -> Array:
         if self._is_euclidean:
@@ -129,9 +133,7 @@ def project_on_simplex(x: Array, total: Array) -> Array:
 def enter_interior(x: Array, total: Array) -> Array:
     """Projects, then lifts a point off the boundary, which entropic steps cannot leave."""
     rounding = 100 * tree.eps(x) * total
-    inside = jnp.all(x > 0, axis=-1, keepdims=True) & (
-        jnp.abs(_sum(x) - total) <= rounding
-    )
+    inside = jnp.all(x > 0, axis=-1, keepdims=True) & (jnp.abs(_sum(x) - total) <= rounding)
     nearest = project_on_simplex(x, total)
     share = jnp.where(jnp.any(nearest <= 0, axis=-1, keepdims=True), _START_SHARE, 0.0)
     return jnp.where(inside, x, nearest + share * (total / x.shape[-1] - nearest))

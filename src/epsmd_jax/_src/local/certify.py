@@ -56,21 +56,30 @@ class Certifier:
         objective, gradient = jax.value_and_grad(self.population.objective)(x)
         sizes = domain._sizes(x)
         here = Survey.at(
-            self.population.constraints, model.layout, x, sizes, self.tolerances.feasibility, self.matrix_free
+            self.population.constraints,
+            model.layout,
+            x,
+            sizes,
+            self.tolerances.feasibility,
+            self.matrix_free,
         )
         scales = tree.nonzero(here.rows.units)
         force = tree.nonzero(tree.norm(tree.mul(gradient, sizes)))
         metric = domain._admissible(tree.scale(0.1 / force, tree.mul(sizes, sizes)))
         subproblem = here.subproblem(euclidean(domain), scales, metric, 1e4 * force)
         # A violation is the feasibility test's business, and must not distort the multipliers.
-        subproblem = dataclasses.replace(subproblem, values=subproblem.values - model.layout.clip(subproblem.values))
+        subproblem = dataclasses.replace(
+            subproblem, values=subproblem.values - model.layout.clip(subproblem.values)
+        )
         multipliers = subproblem.solve(gradient, jnp.zeros_like(scales)).multipliers / scales
         tolerance = here.rows.tolerance + self._constraint_noise(x)
         point = Restored(x, here.values, tolerance, jnp.int32(0), jnp.asarray(False))
         residual = tree.add(gradient, here.jacobian.transpose(multipliers))
         return self._judge(point, objective, multipliers, residual, gradient, precision)
 
-    def certify_with(self, point: Restored, multipliers: Array, precision: float) -> kkt.Certificate:
+    def certify_with(
+        self, point: Restored, multipliers: Array, precision: float
+    ) -> kkt.Certificate:
         """Tests given multipliers, in one backward pass over the data."""
 
         def evaluate(z: PyTree) -> tuple[Array, Array]:
@@ -79,7 +88,9 @@ class Certifier:
         (objective, _), pullback = jax.vjp(evaluate, point.x)
         (residual,) = pullback((jnp.ones_like(objective), multipliers))
         gradient = jax.grad(self.model.objective)(point.x, self.model.draw(self.key))
-        return self._judge(point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision)
+        return self._judge(
+            point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision
+        )
 
     def _judge(
         self,
@@ -94,7 +105,9 @@ class Certifier:
         sizes, sample = domain._sizes(x), model.draw(self.key)
         product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
         curvature = kkt.probe_curvature(product, x, sizes)
-        limits = kkt.stationarity_limits(domain, sizes, gradient, curvature, precision, self.tolerances.optimality)
+        limits = kkt.stationarity_limits(
+            domain, sizes, gradient, curvature, precision, self.tolerances.optimality
+        )
         slack = point.tolerance
         if model.sampled:
             gradient_errors, value_errors = self.population.step_errors(x, multipliers)
@@ -103,10 +116,23 @@ class Certifier:
                 # Constraints and domains mix the entries, and their noise with them.
                 typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
                 errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
-                limits = limits._replace(tolerance=tree.add_scaled(limits.tolerance, _STATIONARY_ERRORS, errors))
+                limits = limits._replace(
+                    tolerance=tree.add_scaled(limits.tolerance, _STATIONARY_ERRORS, errors)
+                )
         residual, stationary = kkt.stationarity(domain, x, lagrangian_gradient, limits)
         # Complementarity: slack under a multiplier forgoes objective, at most what a move by the
         # tolerance could gain.
-        forgone = tree.vdot(multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0)))
+        forgone = tree.vdot(
+            multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
+        )
         stationary &= forgone <= tree.max_abs(tree.mul(limits.tolerance, sizes))
-        return kkt.Certificate(x, objective, point.values, multipliers, residual, point.tolerance, stationary, point.stuck)
+        return kkt.Certificate(
+            x,
+            objective,
+            point.values,
+            multipliers,
+            residual,
+            point.tolerance,
+            stationary,
+            point.stuck,
+        )

@@ -29,7 +29,9 @@ class DenseJacobian:
     rows: PyTree
 
     def _blocks(self) -> list[Array]:
-        return [leaf.reshape(len(leaf), -1 if leaf.size else 0) for leaf in jax.tree.leaves(self.rows)]
+        return [
+            leaf.reshape(len(leaf), -1 if leaf.size else 0) for leaf in jax.tree.leaves(self.rows)
+        ]
 
     def apply(self, direction: PyTree) -> Array:
         pairs = zip(self._blocks(), jax.tree.leaves(direction), strict=True)
@@ -56,10 +58,14 @@ class DenseJacobian:
 
     def gram_solver(self, weigh: TreeOperator, free: Array, shift: Array) -> linalg.Operator:
         """Solves `(J W Jᵀ + shift) a = b` on the `free` rows; `a` is zero on the others."""
-        pairs = zip(self._blocks(), DenseJacobian(jax.vmap(weigh)(self.rows))._blocks(), strict=True)
+        pairs = zip(
+            self._blocks(), DenseJacobian(jax.vmap(weigh)(self.rows))._blocks(), strict=True
+        )
         gram = jnp.asarray(sum(_contract(block, weighed.T) for block, weighed in pairs))
         diagonal = jnp.where(free, shift + linalg.damping(gram) * jnp.abs(jnp.diag(gram)), 1)
-        solve = linalg.cholesky_solver(jnp.where(free[None] & free[:, None], gram, 0) + jnp.diag(diagonal))
+        solve = linalg.cholesky_solver(
+            jnp.where(free[None] & free[:, None], gram, 0) + jnp.diag(diagonal)
+        )
         return lambda rhs: solve(jnp.where(free, rhs, 0))
 
 
@@ -97,17 +103,23 @@ class MatrixFreeJacobian:
         return jnp.maximum(total / _NORM_PROBES**0.5, uneven / 2)
 
     def term_sizes(self, x: PyTree) -> Array:
-        return jnp.maximum(jnp.abs(self.apply(x)), jnp.abs(self.apply(tree.mul(tree.scatter(x, 0), x))))
+        return jnp.maximum(
+            jnp.abs(self.apply(x)), jnp.abs(self.apply(tree.mul(tree.scatter(x, 0), x)))
+        )
 
     def gram_solver(self, weigh: TreeOperator, free: Array, shift: Array) -> linalg.Operator:
         def gram(weights: Array) -> Array:
-            return jnp.where(free, self.apply(weigh(self.transpose(jnp.where(free, weights, 0)))), 0)
+            return jnp.where(
+                free, self.apply(weigh(self.transpose(jnp.where(free, weights, 0)))), 0
+            )
 
         # Separable constraints have a diagonal Gram matrix, which two products reveal.
         probe = tree.scatter(free.astype(shift.dtype), 0)
         row_sums, image = gram(jnp.ones_like(probe)), gram(probe)
         separable = jnp.all(jnp.abs(image - row_sums * probe) <= 1e-4 * jnp.abs(image))
-        diagonal = jnp.where(separable, row_sums, jnp.sum(image * probe) / jnp.maximum(free.sum(), 1))
+        diagonal = jnp.where(
+            separable, row_sums, jnp.sum(image * probe) / jnp.maximum(free.sum(), 1)
+        )
         shifts = shift + linalg.damping(probe) * jnp.abs(diagonal)
         solve = linalg.iterative_solver(lambda w: gram(w) + shifts * w, jnp.abs(diagonal) + shifts)
         return lambda rhs: solve(jnp.where(free, rhs, 0))

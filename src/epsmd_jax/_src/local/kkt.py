@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import checks, tree
-from epsmd_jax._src.layout import Layout
-from epsmd_jax._src.staging import Node
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import Jacobian, TreeOperator
+from epsmd_jax._src.staging import Node
 from epsmd_jax._src.tree import PyTree, Scalar
 
 
@@ -111,7 +111,9 @@ def stationarity_limits(
     stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
     largest = tree.max_abs(tree.mul(own, sizes))
     force = jnp.maximum(largest, relative * stiffness)
-    metric = domain._admissible(tree.scale(1 / jnp.where(force > 0, force, 1), tree.mul(sizes, sizes)))
+    metric = domain._admissible(
+        tree.scale(1 / jnp.where(force > 0, force, 1), tree.mul(sizes, sizes))
+    )
     if requested is not None:
         return Limits(metric, jax.tree.map(lambda leaf: jnp.full_like(leaf, requested), sizes))
     steepest = tree.max_abs(tree.mul(gradient, sizes))
@@ -123,7 +125,9 @@ def stationarity_limits(
     return Limits(metric, jax.tree.map(tolerance, own, curvature.over_sizes, sizes))
 
 
-def stationarity(domain: Domain, x: PyTree, lagrangian_gradient: PyTree, limits: Limits) -> tuple[Array, Array]:
+def stationarity(
+    domain: Domain, x: PyTree, lagrangian_gradient: PyTree, limits: Limits
+) -> tuple[Array, Array]:
     """The largest entry of the part of `∇L` that X lets through, and whether all are in limits."""
     residual = unblocked(domain, x, lagrangian_gradient, limits.metric)
     within = jax.tree.map(lambda r, limit: jnp.abs(r) <= limit, residual, limits.tolerance)

@@ -49,17 +49,25 @@ class Population:
         """The standard errors of `∇L` and of the constraints, over `num_samples` steps' samples."""
 
         def accumulate(moments: PyTree, key: Array) -> tuple[PyTree, None]:
-            (_, values), pullback = jax.vjp(lambda z: self.model.evaluate(z, self.model.draw(key)), x)
+            (_, values), pullback = jax.vjp(
+                lambda z: self.model.evaluate(z, self.model.draw(key)), x
+            )
             draw = (pullback((jnp.ones((), values.dtype), multipliers))[0], values)
             count, mean, squares = moments
             offset = tree.sub(draw, mean)
             updated = tree.add_scaled(mean, 1 / (count + 1), offset)
-            advanced = (count + 1, updated, tree.add(squares, tree.mul(offset, tree.sub(draw, updated))))
+            advanced = (
+                count + 1,
+                updated,
+                tree.add(squares, tree.mul(offset, tree.sub(draw, updated))),
+            )
             return tree.where(tree.all_finite(draw), advanced, moments), None
 
         zeros = tree.zeros_like((x, multipliers))
         start = (jnp.zeros((), multipliers.dtype), zeros, zeros)
-        (count, _, squares), _ = jax.lax.scan(accumulate, start, jax.random.split(self.key, _NOISE_SAMPLES))
+        (count, _, squares), _ = jax.lax.scan(
+            accumulate, start, jax.random.split(self.key, _NOISE_SAMPLES)
+        )
         variances = tree.scale(1 / (jnp.maximum(count - 1, 1) * self.num_samples), squares)
         return jax.tree.map(jnp.sqrt, variances)
 

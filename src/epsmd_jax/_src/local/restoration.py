@@ -84,12 +84,18 @@ def restore_feasibility(
             & (length <= _SHORT_STEP)
             & jnp.any(~layout.is_eq & (s.values > tolerance))
         )
-        shorter = jnp.minimum(s.reach, tree.norm(solution.multipliers)) / jnp.where(overshot, 1.5, 4)
+        shorter = jnp.minimum(s.reach, tree.norm(solution.multipliers)) / jnp.where(
+            overshot, 1.5, 4
+        )
         gained = before - after >= 0.1 * (before - tree.norm(layout.clip(solution.linearized)))
         return _Search(
             x=tree.where(accepted, trial, s.x),
             values=jnp.where(accepted, values, s.values),
-            reach=jnp.where(rough | (gained & accepted & (after < before)), jnp.minimum(3 * s.reach, eps**-0.5), shorter),
+            reach=jnp.where(
+                rough | (gained & accepted & (after < before)),
+                jnp.minimum(3 * s.reach, eps**-0.5),
+                shorter,
+            ),
             margins=jnp.where(rough & (s.values > 0), 2 * s.margins + s.values / 2, s.margins),
             steps=s.steps + 1,
             fast=fast & (s.steps + 1 < max_steps),
@@ -125,6 +131,8 @@ def restore_feasibility(
 
     zeros, no = jnp.zeros(layout.size, tree.dtype(x)), jnp.asarray(False)
     start = _Search(x, zeros, jnp.asarray(_FIRST_REACH, zeros.dtype), zeros, jnp.int32(0), no, no)
-    end, tolerance, nudges = jax.lax.while_loop(unfinished, relinearize, (start, zeros, jnp.int32(0)))
+    end, tolerance, nudges = jax.lax.while_loop(
+        unfinished, relinearize, (start, zeros, jnp.int32(0))
+    )
     violated = jnp.any(jnp.abs(layout.clip(end.values)) > tolerance)
     return Restored(end.x, end.values, tolerance, end.steps, violated & is_stuck(end, nudges))

@@ -23,7 +23,6 @@ from epsmd_jax._src.reductions import max_over
 from epsmd_jax._src.tree import PyTree, Scalar
 
 
-
 class Solution(NamedTuple):
     x: PyTree
     y: PyTree
@@ -152,7 +151,9 @@ class Subproblem:
         length = tree.norm(target)
         unit = target / tree.nonzero(length)
         slope = tree.nonzero(tree.total(unit * solve(unit)))
-        next_shift = jnp.where(length > 0, jnp.maximum(shift + (length / self.penalty - 1) / slope, 0), 0)
+        next_shift = jnp.where(
+            length > 0, jnp.maximum(shift + (length / self.penalty - 1) / slope, 0), 0
+        )
 
         pushed = ~self.layout.is_eq & (multipliers == 0) & (target < 0)
         goal = self._feasible_goal(point, target, weigh)
@@ -197,13 +198,17 @@ class Subproblem:
         change = goal - point.multipliers
         first_slope = tree.total(self._ascent(point) * change)
         direction = tree.mul(self.metric, self.jacobian.transpose(change))
-        noise = tree.total((self.rounding + 4 * tree.eps(goal) * jnp.abs(point.linearized)) * jnp.abs(change))
+        noise = tree.total(
+            (self.rounding + 4 * tree.eps(goal) * jnp.abs(point.linearized)) * jnp.abs(change)
+        )
         noise += 4 * tree.eps(goal) * tree.total(jnp.abs(point.linearized * goal))
         # Where X blocks every entry the dual is flat, and Newton's goal absurdly far.
         farthest = 2 * (self._dual_length(tree.sub(point.y, self._origin)) + 1)
         first_length = jnp.fmin(farthest / self._dual_length(direction), 1)
 
-        def attempt(carry: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
+        def attempt(
+            carry: tuple[Solution, Array, Array, Array],
+        ) -> tuple[Solution, Array, Array, Array]:
             _, (low, low_slope, high, high_slope), count, _ = carry
             secant = low_slope / tree.nonzero(low_slope - high_slope)
             share = jnp.where(count % 2 == 1, jnp.clip(secant, 1e-3, 0.999), 0.5)

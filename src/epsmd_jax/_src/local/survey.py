@@ -43,7 +43,9 @@ class Survey:
     def feasible(self) -> Array:
         return tree.every(abs(self.layout.clip(self.values)) <= self.rows.tolerance)
 
-    def subproblem(self, domain: Domain, scales: Array, metric: PyTree, penalty: Array) -> Subproblem:
+    def subproblem(
+        self, domain: Domain, scales: Array, metric: PyTree, penalty: Array
+    ) -> Subproblem:
         """The subproblem in which each constraint is divided by its entry of `scales`."""
         return Subproblem(
             domain,

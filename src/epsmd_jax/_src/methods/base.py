@@ -28,6 +28,8 @@ class Stepper(abc.ABC):
 
     # Whether the steps test for convergence themselves, and so alone may declare it.
     stops_early = False
+    # Whether `rush` is written. It pays where a step costs about as much as its checks.
+    can_rush = False
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any:
@@ -36,6 +38,13 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
         """The next state and a verdict. A step that fails returns the last good state."""
+
+    def rush(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """`step` without its checks, and a number that is not finite if one of them would fail.
+
+        A failure may instead leave a lasting NaN or infinity in the state.
+        """
+        raise NotImplementedError
 
     @abc.abstractmethod
     def finish(self, state: Any, key: Array) -> Certificate:

@@ -70,6 +70,8 @@ def update_towards(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
         update = (target - param).astype(like.dtype)
         landed = (param + update).astype(param.dtype)
         overshot = (landed - target.astype(param.dtype)) * jnp.sign(update) > 0
-        return jnp.where(overshot, update * (1 - jnp.finfo(like.dtype).eps), update).astype(like.dtype)
+        return jnp.where(overshot, update * (1 - jnp.finfo(like.dtype).eps), update).astype(
+            like.dtype
+        )
 
     return jax.tree.map(difference, target, params, like)

@@ -86,10 +86,17 @@ def epsmd(
         zero = jnp.zeros_like(rule.penalty)
         last_gradient = tree.zeros_like(x) if noisy is None else None
         y = common.first_dual(domain, params)
-        return EpsmdState(rule.penalty, zero, jnp.int32(0), y, rule.velocity, rule.window, last_gradient, zero)
+        return EpsmdState(
+            rule.penalty, zero, jnp.int32(0), y, rule.velocity, rule.window, last_gradient, zero
+        )
 
     def update(
-        updates: PyTree, state: EpsmdState, params: PyTree = None, *, constraint_args: Any = (), **_: Any
+        updates: PyTree,
+        state: EpsmdState,
+        params: PyTree = None,
+        *,
+        constraint_args: Any = (),
+        **_: Any,
     ) -> tuple[PyTree, EpsmdState]:
         common.require_params(params, "epsmd")
         x, count = common.widen(params), state.epsmd_steps
@@ -111,7 +118,9 @@ def epsmd(
         )
         from_params = isinstance(domain, Reals) or (domain._is_euclidean and not lazy)
         step_size = step_size_at(learning_rate, count, current.dtype)
-        x_next, y_next = mirror_step(domain, x if from_params else state.dual_point, direction, step_size)
+        x_next, y_next = mirror_step(
+            domain, x if from_params else state.dual_point, direction, step_size
+        )
 
         stepped = state._replace(
             penalty=rule.penalty,

@@ -76,10 +76,17 @@ def add_exact_penalty(
         capacity = _count(problem, params) if num_constraints is None else num_constraints
         dual = Multipliers.start(capacity, tree.dtype(x))
         zero = dual.penalty
-        return ExactPenaltyState(zero, zero, dual.multipliers, dual[2:], x, zero, normal_force.start_mean(domain, x))
+        return ExactPenaltyState(
+            zero, zero, dual.multipliers, dual[2:], x, zero, normal_force.start_mean(domain, x)
+        )
 
     def update(
-        updates: PyTree, state: ExactPenaltyState, params: PyTree = None, *, constraint_args: Any = (), **_: Any
+        updates: PyTree,
+        state: ExactPenaltyState,
+        params: PyTree = None,
+        *,
+        constraint_args: Any = (),
+        **_: Any,
     ) -> tuple[PyTree, ExactPenaltyState]:
         common.require_params(params, "add_exact_penalty")
         x = common.widen(params)
@@ -91,20 +98,28 @@ def add_exact_penalty(
                 f"Pass `add_exact_penalty(..., num_constraints={layout.size})`."
             )
         stored = Multipliers._make((state.multipliers, state.penalty, *state.ascent))
-        dual = _resized(stored, layout.size).see_move(tree.sub(x, state.last_params), state.last_direction_length)
+        dual = _resized(stored, layout.size).see_move(
+            tree.sub(x, state.last_params), state.last_direction_length
+        )
 
         gradient = tree.cast_like(updates, x)
         values, pullback = jax.vjp(constraints, x)
         (force,) = pullback(dual.weights)
         direction = tree.where(tree.all_finite(force), tree.add(gradient, force), gradient)
         sound = tree.all_finite(direction)
-        steered, mean = normal_force.let_through(domain, x, direction, state.mean_direction, dual.updates)
+        steered, mean = normal_force.let_through(
+            domain, x, direction, state.mean_direction, dual.updates
+        )
 
         dual = when_any(dual.wants_measuring, lambda: dual.measure(constraints, x, gradient), dual)
-        dual = dual.ascend(layout, values, default_patience(layout, x) if patience is None else patience)
+        dual = dual.ascend(
+            layout, values, default_patience(layout, x) if patience is None else patience
+        )
         dual = _resized(dual, capacity)
         violation = tree.max_abs(tree.finite_or_zero(layout.clip(values)))
-        stepped = ExactPenaltyState(dual.penalty, violation, dual.multipliers, dual[2:], x, tree.norm(direction), mean)
+        stepped = ExactPenaltyState(
+            dual.penalty, violation, dual.multipliers, dual[2:], x, tree.norm(direction), mean
+        )
         steered = tree.where(sound, steered, tree.zeros_like(x))
         return tree.cast_like(steered, updates), tree.where(sound, stepped, state)
 
@@ -154,7 +169,9 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
         common.require_params(params, "apply_mirror_map")
         x = common.widen(params)
         step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
-        x_next, _y = mirror_step(domain, x if domain._is_euclidean else state.dual_point, step, -1.0)
+        x_next, _y = mirror_step(
+            domain, x if domain._is_euclidean else state.dual_point, step, -1.0
+        )
         state = MirrorMapState(None if domain._is_euclidean else domain.to_dual(x_next))
         return common.update_towards(x_next, params, updates), state
 

@@ -16,8 +16,14 @@ from epsmd_jax._src.local.jacobian import TreeOperator
 from epsmd_jax._src.local.survey import Survey
 from epsmd_jax._src.methods.base import Stepper, step_size_at
 from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
-from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights, E
-from epsmd_jax._src.methods.prox_linear.proposals import PlainStep, Proposal, better, newton_step, plain_step
+from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
+from epsmd_jax._src.methods.prox_linear.proposals import (
+    PlainStep,
+    Proposal,
+    better,
+    newton_step,
+    plain_step,
+)
 from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
 from epsmd_jax._src.model import Sample
 from epsmd_jax._src.status import Status
@@ -62,7 +68,11 @@ class ExactStepper(Stepper):
     def _geometries(self) -> list[Domain]:
         """Entropic steps suit tiny weights; Euclidean ones find the face, and can leave it."""
         domain = self.model.domain
-        return [euclidean(domain), domain] if self._automatic and not domain._is_euclidean else [domain]
+        return (
+            [euclidean(domain), domain]
+            if self._automatic and not domain._is_euclidean
+            else [domain]
+        )
 
     def init(self, x: PyTree) -> ExactState:
         dtype, size = self.model.dtype, self.model.layout.size
@@ -92,7 +102,9 @@ class ExactStepper(Stepper):
         can_retreat = tree.all_finite((objective.value, here.values)) & (
             moves.distance(state.x, state.previous, here.sizes) > 0
         )
-        retreated = state._replace(x=state.previous, step_sizes=state.step_sizes / 8, radius=state.radius / 4)
+        retreated = state._replace(
+            x=state.previous, step_sizes=state.step_sizes / 8, radius=state.radius / 4
+        )
         sound = fault == Status.RUNNING
         return (
             tree.where(sound, stepped, tree.where(can_retreat, retreated, state)),
@@ -116,14 +128,21 @@ class ExactStepper(Stepper):
         weights = tree.where(
             state.watch.second_try,
             penalty_rule.equalize(state.weights),
-            penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force, scattered),
+            penalty_rule.rescale(
+                state.weights, here.rows.units, state.multipliers, force, scattered
+            ),
         )
         slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
         safeguard = Safeguard(self.model, here, objective.value, slopes, weights)
         plain, step_sizes = self._plain_steps(state, count, objective, safeguard)
 
         limits = kkt.stationarity_limits(
-            self.model.domain, here.sizes, objective.gradient, objective.curvature, kkt.precision(force), self.tolerances.optimality
+            self.model.domain,
+            here.sizes,
+            objective.gradient,
+            objective.curvature,
+            kkt.precision(force),
+            self.tolerances.optimality,
         )
         stationary, multipliers = self._first_order_test(here, objective, weights, plain, limits)
         optimal = here.feasible & stationary & (state.last_move <= kkt.precision(force) ** 0.5)
@@ -134,7 +153,9 @@ class ExactStepper(Stepper):
         best = best._replace(merit=jnp.where(probing, jnp.inf, best.merit))
         radius, concave = state.radius, jnp.asarray(False)
         if self._automatic:
-            best, radius, concave, strayed = self._correct(state, count, objective, safeguard, plain[0], best, probing)
+            best, radius, concave, strayed = self._correct(
+                state, count, objective, safeguard, plain[0], best, probing
+            )
             straying |= strayed
         moving = jnp.isfinite(best.merit)
         decrease = jnp.where(moving, safeguard.merit - best.merit, 0)
@@ -143,7 +164,8 @@ class ExactStepper(Stepper):
         gain = jnp.maximum(decrease, plain[0].predicted_decrease)
         next_weights = penalty_rule.adapt(
             weights,
-            stalled=on_edge & penalty_rule.is_slow(weights, gain, plain[0].violation_left, scattered),
+            stalled=on_edge
+            & penalty_rule.is_slow(weights, gain, plain[0].violation_left, scattered),
             straying=straying & (plain[0].shift > 0),
             demand=tree.norm(plain[0].solution.multipliers),
             force=objective.force,
@@ -156,8 +178,6 @@ class ExactStepper(Stepper):
             concave=concave,
             progressed=decrease > safeguard.noise,
         )
-        if E("DEBUG", 0):
-            jax.debug.print("{} f={:.8g} M={:.2e} p={:.2e} lam={:.2e} g={:.1e} R={:.1e} acc={} won={} edge={} st={} mv={:.1e} pr={} stray={}", count, objective.value, safeguard.violation, weights.penalty, tree.norm(plain[0].solution.multipliers), step_sizes[0], radius, plain[0].accepted, best.merit!=plain[0].proposal.merit, on_edge, stationary, state.last_move, probing, straying)
         violation = tree.max_abs(here.layout.clip(here.values))
         refuge = state.refuge.update(state.x, violation)
         fleeing = watch.second_try & ~state.watch.second_try & (refuge.violation < violation / 2)
@@ -166,7 +186,9 @@ class ExactStepper(Stepper):
             x=x,
             previous=state.x,
             refuge=refuge,
-            multipliers=jnp.where(optimal & ~moving, multipliers, best.multipliers / weights.divisors),
+            multipliers=jnp.where(
+                optimal & ~moving, multipliers, best.multipliers / weights.divisors
+            ),
             weights=next_weights,
             step_sizes=step_sizes,
             radius=radius,
@@ -184,16 +206,20 @@ class ExactStepper(Stepper):
         guess = state.multipliers * weights.divisors
         if self._automatic:
             shape = self.model.domain._admissible(tree.mul(here.sizes, here.sizes))
-            first, largest = step_size.bounds(state.x, objective.force, objective.stiffness, weights.penalty, tree.norm(guess))
+            first, largest = step_size.bounds(
+                state.x, objective.force, objective.stiffness, weights.penalty, tree.norm(guess)
+            )
         else:
             shape = tree.ones_like(state.x)
             first = largest = step_size_at(self.method.step_size, count, self.model.dtype)
         current = jnp.minimum(jnp.where(state.step_sizes > 0, state.step_sizes, first), largest)
         steps, following = [], []
         for index, geometry in enumerate(self._geometries):
-            subproblem = here.subproblem(geometry, weights.divisors, tree.scale(current[index], shape), weights.penalty)
+            subproblem = here.subproblem(
+                geometry, weights.divisors, tree.scale(current[index], shape), weights.penalty
+            )
             # The safeguard catches an unfinished solve, and a batch waits for its slowest member.
-            budget = min(int(E("IT",2)) + 2 * here.layout.size, subproblem.most_iterations)
+            budget = min(2 + 2 * here.layout.size, subproblem.most_iterations)
             subproblem = dataclasses.replace(subproblem, most_iterations=budget)
             step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
             steps.append(step)
@@ -201,13 +227,22 @@ class ExactStepper(Stepper):
         return steps, jnp.stack(following)
 
     def _first_order_test(
-        self, here: Survey, objective: _Objective, weights: Weights, plain: list[PlainStep], limits: kkt.Limits
+        self,
+        here: Survey,
+        objective: _Objective,
+        weights: Weights,
+        plain: list[PlainStep],
+        limits: kkt.Limits,
     ) -> tuple[Array, Array]:
         """Whether any step's multipliers make x stationary, and those multipliers."""
         passed, chosen = jnp.asarray(False), jnp.zeros_like(here.values)
         for step in plain:
-            multipliers = jnp.where(objective.force > 0, step.solution.multipliers / weights.divisors, 0)
-            multipliers = kkt.complementary(multipliers, here.values, here.rows.tolerance, here.layout.is_eq)
+            multipliers = jnp.where(
+                objective.force > 0, step.solution.multipliers / weights.divisors, 0
+            )
+            multipliers = kkt.complementary(
+                multipliers, here.values, here.rows.tolerance, here.layout.is_eq
+            )
             gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
             _, stationary = kkt.stationarity(self.model.domain, here.x, gradient, limits)
             passed, chosen = passed | stationary, jnp.where(passed, chosen, multipliers)
@@ -220,7 +255,9 @@ class ExactStepper(Stepper):
         metric = domain._admissible(tree.mul(here.sizes, here.sizes))
         pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
         flat = tree.max_abs(tree.mul(pull, here.sizes)) <= 10 * kkt.precision(scales)
-        return ~here.feasible & flat & penalty_rule.dominates(safeguard.weights, objective.force, 1e4)
+        return (
+            ~here.feasible & flat & penalty_rule.dominates(safeguard.weights, objective.force, 1e4)
+        )
 
     def _correct(
         self,
@@ -234,8 +271,14 @@ class ExactStepper(Stepper):
     ) -> tuple[Proposal, Array, Array, Array]:
         """Tries the Newton step against `best`; also returns the next radius and what it met."""
         plain_length = tree.norm(tree.div(plain.move, safeguard.here.sizes))
-        radius = jnp.where(probing, state.watch.probe_radius(self.model.dtype), jnp.maximum(state.radius, 0.1 * plain_length))
-        newton, correction = newton_step(plain, objective.gradient, objective.hessian, safeguard, radius, probing, count)
+        radius = jnp.where(
+            probing,
+            state.watch.probe_radius(self.model.dtype),
+            jnp.maximum(state.radius, 0.1 * plain_length),
+        )
+        newton, correction = newton_step(
+            plain, objective.gradient, objective.hessian, safeguard, radius, probing, count
+        )
         won = jnp.where(
             probing,
             correction.concave & (newton.merit < safeguard.merit - 10 * safeguard.noise),

@@ -15,14 +15,14 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import MatrixFreeJacobian, linearize
-from epsmd_jax._src.methods.prox_linear.penalty_rule import E, is_scattered
+from epsmd_jax._src.methods.prox_linear.penalty_rule import is_scattered
 from epsmd_jax._src.tree import PyTree, Scalar
 
-_INTEGRAL_GAIN = E("KI", 0.03)
-_PROPORTIONAL_GAIN = E("KP", 0.5)
-_RESPONSE_STEPS = E("RS", 2.0)
-_GAIN_HALF_LIFE = E("HL", 400.0)
-_FIRST_SHARE = E("FS", 1e-2)
+_INTEGRAL_GAIN = 0.03
+_PROPORTIONAL_GAIN = 0.5
+_RESPONSE_STEPS = 2.0
+_GAIN_HALF_LIFE = 400.0
+_FIRST_SHARE = 1e-2
 _FULL_SHARE = 10.0
 _FORGETTING = 1e-3
 _CEILING = 1e4
@@ -71,16 +71,24 @@ class Multipliers(NamedTuple):
         """Updates the scales, from one forward product however many constraints there are."""
         _, jacobian = linearize(constraints, x, matrix_free=True)
         signs = jax.tree.map(jnp.sign, tree.scatter(x, self.updates))
-        slopes = jnp.abs(jacobian.apply(signs)) if isinstance(jacobian, MatrixFreeJacobian) else self.slopes
+        slopes = (
+            jnp.abs(jacobian.apply(signs))
+            if isinstance(jacobian, MatrixFreeJacobian)
+            else self.slopes
+        )
         return self._replace(
-            slopes=_track(self.slopes, slopes, 0.15), force=_track(self.force, tree.norm(gradient), 0.15)
+            slopes=_track(self.slopes, slopes, 0.15),
+            force=_track(self.force, tree.norm(gradient), 0.15),
         )
 
     def see_move(self, move: PyTree, direction_length: Array) -> Self:
         seen = self._replace(
-            move=_track(self.move, tree.norm(move), 0.1), direction=_track(self.direction, direction_length, 0.1)
+            move=_track(self.move, tree.norm(move), 0.1),
+            direction=_track(self.direction, direction_length, 0.1),
         )
-        return seen._replace(top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride))
+        return seen._replace(
+            top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride)
+        )
 
     @property
     def _pace(self) -> Array:
@@ -106,10 +114,16 @@ class Multipliers(NamedTuple):
         # Gains are limited by the values' noise, and by how fast x answers a change in weight.
         response = _RESPONSE_STEPS * self._pace * slopes**2 * unit
         noise = jnp.maximum(self.spread, jnp.abs(values) / jnp.where(self.spread > 0, 10, 1))
-        gain = unit / tree.nonzero(noise + response) / (1 + self.updates.astype(dtype) / _GAIN_HALF_LIFE) ** 0.5
+        gain = (
+            unit
+            / tree.nonzero(noise + response)
+            / (1 + self.updates.astype(dtype) / _GAIN_HALF_LIFE) ** 0.5
+        )
 
         ramp = jnp.minimum(self.updates.astype(dtype) / jnp.maximum(patience, 1), 3)
-        share = jnp.where(patience > 0, _FIRST_SHARE * (_FULL_SHARE / _FIRST_SHARE) ** ramp, _CEILING)
+        share = jnp.where(
+            patience > 0, _FIRST_SHARE * (_FULL_SHARE / _FIRST_SHARE) ** ramp, _CEILING
+        )
 
         def confine(weights: Array) -> Array:
             weights = layout.clip(weights)
@@ -117,12 +131,23 @@ class Multipliers(NamedTuple):
             return weights / jnp.maximum(pull, 1)
 
         # As a schedule slows x, λ must slow too, or it runs on while x cannot answer.
-        slowing = jnp.where(self.top_stride > 0, jnp.minimum(self._stride / tree.nonzero(self.top_stride), 1), 1) ** 0.5
+        slowing = (
+            jnp.where(
+                self.top_stride > 0, jnp.minimum(self._stride / tree.nonzero(self.top_stride), 1), 1
+            )
+            ** 0.5
+        )
         # Nor does a larger λ help while the constraints already outweigh the objective.
         pressing = values * self.multipliers > 0
         slowing /= jnp.where(pressing, 1 + (self.direction / (2 * force)) ** 2, 1)
-        multipliers = jnp.where(seen, confine(self.multipliers + _INTEGRAL_GAIN * slowing * gain * values), self.multipliers)
-        weights = jnp.where(seen, confine(multipliers + _PROPORTIONAL_GAIN * gain * values), self.weights)
+        multipliers = jnp.where(
+            seen,
+            confine(self.multipliers + _INTEGRAL_GAIN * slowing * gain * values),
+            self.multipliers,
+        )
+        weights = jnp.where(
+            seen, confine(multipliers + _PROPORTIONAL_GAIN * gain * values), self.weights
+        )
         return self._replace(
             multipliers=multipliers,
             weights=weights,

@@ -89,7 +89,10 @@ def newton_correction(
             truncated=truncated,
             concave=concave,
             iteration=s.iteration + 1,
-            done=truncated | exhausted | ~(size > accuracy**2 * first_size) | (s.iteration >= limit),
+            done=truncated
+            | exhausted
+            | ~(size > accuracy**2 * first_size)
+            | (s.iteration >= limit),
         )
 
     zeros, zero, no = tree.zeros_like(sizes), jnp.zeros_like(radius), jnp.asarray(False)

@@ -16,7 +16,7 @@ from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.base import Stepper, step_size_at
 from epsmd_jax._src.methods.prox_linear import penalty_rule, recovery
 from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize, shorten
-from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights, E
+from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
 from epsmd_jax._src.model import Sample
 from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
@@ -73,13 +73,21 @@ class NoisyStepper(Stepper):
         with jax.default_matmul_precision("highest"):
             here = self.survey(x, self.method.matrix_free)
         force = tree.norm(tree.mul(gradient, here.sizes))
-        weights = penalty_rule.rescale(state.weights, here.rows.units, state.multipliers, force, penalty_rule.is_scattered(model.layout, x))
+        weights = penalty_rule.rescale(
+            state.weights,
+            here.rows.units,
+            state.multipliers,
+            force,
+            penalty_rule.is_scattered(model.layout, x),
+        )
 
         product = hessian(lambda z: model.lagrangian(z, state.multipliers, sample), x, domain)
         rule = state.step_size.see_curvature(domain, x, gradient, product, count)
         if self.method.step_size is None:
             # A step size that depended on this step's own sample would bias the answer.
-            metric = tree.where(state.step_size.force > 0, state.step_size, rule).metric(domain, here.sizes)
+            metric = tree.where(state.step_size.force > 0, state.step_size, rule).metric(
+                domain, here.sizes
+            )
         else:
             given = step_size_at(self.method.step_size, count, model.dtype)
             metric = tree.scale(given * rule.caution, tree.ones_like(x))
@@ -88,7 +96,9 @@ class NoisyStepper(Stepper):
         subproblem = dataclasses.replace(subproblem, most_iterations=_DUAL_ITERATIONS)
         solution = subproblem.solve(gradient, state.multipliers * weights.divisors)
         moved_to = shorten(domain, x, solution.x) if self.method.step_size is None else solution.x
-        next_weights, window = _adapt_penalty(weights, state.window, subproblem, solution, force, count)
+        next_weights, window = _adapt_penalty(
+            weights, state.window, subproblem, solution, force, count
+        )
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = NoisyState(
             x=moved_to,
@@ -102,18 +112,35 @@ class NoisyStepper(Stepper):
             failures=state.failures,
         )
 
-        fault = status.blame(objective, here.values, model.layout.num_eq, tree.all_finite((gradient, here.rows.units, moved_to)))
-        retreat, failures, verdict = recovery.diagnose(model, fault, state.failures, state.previous, sample)
-        kept = tree.where(retreat, state._replace(x=state.previous, step_size=state.step_size.back_off()), state)
-        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(failures=failures), verdict
+        fault = status.blame(
+            objective,
+            here.values,
+            model.layout.num_eq,
+            tree.all_finite((gradient, here.rows.units, moved_to)),
+        )
+        retreat, failures, verdict = recovery.diagnose(
+            model, fault, state.failures, state.previous, sample
+        )
+        kept = tree.where(
+            retreat, state._replace(x=state.previous, step_size=state.step_size.back_off()), state
+        )
+        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(
+            failures=failures
+        ), verdict
 
     def finish(self, state: NoisyState, key: Array) -> kkt.Certificate:
         """An average lies inside the bounds that its terms touch; one more step returns to them."""
         domain, weights = self.model.domain, state.weights
         here = self.survey(domain.project(state.average), self.method.matrix_free)
         metric = state.step_size.steady_metric(domain, here.sizes)
-        subproblem = here.subproblem(domain, weights.divisors, metric, tree.nonzero(weights.penalty))
-        x = shorten(domain, here.x, subproblem.solve(state.average_gradient, state.multipliers * weights.divisors).x)
+        subproblem = here.subproblem(
+            domain, weights.divisors, metric, tree.nonzero(weights.penalty)
+        )
+        x = shorten(
+            domain,
+            here.x,
+            subproblem.solve(state.average_gradient, state.multipliers * weights.divisors).x,
+        )
         x = tree.where(tree.all_finite(self.model.evaluate(x, self.model.draw(key))), x, here.x)
         certifier = Certifier(self.model, self.tolerances, key, self.method.matrix_free)
         restored = certifier.restore(x, restoration.MOST_STEPS)
@@ -121,7 +148,12 @@ class NoisyStepper(Stepper):
 
 
 def _adapt_penalty(
-    weights: Weights, window: _Window, subproblem: Subproblem, solution: Solution, force: Array, count: Array
+    weights: Weights,
+    window: _Window,
+    subproblem: Subproblem,
+    solution: Solution,
+    force: Array,
+    count: Array,
 ) -> tuple[Weights, _Window]:
     """A stall is a window spent on the ball's edge in which the violation hardly fell."""
     violation = tree.norm(subproblem.layout.clip(subproblem.values))
@@ -134,9 +166,20 @@ def _adapt_penalty(
     )
     scattered = penalty_rule.is_scattered(subproblem.layout, subproblem.x)
     closing = count % _WINDOW == _WINDOW - 1
-    stalled = closing & (window.steps_on_edge >= _WINDOW / 5) & (window.violation > 0.7 * window.last_violation)
+    stalled = (
+        closing
+        & (window.steps_on_edge >= _WINDOW / 5)
+        & (window.violation > 0.7 * window.last_violation)
+    )
     straying = on_edge & penalty_rule.is_straying(violation / 1.1, left)
-    adapted = penalty_rule.adapt(weights, stalled=stalled, straying=straying, demand=window.demand, force=force, scattered=scattered)
+    adapted = penalty_rule.adapt(
+        weights,
+        stalled=stalled,
+        straying=straying,
+        demand=window.demand,
+        force=force,
+        scattered=scattered,
+    )
     zero = jnp.zeros_like(violation)
     return (
         tree.where(closing | straying, adapted, weights),

@@ -15,12 +15,11 @@ from epsmd_jax._src import tree
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.local.jacobian import TreeOperator
 from epsmd_jax._src.methods.averaging import smoothing_weight
-from epsmd_jax._src.methods.prox_linear.penalty_rule import E
 from epsmd_jax._src.tree import PyTree
 
-_REACH = E("REACH", 0.1)
-_REVERSALS_TO_SHRINK = E("REV", 20.0)
-_DECAY = E("DECAY", 0.6)
+_REACH = 0.1
+_REVERSALS_TO_SHRINK = 20.0
+_DECAY = 0.6
 _MEMORY = 0.1
 
 
@@ -53,12 +52,18 @@ class NoisyStepSize(NamedTuple):
 
     def _base(self, domain: Domain, sizes: PyTree) -> PyTree:
         floor = self._capping_curvature(sizes)
-        return domain._admissible(jax.tree.map(lambda h, s: s * s / (h + floor), self.curvature, sizes))
+        return domain._admissible(
+            jax.tree.map(lambda h, s: s * s / (h + floor), self.curvature, sizes)
+        )
 
     def steady_metric(self, domain: Domain, sizes: PyTree) -> PyTree:
         """The step size of each entry, were there no noise."""
-        longest = domain._admissible(tree.scale(1 / self._capping_curvature(sizes), tree.mul(sizes, sizes)))
-        return jax.tree.map(jnp.minimum, tree.scale(0.5 / self.stiffness, self._base(domain, sizes)), longest)
+        longest = domain._admissible(
+            tree.scale(1 / self._capping_curvature(sizes), tree.mul(sizes, sizes))
+        )
+        return jax.tree.map(
+            jnp.minimum, tree.scale(0.5 / self.stiffness, self._base(domain, sizes)), longest
+        )
 
     def metric(self, domain: Domain, sizes: PyTree) -> PyTree:
         shrink = self.caution * (1 + self.reversals / _REVERSALS_TO_SHRINK) ** -_DECAY
@@ -72,7 +77,9 @@ class NoisyStepSize(NamedTuple):
         both = jax.vmap(hessian)(jax.tree.map(lambda *pair: jnp.stack(pair), probe, self.last_move))
         on_probe, on_move = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
         curvature = jax.tree.map(
-            lambda old, new: _blend_lengths(old, new, weight), self.curvature, tree.mul(on_probe, sizes)
+            lambda old, new: _blend_lengths(old, new, weight),
+            self.curvature,
+            tree.mul(on_probe, sizes),
         )
         # At a vertex nothing is let through, and the whole gradient must bound the step instead.
         whole = tree.norm(tree.mul(gradient, sizes))
@@ -83,7 +90,9 @@ class NoisyStepSize(NamedTuple):
         assumed = tree.vdot(dual_move, tree.div(self.last_move, seen._base(domain, sizes)))
         stiffness = jnp.abs(tree.vdot(self.last_move, on_move)) / tree.nonzero(jnp.abs(assumed))
         stiffness = jnp.maximum(stiffness, (1 - _MEMORY) * self.stiffness)
-        return seen._replace(stiffness=jnp.where(assumed > 0, jnp.maximum(stiffness, 1e-6), self.stiffness))
+        return seen._replace(
+            stiffness=jnp.where(assumed > 0, jnp.maximum(stiffness, 1e-6), self.stiffness)
+        )
 
     def see_move(self, domain: Domain, x: PyTree, moved_to: PyTree, metric: PyTree) -> Self:
         direction = tree.div(tree.sub(domain.to_dual(moved_to), domain.to_dual(x)), metric)

@@ -4,7 +4,6 @@ A large penalty from the start would send x to the nearest piece of a nonconvex 
 small one lets the objective choose the piece first.
 """
 
-import os
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,12 +13,13 @@ from epsmd_jax._src import tree
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.tree import PyTree
 
-E = lambda n, d: float(os.environ.get(n, d))
-_FIRST_SHARE = E("P0", 1e-3)
-_GROWTH = E("KAPPA", 3.0)
-_SLOW_PROGRESS = E("ETA", 0.1)
-_FAR = E("FAR", 0.3)
-_PATIENCE = E("PAT", 0.03)
+# Keyed by `is_scattered`. Shares are of the objective's force.
+_FIRST_SHARE = {False: 1e-3, True: 1e-4}
+_SHARE_AFTER_A_STALL = {False: 0.3, True: 0.0}
+_SLOW_PROGRESS = {False: 0.1, True: 1e-3}
+
+_GROWTH = 3.0
+_FAR = 0.3
 _HEADROOM = 10.0
 _DRIFT = 4.0
 _CEILING = 1e12
@@ -55,14 +55,16 @@ def is_scattered(layout: Layout, x: PyTree) -> bool:
     return layout.num_eq > 8 and 2 * layout.num_eq > tree.size(x)
 
 
-def rescale(weights: Weights, units: Array, multipliers: Array, force: Array, scattered: bool) -> Weights:
+def rescale(
+    weights: Weights, units: Array, multipliers: Array, force: Array, scattered: bool
+) -> Weights:
     """Follows the constraints' `units` once they have drifted, keeping the penalty's strength."""
     drifted = (units > _DRIFT * weights.scales) | (_DRIFT * units < weights.scales)
     scales = jnp.where(drifted & (units > 0), units, weights.scales)
     before, after = (tree.norm(multipliers * s) for s in (weights.divisors, tree.nonzero(scales)))
     penalty = weights.penalty * jnp.where(before > 0, after / tree.nonzero(before), 1)
     first_force = jnp.where(weights.penalty > 0, weights.first_force, tree.nonzero(force))
-    first = first_force * _FIRST_SHARE * (_PATIENCE if scattered else 1)
+    first = first_force * _FIRST_SHARE[scattered]
     return Weights(jnp.where(penalty > 0, penalty, first), first_force, scales)
 
 
@@ -73,7 +75,7 @@ def equalize(weights: Weights) -> Weights:
 
 def is_slow(weights: Weights, decrease: Array, violation: Array, scattered: bool) -> Array:
     """Whether the merit's `decrease` is small beside the `violation` that the step leaves."""
-    return decrease <= _SLOW_PROGRESS * (E("PAT2",0.03) if scattered else 1) * weights.penalty * violation
+    return decrease <= _SLOW_PROGRESS[scattered] * weights.penalty * violation
 
 
 def is_straying(violation: Array, next_violation: Array) -> Array:
@@ -86,14 +88,25 @@ def dominates(weights: Weights, force: Array, factor: float) -> Array:
     return weights.penalty >= factor * jnp.maximum(force, weights.first_force)
 
 
-def adapt(weights: Weights, *, stalled: Array, straying: Array, demand: Array, force: Array, scattered: bool) -> Weights:
+def adapt(
+    weights: Weights,
+    *,
+    stalled: Array,
+    straying: Array,
+    demand: Array,
+    force: Array,
+    scattered: bool,
+) -> Weights:
     """Raises the penalty on a stall, and lowers one far above the `demand` of the multipliers.
 
     When x is `straying` there is no waiting: the penalty jumps to the objective's `force`.
     """
     penalty = weights.penalty
     raised = jnp.where(dominates(weights, force, _CEILING), penalty, _GROWTH * penalty)
-    raised = jnp.maximum(raised, force * jnp.where(straying, 1, 0 if scattered else E("JUMP", 0.3)))
-    enough = jnp.maximum(_HEADROOM * demand, jnp.maximum(jnp.where(demand > 0, 0.03, 1) * force, 1e-6 * weights.first_force))
+    raised = jnp.maximum(raised, force * jnp.where(straying, 1, _SHARE_AFTER_A_STALL[scattered]))
+    enough = jnp.maximum(
+        _HEADROOM * demand,
+        jnp.maximum(jnp.where(demand > 0, 0.03, 1) * force, 1e-6 * weights.first_force),
+    )
     lowered = jnp.clip(enough, penalty / _GROWTH, penalty)
     return weights._replace(penalty=jnp.where(stalled | straying, raised, lowered))

@@ -46,7 +46,11 @@ def better(first: Proposal, second: Proposal) -> Proposal:
 
 
 def plain_step(
-    subproblem: Subproblem, gradient: PyTree, guess: Array, hessian: TreeOperator, safeguard: Safeguard
+    subproblem: Subproblem,
+    gradient: PyTree,
+    guess: Array,
+    hessian: TreeOperator,
+    safeguard: Safeguard,
 ) -> PlainStep:
     domain = safeguard.model.domain
     solution = subproblem.solve(gradient, guess)
@@ -87,18 +91,28 @@ def newton_step(
     )
     tilted = tree.add(gradient, correction.tilt)
     # A quadratic bound on the norm cannot overshoot its kink, as a long step on the norm would.
-    firm = dataclasses.replace(subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4)
+    firm = dataclasses.replace(
+        subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4
+    )
 
-    def attempt(index: Array, carry: tuple[Array, Array, Proposal]) -> tuple[Array, Array, Proposal]:
+    def attempt(
+        index: Array, carry: tuple[Array, Array, Proposal]
+    ) -> tuple[Array, Array, Proposal]:
         """The second attempt aims off by the first one's error, to follow curved constraints."""
         values, guess, best = carry
         solution = dataclasses.replace(firm, values=values).solve(tilted, guess)
         trial = domain._lift(solution.x)
         merit, reached, straying = safeguard.judge(trial)
-        multipliers = jnp.where(index == 0, subproblem.admissible(solution.multipliers), best.multipliers)
+        multipliers = jnp.where(
+            index == 0, subproblem.admissible(solution.multipliers), best.multipliers
+        )
         proposal = Proposal(trial, multipliers, merit, straying)
         corrected = values + tree.finite_or_zero(reached - solution.linearized)
-        return corrected, solution.multipliers, tree.where((index == 0) | (merit < best.merit), proposal, best)
+        return (
+            corrected,
+            solution.multipliers,
+            tree.where((index == 0) | (merit < best.merit), proposal, best),
+        )
 
     start = (subproblem.values, plain.solution.multipliers, plain.proposal)
     return jax.lax.fori_loop(0, 2 if subproblem.layout.size else 1, attempt, start)[2], correction

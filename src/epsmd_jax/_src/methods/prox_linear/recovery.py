@@ -23,7 +23,9 @@ def diagnose(
 
     def was_finite() -> Array:
         objective, constraints = model.evaluate(previous, sample)
-        return tree.all_finite(objective if model.has_sampled_constraints else (objective, constraints))
+        return tree.all_finite(
+            objective if model.has_sampled_constraints else (objective, constraints)
+        )
 
     retreat = when_any(failed, was_finite, jnp.asarray(False))
     failures = jnp.where(failed, failures + 1, 0)

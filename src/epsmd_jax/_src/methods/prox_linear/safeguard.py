@@ -45,7 +45,9 @@ class Safeguard:
         terms = tree.vdot(self.slopes, jax.tree.map(jnp.abs, here.x))
         involved = self.model.layout.is_eq | (here.values > -here.rows.tolerance)
         rounding = jnp.where(involved, here.rows.rounding / self.weights.divisors + eps, 0)
-        return 4 * eps * jnp.abs(self.merit) + 16 * (eps * terms + self.weights.penalty * tree.norm(rounding))
+        return 4 * eps * jnp.abs(self.merit) + 16 * (
+            eps * terms + self.weights.penalty * tree.norm(rounding)
+        )
 
     def slack(self, trial: PyTree) -> Array:
         """The rise to forgive. Only a short step's gain can hide below the full rounding error."""

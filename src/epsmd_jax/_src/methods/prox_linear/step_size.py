@@ -9,10 +9,10 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.methods.prox_linear.newton import Correction
 from epsmd_jax._src.methods.prox_linear.proposals import PlainStep
-from epsmd_jax._src.methods.prox_linear.penalty_rule import E
 from epsmd_jax._src.tree import PyTree
 
 _FACTOR = 4.0
+_MOST_FORCE_LENGTHS = 30.0
 
 
 def first_length(x: PyTree) -> float:
@@ -23,10 +23,12 @@ def _longest(x: PyTree) -> float:
     return tree.size(x) ** 0.5
 
 
-def bounds(x: PyTree, force: Array, stiffness: Array, penalty: Array, demand: Array) -> tuple[Array, Array]:
+def bounds(
+    x: PyTree, force: Array, stiffness: Array, penalty: Array, demand: Array
+) -> tuple[Array, Array]:
     """The first step size, and the largest that leaves the subproblem easy."""
     first = 1 / jnp.maximum(jnp.maximum(stiffness, force / first_length(x)), penalty)
-    return first, E("CAP",30) / jnp.maximum(force, jnp.maximum(demand, 1e-3 * penalty))
+    return first, _MOST_FORCE_LENGTHS / jnp.maximum(force, jnp.maximum(demand, 1e-3 * penalty))
 
 
 def growth(step: PlainStep, follow_curvature: bool) -> Array:
@@ -43,7 +45,9 @@ def growth(step: PlainStep, follow_curvature: bool) -> Array:
     return jnp.fmin(jnp.maximum(assumed / actual, 1e-3 * limit), limit)
 
 
-def next_radius(x: PyTree, radius: Array, won: Array, base_accepted: Array, correction: Correction) -> Array:
+def next_radius(
+    x: PyTree, radius: Array, won: Array, base_accepted: Array, correction: Correction
+) -> Array:
     """Grows if the radius held back a winning step; shrinks most if the correction was at fault."""
     grown = jnp.where(correction.truncated, 3 * radius, radius)
     shrunk = jnp.maximum(jnp.fmin(radius, correction.length) / _FACTOR, radius / 30)

@@ -65,4 +65,6 @@ def review(
     )
     restart = minimal | idle
     second_try = (watch.second_try | dead_end) & ~feasible
-    return Watch(jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try), verdict
+    return Watch(
+        jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try
+    ), verdict

@@ -56,7 +56,9 @@ class TrainingStepper(Stepper):
             failures=jnp.int32(0),
         )
 
-    def step(self, state: TrainingState, count: Array, sample: Sample) -> tuple[TrainingState, Array]:
+    def step(
+        self, state: TrainingState, count: Array, sample: Sample
+    ) -> tuple[TrainingState, Array]:
         model, x, dual = self.model, state.x, state.dual
         evaluate = share_subexpressions(lambda z: model.evaluate(z, sample), x)
         (objective, values), pullback = jax.vjp(evaluate, x)
@@ -68,7 +70,9 @@ class TrainingStepper(Stepper):
         # A batch with no member of some group spoils the constraints' gradient, not the objective's.
         finite = tree.all_finite(direction)
         if model.has_sampled_constraints:
-            direction, finite = when_any(~finite, lambda: (g := gradient(), tree.all_finite(g)), (direction, finite))
+            direction, finite = when_any(
+                ~finite, lambda: (g := gradient(), tree.all_finite(g)), (direction, finite)
+            )
         dual = when_any(
             dual.wants_measuring,
             lambda: dual.measure(lambda z: model.constraints(z, sample), x, gradient()),
@@ -80,7 +84,11 @@ class TrainingStepper(Stepper):
             moved = self._move_by_optimizer(state, direction, objective, count)
 
         patience = self.method.patience
-        dual = dual.ascend(model.layout, values, default_patience(model.layout, x) if patience is None else patience)
+        dual = dual.ascend(
+            model.layout,
+            values,
+            default_patience(model.layout, x) if patience is None else patience,
+        )
         dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction))
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = moved._replace(
@@ -92,17 +100,23 @@ class TrainingStepper(Stepper):
 
         binding = jnp.zeros_like(values) if model.has_sampled_constraints else values
         fault = status.blame(objective, binding, model.layout.num_eq, finite)
-        retreat, failures, verdict = recovery.diagnose(model, fault, state.failures, state.previous, sample)
+        retreat, failures, verdict = recovery.diagnose(
+            model, fault, state.failures, state.previous, sample
+        )
         kept = state._replace(x=tree.where(retreat, state.previous, x))
         if self.method.optimizer is None:
             kept = kept._replace(driver=tree.where(retreat, state.driver.back_off(), state.driver))
-        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(failures=failures), verdict
+        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(
+            failures=failures
+        ), verdict
 
     def _move_by_optimizer(
         self, state: TrainingState, direction: PyTree, objective: Array, count: Array
     ) -> TrainingState:
         domain, x = self.model.domain, state.x
-        direction, mean = normal_force.let_through(domain, x, direction, state.mean_direction, count)
+        direction, mean = normal_force.let_through(
+            domain, x, direction, state.mean_direction, count
+        )
         optimizer = optax.with_extra_args_support(self.method.optimizer)
         updates, driver = optimizer.update(direction, state.driver, x, value=objective)
         moved_to, _ = mirror_step(domain, domain.to_dual(x), updates, -1.0)
@@ -115,7 +129,9 @@ class TrainingStepper(Stepper):
         if self.method.step_size is not None:
             length = rule.caution * step_size_at(self.method.step_size, count, model.dtype)
             moved_to, _ = mirror_step(domain, domain.to_dual(x), direction, length)
-            return state._replace(x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x)))
+            return state._replace(
+                x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x))
+            )
 
         def measured() -> NoisyStepSize:
             product = hessian(lambda z: model.lagrangian(z, state.dual.weights, sample), x, domain)
@@ -134,7 +150,9 @@ class TrainingStepper(Stepper):
         if self.method.optimizer is not None:
             # Under a decaying schedule the last iterate is the better; under a constant one, not.
             candidates = jax.tree.map(lambda *pair: jnp.stack(pair), x, state.x)
-            merits = jax.lax.map(lambda z: certifier.population.lagrangian(z, state.average_weights), candidates)
+            merits = jax.lax.map(
+                lambda z: certifier.population.lagrangian(z, state.average_weights), candidates
+            )
             x = tree.where(merits[1] < merits[0], state.x, x)
         restored = certifier.restore(model.domain._lift(x), restoration.MOST_STEPS)
         if model.has_sampled_constraints:

@@ -13,8 +13,19 @@ from epsmd_jax._src.domains import Domain, mirror_step
 from epsmd_jax._src.local import kkt
 from epsmd_jax._src.local.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.base import Method, Stepper, StepSize, step_size_at, step_size_requirements
-from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE, Window, pointwise_test, raise_while
+from epsmd_jax._src.methods.base import (
+    Method,
+    Stepper,
+    StepSize,
+    step_size_at,
+    step_size_requirements,
+)
+from epsmd_jax._src.methods.subgradient.penalty_rule import (
+    SKETCH_SIZE,
+    Window,
+    pointwise_test,
+    raise_while,
+)
 from epsmd_jax._src.model import Model, Sample
 from epsmd_jax._src.penalty import beta_requirement, violation_gradient
 from epsmd_jax._src.staging import when_any
@@ -121,10 +132,14 @@ class Subgradient(Method):
             filled = window.add(direction, weights, violation)
             closing = filled.is_full(count)
             stalled = noisy & when_any(
-                closing, lambda: filled.shows_stall(domain, x, penalty, step_size), jnp.asarray(False)
+                closing,
+                lambda: filled.shows_stall(domain, x, penalty, step_size),
+                jnp.asarray(False),
             )
             capped |= stalled & (penalty >= cap)
-            penalty = jnp.where(stalled & (penalty < cap), jnp.minimum(kappa * penalty, cap), penalty)
+            penalty = jnp.where(
+                stalled & (penalty < cap), jnp.minimum(kappa * penalty, cap), penalty
+            )
             window = tree.where(closing, tree.zeros_like(filled), filled)
 
         if self.normalize:
@@ -148,6 +163,8 @@ class SubgradientState(NamedTuple):
 
 
 class _SubgradientStepper(Stepper):
+    can_rush = True
+
     def init(self, x: PyTree) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
         sketch_size = min(model.layout.size, SKETCH_SIZE) if model.sampled else 0
@@ -157,43 +174,69 @@ class _SubgradientStepper(Stepper):
             previous_y=y,
             rule=self.method._start(x, sketch_size),
             average=x if self.method.average else None,
-            mean_constraints=jnp.zeros(model.layout.size, model.dtype) if model.has_sampled_constraints else None,
+            mean_constraints=jnp.zeros(model.layout.size, model.dtype)
+            if model.has_sampled_constraints
+            else None,
             failures=jnp.int32(0),
         )
 
-    def step(self, state: SubgradientState, count: Array, sample: Sample) -> tuple[SubgradientState, Array]:
+    def rush(
+        self, state: SubgradientState, count: Array, sample: Sample
+    ) -> tuple[SubgradientState, Array]:
+        stepped, objective, values, capped = self._descend(state, count, sample)
+        return stepped, jnp.where(capped, jnp.nan, 0 * objective + tree.total(0 * values))
+
+    def step(
+        self, state: SubgradientState, count: Array, sample: Sample
+    ) -> tuple[SubgradientState, Array]:
+        stepped, objective, values, capped = self._descend(state, count, sample)
+        fault = status.blame(
+            objective,
+            values,
+            self.model.layout.num_eq,
+            tree.all_finite((stepped.y, stepped.rule.velocity)),
+        )
+        # A failed step is replaced by a return to the point before it.
+        y, failures = state.previous_y, state.failures + 1
+        retreated = state._replace(x=self.model.domain.mirror(y), y=y, failures=failures)
+        sound = fault == Status.RUNNING
+        return tree.where(sound, stepped, retreated), status.first_of(
+            (~sound & (failures >= (_MOST_FAILURES if self.model.sampled else 1)), fault),
+            (sound & capped, Status.INFEASIBLE),
+        )
+
+    def _descend(
+        self, state: SubgradientState, count: Array, sample: Sample
+    ) -> tuple[SubgradientState, Array, Array, Array]:
+        """The next state, the objective and constraints before it, and whether p hit its cap."""
         model, method, domain, x = self.model, self.method, self.model.domain, state.x
         objective, grad_f = jax.value_and_grad(model.objective)(x, sample)
         values, pullback = jax.vjp(lambda z: model.constraints(z, sample), x)
         # The norm of one sample's violation is biased; that of a running mean is less and less so.
         mean = state.mean_constraints
-        terms = violation_gradient(model.layout.clip(values if mean is None else mean), pullback, method.beta)
-        rule, direction, capped = method._direction(state.rule, domain, x, grad_f, terms, count, bool(model.sampled))
-        step_size = step_size_at(method.step_size, count, model.dtype)
-
-        # A failed step is replaced by a return to the point before it.
-        fault = status.blame(objective, values, model.layout.num_eq, tree.all_finite(tree.scale(step_size, direction)))
-        sound = fault == Status.RUNNING
-        origin = tree.where(sound, state.y, state.previous_y)
-        direction = tree.where(sound, direction, tree.zeros_like(direction))
-        x_next, y_next = mirror_step(domain, origin, direction, jnp.where(sound, step_size, 0))
-
-        if mean is not None:
-            mean = jnp.where(sound, tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5), mean)
-        share = recent_weight(count, _AVERAGING_POWER, model.dtype)
-        failures = jnp.where(sound, 0, state.failures + 1)
-        return SubgradientState(
-            x=x_next,
-            y=y_next if method.lazy else domain.to_dual(x_next),
-            previous_y=origin,
-            rule=tree.where(sound, rule, state.rule),
-            average=tree.blend(state.average, x_next, share) if method.average else None,
-            mean_constraints=mean,
-            failures=failures,
-        ), status.first_of(
-            (failures >= (_MOST_FAILURES if model.sampled else 1), fault),
-            (capped & sound, Status.INFEASIBLE),
+        terms = violation_gradient(
+            model.layout.clip(values if mean is None else mean), pullback, method.beta
         )
+        rule, direction, capped = method._direction(
+            state.rule, domain, x, grad_f, terms, count, bool(model.sampled)
+        )
+        x, y = mirror_step(
+            domain, state.y, direction, step_size_at(method.step_size, count, model.dtype)
+        )
+
+        share = recent_weight(count, _AVERAGING_POWER, model.dtype)
+        stepped = SubgradientState(
+            x=x,
+            y=y if method.lazy else domain.to_dual(x),
+            previous_y=state.y,
+            rule=rule,
+            average=tree.blend(state.average, x, share) if method.average else None,
+            mean_constraints=None
+            if mean is None
+            else tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5),
+            failures=jnp.zeros_like(state.failures),
+        )
+        return stepped, objective, values, capped
 
     def finish(self, state: SubgradientState, key: Array) -> kkt.Certificate:
         model = self.model

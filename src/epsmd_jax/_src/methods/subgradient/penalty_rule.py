@@ -24,13 +24,20 @@ def _reaction(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) ->
     """What X takes away from `direction`; the test must see only what it lets through."""
     if isinstance(domain, Reals):
         return tree.zeros_like(x)
-    resolvable = tree.eps(x) ** 0.5 * tree.max_abs(domain._sizes(x)) / tree.nonzero(tree.max_abs(direction))
+    resolvable = (
+        tree.eps(x) ** 0.5 * tree.max_abs(domain._sizes(x)) / tree.nonzero(tree.max_abs(direction))
+    )
     metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
     return tree.sub(kkt.unblocked(domain, x, direction, metric), direction)
 
 
 def pointwise_test(
-    domain: Domain, x: PyTree, grad_f: PyTree, grad_violation: PyTree, violation: Array, step_size: Array
+    domain: Domain,
+    x: PyTree,
+    grad_f: PyTree,
+    grad_violation: PyTree,
+    violation: Array,
+    step_size: Array,
 ) -> Callable[[Array], Array]:
     """Whether a given penalty is too small at x: line 7 of Algorithm 1."""
 
@@ -42,12 +49,16 @@ def pointwise_test(
     return too_small
 
 
-def raise_while(too_small: Callable[[Array], Array], penalty: Array, kappa: Array, cap: Array) -> Array:
+def raise_while(
+    too_small: Callable[[Array], Array], penalty: Array, kappa: Array, cap: Array
+) -> Array:
     def must_rise(carry: tuple[Array, int]) -> Array:
         penalty, raises = carry
         return too_small(penalty) & (penalty < cap) & (kappa > 1) & (raises < _MOST_RAISES)
 
-    return jax.lax.while_loop(must_rise, lambda c: (jnp.minimum(kappa * c[0], cap), c[1] + 1), (penalty, 0))[0]
+    return jax.lax.while_loop(
+        must_rise, lambda c: (jnp.minimum(kappa * c[0], cap), c[1] + 1), (penalty, 0)
+    )[0]
 
 
 class Window(NamedTuple):
