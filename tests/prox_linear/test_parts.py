@@ -56,7 +56,7 @@ def test_subproblem_closes_the_duality_gap(matrix_free, seed, penalty, spread):
 
 def correct(curvatures, radius):
     return newton_correction(
-        lambda d: (curvatures - 1) * d, lambda d: d, ONES, ONES, ONES, jnp.asarray(radius), 1e-10
+        lambda d: curvatures * d, lambda d: d, lambda d: d, ONES, ONES, jnp.asarray(radius), 1e-10
     )
 
 

@@ -59,6 +59,15 @@ def where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     )
 
 
+def stack(*trees: PyTree) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def unstack(tree: PyTree) -> list[PyTree]:
+    count = len(jax.tree.leaves(tree)[0])
+    return [jax.tree.map(operator.itemgetter(index), tree) for index in range(count)]
+
+
 def total(tree: PyTree) -> Array:
     return functools.reduce(operator.add, map(sum_over, jax.tree.leaves(tree)))
 

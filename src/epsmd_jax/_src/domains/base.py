@@ -67,6 +67,9 @@ class Domain(Node):
         """Lifts the exact zeros of a projected point, which an entropic domain never holds."""
         return x if self._is_euclidean else self.mirror(self.to_dual(x))
 
+    def _entropic_entries(self, x: PyTree) -> PyTree:
+        return uniform(x, not self._is_euclidean)
+
     def _sizes(self, x: PyTree) -> PyTree:
         """A length that counts as a large move, for each entry of `x`."""
         if self._is_separable:

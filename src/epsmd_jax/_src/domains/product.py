@@ -63,6 +63,9 @@ class _Product(Domain):
     def _lift(self, x: PyTree) -> PyTree:
         return self._each("_lift", x)
 
+    def _entropic_entries(self, x: PyTree) -> PyTree:
+        return self._each("_entropic_entries", x)
+
     def _sizes(self, x: PyTree) -> PyTree:
         return self._each("_sizes", x)
 

@@ -104,7 +104,7 @@ class Certifier:
         model, domain, x = self.model, self.model.domain, point.x
         sizes, sample = domain._sizes(x), model.draw(self.key)
         product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
-        curvature = kkt.probe_curvature(product, x, sizes)
+        curvature = kkt.probe_curvature(product, domain, x, sizes)
         limits = kkt.stationarity_limits(
             domain, sizes, gradient, curvature, precision, self.tolerances.optimality
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import tree
@@ -40,3 +41,15 @@ def _differenced(gradient: TreeOperator, x: PyTree, domain: Domain) -> TreeOpera
         return tree.scale(1 / spacing, tree.sub(gradient(nearby), at_x))
 
     return product
+
+
+def is_steep_at_boundary(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> Array:
+    """Whether the gradient still changes within a hair of the entropic domain's boundary."""
+    outside = tree.mul(domain._sizes(x), tree.scale(1e3, tree.scatter(x, 5)))
+    # Parts with no entropy stay put, since the function may be undefined far from `x` in them.
+    shift = tree.sub(domain._lift(domain.project(tree.add(x, outside))), x)
+    shift = tree.mul(shift, domain._entropic_entries(x))
+    points = jax.tree.map(lambda a, d: jnp.stack([a + d, a + (1 - 1e-5) * d, a]), x, shift)
+    gradients = jax.vmap(lambda z: jax.grad(function)(domain._lift(z)))(points)
+    change = tree.max_abs(jax.tree.map(lambda g: g[0] - g[1], gradients))
+    return ~(change <= 1e-3 * tree.max_abs(tree.finite_or_zero(gradients)))

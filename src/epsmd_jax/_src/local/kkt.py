@@ -12,6 +12,7 @@ from epsmd_jax._src import checks, tree
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import Jacobian, TreeOperator
+from epsmd_jax._src.local.moves import mirrored
 from epsmd_jax._src.staging import Node
 from epsmd_jax._src.tree import PyTree, Scalar
 
@@ -91,11 +92,10 @@ class Curvature(NamedTuple):
     over_sizes: PyTree
 
 
-def probe_curvature(hessian: TreeOperator, x: PyTree, sizes: PyTree) -> Curvature:
+def probe_curvature(hessian: TreeOperator, domain: Domain, x: PyTree, sizes: PyTree) -> Curvature:
     probe = tree.scatter(x, 1)
-    moves = jax.tree.map(lambda v, a, b: jnp.stack([v * a, v * b]), probe, x, sizes)
-    changes = jax.tree.map(jnp.abs, jax.vmap(hessian)(moves))
-    return Curvature(*(jax.tree.map(lambda leaf, i=i: leaf[i], changes) for i in range(2)))
+    moves = tree.stack(tree.mul(probe, x), mirrored(domain, x, tree.mul(probe, sizes)))
+    return Curvature(*tree.unstack(jax.tree.map(jnp.abs, jax.vmap(hessian)(moves))))
 
 
 def stationarity_limits(

@@ -1,5 +1,6 @@
 """Small moves that stay in the domain."""
 
+import jax
 from jax import Array
 
 from epsmd_jax._src import tree
@@ -21,3 +22,10 @@ def nudge(domain: Domain, x: PyTree, seed: int | Array = 2) -> PyTree:
 
 def distance(x: PyTree, other: PyTree, sizes: PyTree) -> Array:
     return tree.max_abs(tree.div(tree.sub(other, x), sizes))
+
+
+def mirrored(domain: Domain, x: PyTree, direction: PyTree) -> PyTree:
+    """The move that a dual step along `direction` makes: small where an entropic weight is."""
+    if domain._is_euclidean:
+        return direction
+    return jax.jvp(domain.mirror, (domain.to_dual(x),), (direction,))[1]

@@ -97,6 +97,11 @@ class Subproblem:
 
         return project
 
+    def proximal_curvature(self) -> TreeOperator:
+        """The Hessian of `D(·, x)/γ` at x."""
+        _, slope = jax.linearize(self.domain.to_dual, self.x)
+        return lambda move: tree.div(slope(move), self.metric)
+
     @functools.cached_property
     def _origin(self) -> PyTree:
         return self.domain.to_dual(self.x)

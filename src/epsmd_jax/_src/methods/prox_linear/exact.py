@@ -1,4 +1,4 @@
-"""The step for exact values: a few proposals, of which the exact penalty keeps the best."""
+"""The step for exact values: two proposals, of which the exact penalty keeps the better."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ from jax import Array
 from epsmd_jax._src import status, tree
 from epsmd_jax._src.domains import Domain, euclidean
 from epsmd_jax._src.local import kkt, moves
-from epsmd_jax._src.local.curvature import hessian
+from epsmd_jax._src.local.curvature import hessian, is_steep_at_boundary
 from epsmd_jax._src.local.jacobian import TreeOperator
 from epsmd_jax._src.local.survey import Survey
 from epsmd_jax._src.methods.base import Stepper, step_size_at
@@ -20,12 +20,12 @@ from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
 from epsmd_jax._src.methods.prox_linear.proposals import (
     PlainStep,
     Proposal,
-    better,
     newton_step,
     plain_step,
 )
 from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
 from epsmd_jax._src.model import Sample
+from epsmd_jax._src.staging import when_any
 from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
@@ -33,12 +33,13 @@ from epsmd_jax._src.tree import PyTree
 class ExactState(NamedTuple):
     x: PyTree
     previous: PyTree
-    refuge: stopping.Refuge
     multipliers: Array
     weights: Weights
-    step_sizes: Array  # One for each geometry; zero until chosen.
+    step_size: Array  # Zero until chosen.
     radius: Array
+    steep: Array | None
     watch: stopping.Watch
+    refuge: stopping.Refuge
     last_move: Array
     feasibility_tolerance: Array
     limits: kkt.Limits
@@ -58,43 +59,52 @@ class _Objective(NamedTuple):
 
 
 class ExactStepper(Stepper):
+    """On an entropic domain it takes entropic steps if a function is steep at the boundary, as
+    `p·log p` is. For one that is not, Euclidean steps find the optimal face far sooner."""
+
     stops_early = True
 
     @property
     def _automatic(self) -> bool:
         return self.method.step_size is None
 
-    @property
-    def _geometries(self) -> list[Domain]:
-        """Entropic steps suit tiny weights; Euclidean ones find the face, and can leave it."""
-        domain = self.model.domain
-        return (
-            [euclidean(domain), domain]
-            if self._automatic and not domain._is_euclidean
-            else [domain]
-        )
-
     def init(self, x: PyTree) -> ExactState:
-        dtype, size = self.model.dtype, self.model.layout.size
+        model, dtype, size = self.model, self.model.dtype, self.model.layout.size
+        mix = jnp.abs(tree.scatter(jnp.zeros(size, dtype), 0))
+        steep = None
+        if self._automatic and not model.domain._is_euclidean:
+            steep = is_steep_at_boundary(lambda z: model.objective(z, {}), x, model.domain)
+            steep |= is_steep_at_boundary(
+                lambda z: tree.vdot(mix, model.constraints(z, {})), x, model.domain
+            )
         return ExactState(
             x=x,
-            previous=moves.nudge(self.model.domain, x),
-            refuge=stopping.Refuge(x, jnp.asarray(jnp.inf, dtype)),
+            previous=moves.nudge(model.domain, x),
             multipliers=jnp.zeros(size, dtype),
             weights=Weights.unknown(size, dtype),
-            step_sizes=jnp.zeros(len(self._geometries), dtype),
+            step_size=jnp.zeros((), dtype),
             radius=jnp.asarray(step_size.first_length(x), dtype),
+            steep=steep,
             watch=stopping.Watch.start(),
+            refuge=stopping.Refuge(x, jnp.asarray(jnp.inf, dtype)),
             last_move=jnp.zeros((), dtype),
             feasibility_tolerance=jnp.zeros(size, dtype),
             limits=kkt.Limits(tree.ones_like(x), tree.zeros_like(x)),
         )
 
     def step(self, state: ExactState, count: Array, sample: Sample) -> tuple[ExactState, Array]:
+        domain = self.model.domain
         with jax.default_matmul_precision("highest"):
             here = self.survey(state.x, self.method.matrix_free)
             objective = self._study_objective(state, here.sizes)
-            stepped, verdict = self._advance(state, count, here, objective)
+            advance = functools.partial(self._advance, state, count, here, objective)
+            if state.steep is None:
+                stepped, verdict = advance(domain)
+            else:
+                outcome = when_any(state.steep, lambda: advance(domain), (state, jnp.int32(0)))
+                stepped, verdict = when_any(
+                    ~state.steep, lambda: advance(euclidean(domain)), outcome
+                )
 
         # A point with values but no gradient, such as a norm's zero, is backed away from.
         smooth = tree.all_finite((objective.gradient, here.rows.units))
@@ -103,7 +113,7 @@ class ExactStepper(Stepper):
             moves.distance(state.x, state.previous, here.sizes) > 0
         )
         retreated = state._replace(
-            x=state.previous, step_sizes=state.step_sizes / 8, radius=state.radius / 4
+            x=state.previous, step_size=state.step_size / 8, radius=state.radius / 4
         )
         sound = fault == Status.RUNNING
         return (
@@ -115,59 +125,38 @@ class ExactStepper(Stepper):
         model, x = self.model, state.x
         value, gradient = jax.value_and_grad(model.objective)(x, {})
         product = hessian(lambda z: model.lagrangian(z, state.multipliers, {}), x, model.domain)
-        curvature = kkt.probe_curvature(product, x, sizes)
+        curvature = kkt.probe_curvature(product, model.domain, x, sizes)
         force = tree.norm(tree.mul(gradient, sizes))
         stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
         return _Objective(value, gradient, product, curvature, force, stiffness)
 
     def _advance(
-        self, state: ExactState, count: Array, here: Survey, objective: _Objective
+        self, state: ExactState, count: Array, here: Survey, objective: _Objective, geometry: Domain
     ) -> tuple[ExactState, Array]:
-        force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
-        scattered = penalty_rule.is_scattered(here.layout, here.x)
-        weights = tree.where(
-            state.watch.second_try,
-            penalty_rule.equalize(state.weights),
-            penalty_rule.rescale(
-                state.weights, here.rows.units, state.multipliers, force, scattered
-            ),
-        )
-        slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
-        safeguard = Safeguard(self.model, here, objective.value, slopes, weights)
-        plain, step_sizes = self._plain_steps(state, count, objective, safeguard)
+        safeguard = self._safeguard(state, here, objective)
+        weights = safeguard.weights
+        plain, next_step_size = self._plain_step(state, count, objective, safeguard, geometry)
 
-        limits = kkt.stationarity_limits(
-            self.model.domain,
-            here.sizes,
-            objective.gradient,
-            objective.curvature,
-            kkt.precision(force),
-            self.tolerances.optimality,
-        )
-        stationary, multipliers = self._first_order_test(here, objective, weights, plain, limits)
-        optimal = here.feasible & stationary & (state.last_move <= kkt.precision(force) ** 0.5)
-        probing = optimal | self._is_cornered(here, objective, safeguard)
-
-        best = functools.reduce(better, (step.proposal for step in plain))
-        straying = best.straying
-        best = best._replace(merit=jnp.where(probing, jnp.inf, best.merit))
+        limits, multipliers, optimal = self._first_order_test(state, objective, safeguard, plain)
+        probing = optimal | self._is_cornered(objective, safeguard)
+        best = plain.proposal._replace(merit=jnp.where(probing, jnp.inf, plain.proposal.merit))
         radius, concave = state.radius, jnp.asarray(False)
         if self._automatic:
-            best, radius, concave, strayed = self._correct(
-                state, count, objective, safeguard, plain[0], best, probing
+            best, radius, concave = self._correct(
+                state, count, objective, safeguard, plain, best, probing
             )
-            straying |= strayed
         moving = jnp.isfinite(best.merit)
         decrease = jnp.where(moving, safeguard.merit - best.merit, 0)
 
-        on_edge = ~here.feasible & tree.every([step.shift > 0 for step in plain])
-        gain = jnp.maximum(decrease, plain[0].predicted_decrease)
+        scattered, on_edge = penalty_rule.is_scattered(here.layout, here.x), plain.shift > 0
+        gain = jnp.maximum(decrease, plain.predicted_decrease)
         next_weights = penalty_rule.adapt(
             weights,
             stalled=on_edge
-            & penalty_rule.is_slow(weights, gain, plain[0].violation_left, scattered),
-            straying=straying & (plain[0].shift > 0),
-            demand=tree.norm(plain[0].solution.multipliers),
+            & ~here.feasible
+            & penalty_rule.is_slow(weights, gain, plain.violation_left, scattered),
+            straying=on_edge & best.straying,
+            demand=tree.norm(plain.solution.multipliers),
             force=objective.force,
             scattered=scattered,
         )
@@ -182,26 +171,44 @@ class ExactStepper(Stepper):
         refuge = state.refuge.update(state.x, violation)
         fleeing = watch.second_try & ~state.watch.second_try & (refuge.violation < violation / 2)
         x = tree.where(moving, best.x, tree.where(fleeing, refuge.x, state.x))
-        return ExactState(
+        return state._replace(
             x=x,
             previous=state.x,
-            refuge=refuge,
             multipliers=jnp.where(
                 optimal & ~moving, multipliers, best.multipliers / weights.divisors
             ),
             weights=next_weights,
-            step_sizes=step_sizes,
+            step_size=next_step_size,
             radius=radius,
             watch=watch,
+            refuge=refuge,
             last_move=moves.distance(state.x, x, here.sizes),
             feasibility_tolerance=here.rows.tolerance,
             limits=limits,
         ), verdict
 
-    def _plain_steps(
-        self, state: ExactState, count: Array, objective: _Objective, safeguard: Safeguard
-    ) -> tuple[list[PlainStep], Array]:
-        """The prox-linear step in each geometry, and the step sizes for next time."""
+    def _safeguard(self, state: ExactState, here: Survey, objective: _Objective) -> Safeguard:
+        force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
+        scattered = penalty_rule.is_scattered(here.layout, here.x)
+        weights = tree.where(
+            state.watch.second_try,
+            penalty_rule.equalize(state.weights),
+            penalty_rule.rescale(
+                state.weights, here.rows.units, state.multipliers, force, scattered
+            ),
+        )
+        slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
+        return Safeguard(self.model, here, objective.value, slopes, weights)
+
+    def _plain_step(
+        self,
+        state: ExactState,
+        count: Array,
+        objective: _Objective,
+        safeguard: Safeguard,
+        geometry: Domain,
+    ) -> tuple[PlainStep, Array]:
+        """The prox-linear step, and the step size for next time."""
         here, weights = safeguard.here, safeguard.weights
         guess = state.multipliers * weights.divisors
         if self._automatic:
@@ -209,48 +216,51 @@ class ExactStepper(Stepper):
             first, largest = step_size.bounds(
                 state.x, objective.force, objective.stiffness, weights.penalty, tree.norm(guess)
             )
+            # An entropic step is short wherever the weights are small, and needs more room.
+            largest *= 1 if geometry._is_euclidean else 1e3
         else:
             shape = tree.ones_like(state.x)
             first = largest = step_size_at(self.method.step_size, count, self.model.dtype)
-        current = jnp.minimum(jnp.where(state.step_sizes > 0, state.step_sizes, first), largest)
-        steps, following = [], []
-        for index, geometry in enumerate(self._geometries):
-            subproblem = here.subproblem(
-                geometry, weights.divisors, tree.scale(current[index], shape), weights.penalty
-            )
+        current = jnp.minimum(jnp.where(state.step_size > 0, state.step_size, first), largest)
+        subproblem = here.subproblem(
+            geometry, weights.divisors, tree.scale(current, shape), weights.penalty
+        )
+        if geometry._is_euclidean:
             # The safeguard catches an unfinished solve, and a batch waits for its slowest member.
             budget = min(2 + 2 * here.layout.size, subproblem.most_iterations)
             subproblem = dataclasses.replace(subproblem, most_iterations=budget)
-            step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
-            steps.append(step)
-            following.append(current[index] * step_size.growth(step, self._automatic))
-        return steps, jnp.stack(following)
+        step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
+        return step, current * step_size.growth(step, self._automatic)
 
     def _first_order_test(
-        self,
-        here: Survey,
-        objective: _Objective,
-        weights: Weights,
-        plain: list[PlainStep],
-        limits: kkt.Limits,
-    ) -> tuple[Array, Array]:
-        """Whether any step's multipliers make x stationary, and those multipliers."""
-        passed, chosen = jnp.asarray(False), jnp.zeros_like(here.values)
-        for step in plain:
-            multipliers = jnp.where(
-                objective.force > 0, step.solution.multipliers / weights.divisors, 0
-            )
-            multipliers = kkt.complementary(
-                multipliers, here.values, here.rows.tolerance, here.layout.is_eq
-            )
-            gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
-            _, stationary = kkt.stationarity(self.model.domain, here.x, gradient, limits)
-            passed, chosen = passed | stationary, jnp.where(passed, chosen, multipliers)
-        return passed, chosen
+        self, state: ExactState, objective: _Objective, safeguard: Safeguard, plain: PlainStep
+    ) -> tuple[kkt.Limits, Array, Array]:
+        """The limits, the multipliers tried, and whether they make x a KKT point."""
+        domain, here, weights = self.model.domain, safeguard.here, safeguard.weights
+        precision = kkt.precision(here.x)
+        # The endless curvature beside a barrier must not loosen the tolerance.
+        over_sizes = jax.tree.map(
+            lambda h, size: jnp.minimum(h, 1e3 * weights.first_force / size),
+            objective.curvature.over_sizes,
+            here.sizes,
+        )
+        curvature = objective.curvature._replace(over_sizes=over_sizes)
+        limits = kkt.stationarity_limits(
+            domain, here.sizes, objective.gradient, curvature, precision, self.tolerances.optimality
+        )
+        multipliers = jnp.where(
+            objective.force > 0, plain.solution.multipliers / weights.divisors, 0
+        )
+        multipliers = kkt.complementary(
+            multipliers, here.values, here.rows.tolerance, here.layout.is_eq
+        )
+        gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
+        _, stationary = kkt.stationarity(domain, here.x, gradient, limits)
+        return limits, multipliers, here.feasible & stationary & (state.last_move <= precision**0.5)
 
-    def _is_cornered(self, here: Survey, objective: _Objective, safeguard: Safeguard) -> Array:
+    def _is_cornered(self, objective: _Objective, safeguard: Safeguard) -> Array:
         """Whether x is infeasible and stationary for the violation, whatever the objective."""
-        domain, scales = self.model.domain, safeguard.weights.divisors
+        domain, here, scales = self.model.domain, safeguard.here, safeguard.weights.divisors
         weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
         metric = domain._admissible(tree.mul(here.sizes, here.sizes))
         pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
@@ -268,8 +278,8 @@ class ExactStepper(Stepper):
         plain: PlainStep,
         best: Proposal,
         probing: Array,
-    ) -> tuple[Proposal, Array, Array, Array]:
-        """Tries the Newton step against `best`; also returns the next radius and what it met."""
+    ) -> tuple[Proposal, Array, Array]:
+        """Tries the Newton step against `best`; also gives the next radius, and if it was concave."""
         plain_length = tree.norm(tree.div(plain.move, safeguard.here.sizes))
         radius = jnp.where(
             probing,
@@ -285,8 +295,8 @@ class ExactStepper(Stepper):
             newton.merit <= jnp.minimum(best.merit, safeguard.merit) + safeguard.slack(newton.x),
         )
         radius = step_size.next_radius(state.x, radius, won, plain.accepted, correction)
-        radius = jnp.where(probing & ~won, state.radius, radius)
-        return tree.where(won, newton, best), radius, correction.concave, newton.straying
+        best = tree.where(won, newton, best)._replace(straying=best.straying | newton.straying)
+        return best, jnp.where(probing & ~won, state.radius, radius), correction.concave
 
     def finish(self, state: ExactState, key: Array) -> kkt.Certificate:
         model, x, tolerance = self.model, state.x, state.feasibility_tolerance

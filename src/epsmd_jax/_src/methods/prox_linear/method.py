@@ -31,7 +31,7 @@ class ProxLinear(Method):
         optimizer: An optax optimiser for the direction, as neural networks need.
         matrix_free: Whether to avoid forming the Jacobian. By default its size decides.
         patience: With an optimiser or sampled constraints, the steps over which the penalty rises
-            to full strength. By default 1,000 if equalities pin most variables, and otherwise 0.
+            to full strength. By default 2,000 if equalities pin most variables, and otherwise 0.
 
     >>> method = ep.ProxLinear(optimizer=optax.adam(1e-2))
     """

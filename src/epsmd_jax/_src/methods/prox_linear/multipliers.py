@@ -27,7 +27,7 @@ _FULL_SHARE = 10.0
 _FORGETTING = 1e-3
 _CEILING = 1e4
 _MEASURING_PERIOD = 16
-_PATIENCE = 1000
+_PATIENCE = 2000
 
 
 class Multipliers(NamedTuple):

@@ -20,7 +20,8 @@ _MOST_ITERATIONS = 200
 
 class Correction(NamedTuple):
     tilt: PyTree  # To add to the gradient.
-    length: Array  # Of the move from the prox-linear point, in units of `sizes`.
+    move: PyTree  # From the prox-linear point.
+    length: Array  # Of the move, in units of `sizes`.
     truncated: Array
     concave: Array
 
@@ -40,9 +41,9 @@ class _Search(NamedTuple):
 
 
 def newton_correction(
-    excess_curvature: TreeOperator,
+    hessian: TreeOperator,
+    proximal: TreeOperator,
     sensitivity: TreeOperator,
-    metric: PyTree,
     sizes: PyTree,
     residual: PyTree,
     radius: Array,
@@ -51,9 +52,9 @@ def newton_correction(
     """Minimises `½uᵀ(S⁺ + H − 1/γ)u − residualᵀu` over `u` in the range of `S = sensitivity`.
 
     Args:
-        excess_curvature: `H − 1/γ`.
+        hessian: H.
+        proximal: `1/γ`, the curvature of the proximal term.
         sensitivity: S, which also preconditions.
-        metric: γ for each entry.
         sizes: The lengths in which `radius` is measured.
         residual: The model's negative gradient at `u = 0`.
         radius: The longest `u`.
@@ -64,7 +65,7 @@ def newton_correction(
 
     def iterate(s: _Search) -> _Search:
         """Takes the step chosen last time, then chooses the next."""
-        image = tree.add(s.direction_push, excess_curvature(s.direction))
+        image = tree.add(s.direction_push, tree.sub(hessian(s.direction), proximal(s.direction)))
         bend = tree.vdot(s.direction, image)
         started = s.iteration > 0
         concave = started & (bend <= flat * tree.vdot(s.direction, s.direction_push))
@@ -76,7 +77,7 @@ def newton_correction(
         size = tree.vdot(residual, descent)
         first_size = jnp.where(started, s.first_size, size)
         # What is left of a residual normal to the face is rounding, not a direction.
-        exhausted = size <= flat**2 * tree.vdot(residual, tree.mul(metric, residual))
+        exhausted = tree.max_abs(proximal(descent)) <= flat * tree.max_abs(residual)
         ratio = jnp.where(started, size / tree.nonzero(s.size), 0)
         return _Search(
             move=tree.add_scaled(s.move, length, s.direction),
@@ -99,9 +100,11 @@ def newton_correction(
     start = _Search(zeros, zeros, residual, zeros, zeros, zero, zero, no, no, jnp.int32(0), no)
     end = jax.lax.while_loop(lambda s: ~s.done, iterate, start)
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.
-    normal = tree.sub(end.residual, tree.div(sensitivity(end.residual), metric))
+    normal = tree.sub(end.residual, proximal(sensitivity(end.residual)))
     tilt = tree.scale(-1.0, tree.add(end.push, normal))
-    return Correction(tilt, tree.norm(tree.div(end.move, sizes)), end.truncated, end.concave)
+    return Correction(
+        tilt, end.move, tree.norm(tree.div(end.move, sizes)), end.truncated, end.concave
+    )
 
 
 def _distance_to_sphere(start: PyTree, direction: PyTree, radius: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.local.jacobian import TreeOperator
+from epsmd_jax._src.local.moves import mirrored
 from epsmd_jax._src.methods.averaging import smoothing_weight
 from epsmd_jax._src.tree import PyTree
 
@@ -73,9 +74,8 @@ class NoisyStepSize(NamedTuple):
         self, domain: Domain, x: PyTree, gradient: PyTree, hessian: TreeOperator, count: Array
     ) -> Self:
         sizes, weight = domain._sizes(x), smoothing_weight(count, _MEMORY, tree.dtype(x))
-        probe = tree.mul(sizes, tree.scatter(x, count))
-        both = jax.vmap(hessian)(jax.tree.map(lambda *pair: jnp.stack(pair), probe, self.last_move))
-        on_probe, on_move = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+        probe = mirrored(domain, x, tree.mul(sizes, tree.scatter(x, count)))
+        on_probe, on_move = tree.unstack(jax.vmap(hessian)(tree.stack(probe, self.last_move)))
         curvature = jax.tree.map(
             lambda old, new: _blend_lengths(old, new, weight),
             self.curvature,

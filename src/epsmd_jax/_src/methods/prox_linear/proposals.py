@@ -13,10 +13,11 @@ from epsmd_jax._src.local.jacobian import TreeOperator
 from epsmd_jax._src.local.subproblem import Solution, Subproblem
 from epsmd_jax._src.methods.prox_linear.newton import Correction, newton_correction
 from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
-from epsmd_jax._src.tree import PyTree
+from epsmd_jax._src.tree import PyTree, Scalar
 
 _SUFFICIENT_DECREASE = 0.1
 _LARGEST_SOLVED_TIGHTLY = 32
+_LONGEST_DUAL_MOVE = 3.0
 
 
 class Proposal(NamedTuple):
@@ -41,8 +42,9 @@ class PlainStep(NamedTuple):
         return jnp.isfinite(self.proposal.merit)
 
 
-def better(first: Proposal, second: Proposal) -> Proposal:
-    return tree.where(second.merit < first.merit, second, first)
+def _lifted(subproblem: Subproblem, solution: Solution, safeguard: Safeguard) -> PyTree:
+    domain = safeguard.model.domain
+    return solution.x if subproblem.domain is domain else domain._lift(solution.x)
 
 
 def plain_step(
@@ -52,12 +54,11 @@ def plain_step(
     hessian: TreeOperator,
     safeguard: Safeguard,
 ) -> PlainStep:
-    domain = safeguard.model.domain
     solution = subproblem.solve(gradient, guess)
     move = tree.sub(solution.x, subproblem.x)
     left = tree.norm(subproblem.layout.clip(solution.linearized))
     predicted = subproblem.penalty * (safeguard.violation - left) - tree.vdot(gradient, move)
-    trial = solution.x if subproblem.domain is domain else domain._lift(solution.x)
+    trial = _lifted(subproblem, solution, safeguard)
     merit, _, straying = safeguard.judge(trial)
     required = safeguard.merit - _SUFFICIENT_DECREASE * jnp.maximum(predicted, 0)
     merit = jnp.where(merit <= required + safeguard.slack(trial), merit, jnp.inf)
@@ -77,19 +78,26 @@ def newton_step(
 ) -> tuple[Proposal, Correction]:
     """Corrects `plain` for curvature; when `probing`, looks for a way down from a saddle."""
     subproblem, domain = plain.subproblem, safeguard.model.domain
-    metric, x, eps = subproblem.metric, subproblem.x, tree.eps(radius)
-    downhill = tree.sub(tree.div(plain.move, metric), plain.bent_move)
-    random = tree.scale(eps**0.5, tree.div(moves.random_inward(domain, x, seed), metric))
+    x, eps, proximal = subproblem.x, tree.eps(radius), subproblem.proximal_curvature()
+    downhill = tree.sub(proximal(plain.move), plain.bent_move)
+    random = tree.scale(eps**0.5, tree.div(moves.random_inward(domain, x, seed), subproblem.metric))
     correction = newton_correction(
-        lambda direction: tree.sub(hessian(direction), tree.div(direction, metric)),
+        hessian,
+        proximal,
         subproblem.sensitivity(plain.solution, plain.shift),
-        metric,
         subproblem.sizes,
         tree.where(probing, random, downhill),
         radius,
         1e-4 if tree.size(x) <= _LARGEST_SOLVED_TIGHTLY else jnp.where(probing, 1e-3, 3e-2),
     )
-    tilted = tree.add(gradient, correction.tilt)
+    share: Scalar = 1.0
+    if not subproblem.domain._is_euclidean:
+        # The radius does not see a tiny weight change by many orders of magnitude.
+        dual_move = tree.mul(
+            tree.mul(proximal(correction.move), subproblem.metric), domain._entropic_entries(x)
+        )
+        share = jnp.fmin(_LONGEST_DUAL_MOVE / tree.max_abs(dual_move), 1)
+    tilted = tree.add_scaled(gradient, share, correction.tilt)
     # A quadratic bound on the norm cannot overshoot its kink, as a long step on the norm would.
     firm = dataclasses.replace(
         subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4
@@ -101,7 +109,7 @@ def newton_step(
         """The second attempt aims off by the first one's error, to follow curved constraints."""
         values, guess, best = carry
         solution = dataclasses.replace(firm, values=values).solve(tilted, guess)
-        trial = domain._lift(solution.x)
+        trial = _lifted(subproblem, solution, safeguard)
         merit, reached, straying = safeguard.judge(trial)
         multipliers = jnp.where(
             index == 0, subproblem.admissible(solution.multipliers), best.multipliers

@@ -149,7 +149,7 @@ class TrainingStepper(Stepper):
         x = model.domain.project(state.average)
         if self.method.optimizer is not None:
             # Under a decaying schedule the last iterate is the better; under a constant one, not.
-            candidates = jax.tree.map(lambda *pair: jnp.stack(pair), x, state.x)
+            candidates = tree.stack(x, state.x)
             merits = jax.lax.map(
                 lambda z: certifier.population.lagrangian(z, state.average_weights), candidates
             )
