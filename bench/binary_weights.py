@@ -17,7 +17,7 @@ from bench.problems import digits, paper
 
 SEEDS = 10
 HARD_ROWS = ((150, 200), (125, 200))
-LEARNING_RATES = (0.01, 0.03, 0.1, 0.3)
+LEARNING_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def regression_row(samples: int, features: int, boxed: bool, seeds: int) -> list:

@@ -64,7 +64,7 @@ def duration(seconds: float) -> str:
 
 
 def comparison(work: str, entries: dict[str, tuple[Timing | None, str]]) -> list[list[str]]:
-    """Table rows from `{solver: (timing, remark)}`, ours first. A peer out of time has no timing."""
+    """Table rows from `{solver: (timing, remark)}`, ours first. A late peer has no timing."""
     ours, rows = next(iter(entries.values()))[0], []
     for solver, (timing, remark) in entries.items():
         cells = ["", "", ""]

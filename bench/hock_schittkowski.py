@@ -6,6 +6,7 @@ Each solver's scores are kept in `--folder`, and the report covers all that are 
 """
 
 import argparse
+import functools
 import itertools
 import json
 import os
@@ -28,7 +29,7 @@ FEASIBLE = 1e-6
 # For each column, the bounds on the error and on the violation.
 COLUMNS = {"0": (1e-4, FEASIBLE), "0.1": (1e-3, FEASIBLE), "1.0": (1e-3, FEASIBLE)}
 FLOAT32_FEASIBLE = 1e-4
-SECONDS_A_PROBLEM = 150
+SECONDS_A_PROBLEM = 300
 
 
 def over_noises(run):
@@ -44,7 +45,7 @@ def noisy_solve(case: Case, key, noise, **options) -> ep.Result:
     )
 
 
-# A solver returns, for each column, points shaped (seeds, settings, n), and optionally its claims.
+# For each column a solver returns points shaped (seeds, settings, n), and perhaps its claims.
 
 
 def prox_linear(case: Case):
@@ -64,15 +65,14 @@ def subgradient(case: Case):
     def sweep(solve):
         def run(first):
             schedule = jax.tree_util.Partial(lambda g, k: g / (k + 1.0) ** 0.75, first)
-            return solve(method=ep.Subgradient(schedule, normalize=True, lazy=False)).x
+            return solve(method=ep.Subgradient(schedule, normalize=True, lazy=False)).state.x
 
         return jax.vmap(run)(jnp.array([0.01, 0.1, 1.0, 10.0]))
 
-    exact = sweep(lambda method: ep.solve(case.problem, case.start, method=method))
-    noisy = over_noises(
-        lambda key, noise: sweep(lambda method: noisy_solve(case, key, noise, method=method))
+    exact = jax.jit(lambda: sweep(functools.partial(ep.solve, case.problem, case.start)))()
+    return {"0": exact} | over_noises(
+        lambda *run: sweep(functools.partial(noisy_solve, case, *run))
     )
-    return {"0": exact} | noisy
 
 
 def adam(case: Case):
@@ -195,8 +195,8 @@ def report(all_scores: dict[str, dict], figure: Path | None) -> None:
                 }
                 print(
                     f"{solver}, noise {column}: missed {' '.join(missed)}; "
-                    f"{runs['success'].sum()} of {runs['success'].size} runs claim success, the largest "
-                    f"violation among them {runs['violation'][runs['success']].max():.1e}; "
+                    f"{runs['success'].sum()} of {runs['success'].size} runs claim success, "
+                    f"their worst violation {runs['violation'][runs['success']].max():.1e}; "
                     f"{np.isnan(runs['error']).sum()} NaN"
                 )
         rows.append([solver, *cells])

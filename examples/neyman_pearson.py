@@ -60,18 +60,14 @@ def reference_optimum() -> float:
 
 def main(plot: Path) -> None:
     result, optimum = solve_seeds(), reference_optimum()
-    print(
-        f"Least loss on {len(benign)} benign cases, with at most {CAP} on {len(malignant)} malignant ones.\n"
-    )
+    print(f"Least loss on {len(benign)} benign cases, given {CAP} on {len(malignant)} malignant.\n")
     print(result)
     gaps = result.objective / optimum - 1
     print(f"\nSLSQP on all the data: {optimum:.6f}")
     print(f"Above it by: median {np.median(gaps):.3%}, worst {gaps.max():.3%}")
     print(f"Multiplier: median {np.median(result.ineq_multipliers):.3f}")
     missed, alarms = (malignant @ result.x[0] <= 0).sum(), (benign @ result.x[0] > 0).sum()
-    print(
-        f"On the training data the first seed misses {missed} malignant cases and flags {alarms} benign."
-    )
+    print(f"On this data the first seed misses {missed} malignant cases and flags {alarms} benign.")
 
     figure = ep.plot.convergence(result)
     figure.axes[0].axhline(optimum, color="black", linestyle=":", label="SLSQP on all the data")

@@ -4,23 +4,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
-SPLIT = NamedSharding(Mesh(np.array(jax.devices()), "split"), PartitionSpec("split"))
+AUTOMATIC, EXPLICIT = (
+    NamedSharding(jax.make_mesh((4,), ("split",), (kind,)), PartitionSpec("split"))
+    for kind in (AxisType.Auto, AxisType.Explicit)
+)
 
 
-def compare(solve, *inputs, keeps_sharding=True):
-    single, spread = solve(*inputs), solve(*jax.device_put(inputs, SPLIT))
-    assert_allclose(spread.x, single.x, atol=1e-7)
-    assert np.array_equal(spread.status, single.status)
-    assert np.all(spread.feasible)
-    assert not keeps_sharding or spread.x.sharding.is_equivalent_to(SPLIT, spread.x.ndim)
-    print("same")
+def compare(solve, *inputs, shardings=(AUTOMATIC, EXPLICIT), keeps_sharding=True):
+    single = solve(*inputs)
+    for sharding in shardings:
+        spread = solve(*jax.device_put(inputs, sharding))
+        assert_allclose(spread.x, single.x, atol=1e-7)
+        assert np.array_equal(spread.status, single.status)
+        assert np.asarray(spread.feasible).all()
+        assert not keeps_sharding or spread.x.sharding.is_equivalent_to(sharding, spread.x.ndim)
+        print("same")
 
 
 nearest = ep.Problem(
@@ -42,5 +47,6 @@ options = {
 compare(
     lambda rows: ep.solve(fit, jnp.zeros(3), args=(rows,), **options),
     random.normal(size=(256, 3)),
+    shardings=[EXPLICIT],
     keeps_sharding=False,
 )

@@ -18,7 +18,7 @@ def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
     output = subprocess.run(
         [sys.executable, script], stdout=subprocess.PIPE, check=True, timeout=600
     ).stdout
-    assert output.split() == [b"same"] * 3
+    assert output.split() == [b"same"] * 5
 
 
 def loss(x, rows):

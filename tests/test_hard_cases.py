@@ -206,6 +206,16 @@ def test_one_bad_member_in_a_batch():
     assert "2 of 4: Converged" in str(result)
 
 
+def test_a_feasible_start_is_not_lost_to_a_corner_where_constraints_are_flat():
+    # Hock and Schittkowski's problem 33. The objective pulls x to the origin.
+    problem = ep.Problem(
+        lambda x: (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2],
+        ineq=lambda x: (x[0] ** 2 + x[1] ** 2 - x[2] ** 2, 4 - squares(x)),
+        domain=ep.Box(0, [np.inf, np.inf, 5]),
+    )
+    assert_solved(ep.solve(problem, [0, 0, 3]), [0, 2**0.5, 2**0.5])
+
+
 def test_constant_objective_finds_a_feasible_point():
     problem = ep.Problem(lambda x: 1.0, eq=lambda x: (squares(x) - 25, x[0] * x[1] - 12))
     assert_solved(ep.solve(problem, [2, 1]), [4, 3])

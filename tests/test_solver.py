@@ -113,6 +113,7 @@ def test_the_report_is_short_and_readable():
 def test_a_problem_is_an_immutable_pytree():
     problem = ep.Problem(jnp.sum, domain=ep.Box(0.0, 1.0))
     assert jax.tree.leaves(problem) == [0.0, 1.0]
+    assert jax.tree.structure(jax.tree.map(bool, problem)) == jax.tree.structure(problem)
     with pytest.raises(AttributeError):
         problem.eq = jnp.sum
 

@@ -46,7 +46,8 @@ def rows(folder: Path, cooper_python: str | None) -> list:
     )
 
     def quality(params) -> str:
-        return f"loss {adult.loss(params, *data):.4f}; violation {max(adult.parity(params, *data).max(), 0):.0e}"
+        violation = max(adult.parity(params, *data).max(), 0)
+        return f"loss {adult.loss(params, *data):.4f}; violation {violation:.0e}"
 
     per_step = {
         name: (timing._replace(seconds=timing.seconds / adult.STEPS), quality(timing.output))

@@ -36,7 +36,8 @@ def rows() -> list:
                 if last
                 else ""
             )
-            outcome = f"{memory / 1e6:.3g} MB; {ep.Status(int(timing.output.status)).name} in {timing.output.steps} steps"
+            status = ep.Status(int(timing.output.status)).name
+            outcome = f"{memory / 1e6:.3g} MB; {status} in {timing.output.steps} steps"
             work = f"{'n sparse' if sparse else '10 dense'} constraints, n = {size}"
             table.append(
                 [

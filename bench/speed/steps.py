@@ -75,7 +75,7 @@ def seed_rows(seeds: int, steps: int) -> list:
     entries = {
         name: (
             timing._replace(seconds=timing.seconds / steps / seeds),
-            f"mean objective {jax.vmap(paper.rosenbrock)(jnp.atleast_2d(timing.output)).mean():.2f}",
+            f"objective {jax.vmap(paper.rosenbrock)(jnp.atleast_2d(timing.output)).mean():.2f}",
         )
         for name, timing in zip(("ours", "bare scan", "NumPy"), timings, strict=True)
     }

@@ -117,6 +117,24 @@ def test_domains(domain, expected, dtype):
     assert_allclose(result.x, expected, atol=1e-7 if dtype == jnp.float64 else 1e-4)
 
 
+def test_entropic_transport_with_tiny_weights_matches_sinkhorn():
+    problem = ep.Problem(
+        lambda plan, cost, mass, heat: jnp.sum(cost * plan + heat * plan * jnp.log(plan)),
+        eq=lambda plan, cost, mass, heat: (plan.sum(axis=1) - 0.1, plan.sum(axis=0) - mass),
+        domain=ep.Simplex(),
+    )
+    for seed, heat in enumerate((0.1, 0.02, 0.02)):
+        random = np.random.default_rng(seed)
+        cost, mass = random.random((10, 12)), random.dirichlet(np.ones(12))
+        plan = np.exp(-cost / heat)
+        for _ in range(5000):
+            plan *= 0.1 / plan.sum(axis=1, keepdims=True)
+            plan *= mass / plan.sum(axis=0)
+        result = ep.solve(problem, np.ones((10, 12)) / 120, args=(cost, mass, heat))
+        assert result.success
+        assert_allclose(result.x, plan, atol=1e-7)
+
+
 def test_a_spectrahedron_and_a_box_in_one_pytree():
     # With X₀₀ = 0.2 the least X₀₁ is −√(0.2·0.8), at a matrix of rank one.
     problem = ep.Problem(

@@ -2,7 +2,7 @@
 
 Format 1: a folder with one subfolder `save-<n>` for each of the two newest saves. Orbax writes each
 under another name and renames it when whole. It holds the arrays as `arrays`, named by their place
-in the state, and `header`: JSON with `format`, each array's SHA-256, and a signature of the problem.
+in the state, and `header`: JSON with `format`, each array's SHA-256, and the problem's signature.
 """
 
 import hashlib

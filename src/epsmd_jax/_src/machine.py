@@ -134,7 +134,7 @@ class Machine:
     def _advance(
         self, state: State, block: _Block, size: int, until: Array, report: Report | None
     ) -> tuple[State, _Block]:
-        """Steps to number `until`. Samples are drawn `size` steps at a time, which is far faster."""
+        """Steps to number `until`. Samples are drawn `size` steps at a time, for speed."""
 
         def remaining(state: State) -> Array:
             return jnp.where(
@@ -238,7 +238,8 @@ class Machine:
         with jax.default_matmul_precision("highest"):
             certificate = self.stepper.finish(state._inner, key)
         running = state._verdict == Status.RUNNING
-        passed = certificate.stationary & ~jnp.any(certificate.violated(self.model.layout))
+        feasible = ~jnp.any(certificate.violated(self.model.layout))
+        passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED
         fault = status.blame(
             certificate.objective,
             certificate.constraints,
@@ -246,11 +247,11 @@ class Machine:
             jnp.asarray(True),
         )
         verdict = status.first_of(
-            ((running | (state._verdict == Status.CONVERGED)) & (fault != Status.RUNNING), fault),
+            ((running | converged) & (fault != Status.RUNNING), fault),
             (running & passed & (not self.stepper.stops_early), Status.CONVERGED),
             (running & certificate.stuck, Status.INFEASIBLE),
-            (running, otherwise),
-            ((state._verdict == Status.CONVERGED) & ~passed, Status.STALLED),
+            (running | (converged & ~feasible), otherwise),
+            (converged & ~passed, Status.STALLED),
             (~running, state._verdict),
         )
         result = assemble(self.model, certificate, verdict, state.steps, state.penalty)

@@ -141,7 +141,7 @@ def trajectory(
 
 def _draw_problem(ax: Any, model: Model, unravel: Any, limits: Any) -> None:
     population = Population(model, jax.random.key(0), _EXPECTATION_SAMPLES)
-    grid = np.meshgrid(*(np.linspace(*span, _GRID) for span in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
 
     def evaluate(point: jax.Array) -> tuple[jax.Array, ...]:
         inside = model.domain.project(unravel(point))

@@ -92,4 +92,4 @@ def _restore(
         )
         return assemble(model, certificate, verdict, point.steps, unknown)
 
-    return with_derivatives(model, run, x)
+    return with_derivatives(model, run, exact=False)

@@ -103,11 +103,14 @@ class Result(Node):
         )
         if not is_concrete or not np.issubdtype(self.status.dtype, np.integer):
             return f"Result(x={self.x!r}, status={self.status!r}, ...)"
+        restored = self.state is None  # `restore` examines feasibility alone.
+        if restored:
+            del figures["stationarity"], figures["penalty"]
         if np.ndim(self.status):
             rows = {name: _spread(value) for name, value in figures.items()}
         else:
             rows = {name: f"{float(value):.7g}" for name, value in figures.items()}
-            for name in ("x", "eq_multipliers", "ineq_multipliers"):
+            for name in ("x",) if restored else ("x", "eq_multipliers", "ineq_multipliers"):
                 if getattr(self, name) is not None:
                     rows[name] = _brief(getattr(self, name))
         return "\n".join([self.message, *(f"  {name:<17}{text}" for name, text in rows.items())])
@@ -123,7 +126,9 @@ def _brief(value: PyTree) -> str:
     count = sum(map(np.size, leaves))
     if count > _MOST_PRINTED:
         return f"{count} numbers"
-    texts = jax.tree.map(lambda leaf: np.array2string(np.asarray(leaf), precision=6), value)
+    texts = jax.tree.map(
+        lambda leaf: np.array2string(np.asarray(leaf), precision=6, suppress_small=True), value
+    )
     return str(texts).replace("'[", "[").replace("]'", "]").replace("\n", "")
 
 

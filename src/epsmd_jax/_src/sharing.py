@@ -4,6 +4,7 @@ Both usually run the same model on the same batch. XLA merges the two forward pa
 two backward ones, whose inputs differ. Merged beforehand, they share one.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,40 +15,10 @@ from jax.extend import core
 from epsmd_jax._src.tree import PyTree
 
 # Pure operations whose parameters identify them fully.
-_SHAREABLE = frozenset(
-    [
-        "abs",
-        "add",
-        "broadcast_in_dim",
-        "concatenate",
-        "conv_general_dilated",
-        "convert_element_type",
-        "div",
-        "dot_general",
-        "exp",
-        "gather",
-        "integer_pow",
-        "jit",
-        "log",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "neg",
-        "reduce_max",
-        "reduce_sum",
-        "reshape",
-        "rsqrt",
-        "select_n",
-        "slice",
-        "sqrt",
-        "square",
-        "squeeze",
-        "sub",
-        "tanh",
-        "transpose",
-    ]
+_SHAREABLE = re.compile(
+    "abs|add|broadcast_in_dim|concatenate|conv_general_dilated|convert_element_type|div|"
+    "dot_general|exp|gather|integer_pow|jit|log|logistic|lt|max|min|mul|neg|reduce_max|reduce_sum|"
+    "reshape|rsqrt|select_n|slice|sqrt|square|squeeze|sub|tanh|transpose"
 )
 
 
@@ -85,7 +56,7 @@ def _identity(equation: Any) -> Any:
     """A key that is equal only for equations that compute the same thing, or `None`."""
     name, params = equation.primitive.name, equation.params
     dropped = any(isinstance(output, core.DropVar) for output in equation.outvars)
-    if name not in _SHAREABLE or equation.effects or dropped:
+    if not _SHAREABLE.fullmatch(name) or equation.effects or dropped:
         return None
     inputs = tuple(
         (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, core.Literal) else atom

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from epsmd_jax._src.meshes import with_automatic_sharding
 from epsmd_jax._src.tree import PyTree
 
 Output = TypeVar("Output")
@@ -33,14 +34,18 @@ class Node:
         super().__init_subclass__()
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
+    def _is_structure(self, name: str, value: Any) -> bool:
+        if name in vars(self).get("_children", ()):  # `tree.map` may put anything in a child.
+            return False
+        is_function = callable(value) and jax.tree_util.all_leaves([value])
+        return name in self._static or is_function or isinstance(value, str | bool)
+
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        children, static = {}, {}
+        children: dict[str, Any] = {}
+        static: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
-            is_function = callable(value) and jax.tree_util.all_leaves([value])
-            if name in self._static or is_function or isinstance(value, str | bool):
-                static[name] = value
-            else:
-                children[name] = value
+            if name != "_children":
+                (static if self._is_structure(name, value) else children)[name] = value
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
         return keyed, (tuple(children), tuple(static.items()))
 
@@ -48,7 +53,7 @@ class Node:
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         names, static = structure
         node = object.__new__(cls)
-        vars(node).update(zip(names, children, strict=True), **dict(static))
+        vars(node).update(zip(names, children, strict=True), **dict(static), _children=names)
         return node
 
     def _replace(self, **changes: Any) -> Self:
@@ -109,8 +114,12 @@ def jit_numbers(function: Callable[..., Output]) -> Callable[..., Output]:
 
     def rebuilt(numbers: list[Any], others: tuple[Any, ...], structure: Any) -> Output:
         others = tuple(leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others)
-        leaves = [a if b is None else b for a, b in zip(numbers, others, strict=True)]
-        return function(*jax.tree.unflatten(structure, leaves))
+
+        def call(numbers: list[Any]) -> Output:
+            leaves = [a if b is None else b for a, b in zip(numbers, others, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        return with_automatic_sharding(call, numbers)
 
     rebuilt.__name__ = function.__name__
 

@@ -32,7 +32,7 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the point is feasible and stationary within tolerance.",
     Status.OUT_OF_STEPS: (
         "Out of steps. Go on with `state=result.state` and a larger `max_steps`, or loosen the "
-        "tolerances."
+        "tolerances. If a function has kinks, try `ProxLinear(optimizer=...)`."
     ),
     Status.INFEASIBLE: (
         "Stuck at an infeasible point: no step nearby lowers the violation. Check that the "
@@ -51,8 +51,8 @@ _MESSAGES = {
         "a kink or lose digits there; smooth it, use float64, or loosen `optimality_tol`."
     ),
     Status.INVALID_INPUT: (
-        "Invalid input: a traced setting is out of range, such as `lower > upper` or a negative "
-        "radius or step size. Run this member outside `jit` and `vmap` to see which."
+        "Invalid input: the start is not finite, or a traced setting is out of range, such as "
+        "`lower > upper` or a negative radius. Outside `jit` and `vmap` an error names the setting."
     ),
     Status.INTERRUPTED: "Interrupted. Go on with `state=result.state`.",
     Status.RESTORED: "Restored: the point is feasible within tolerance.",

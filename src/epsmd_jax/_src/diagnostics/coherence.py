@@ -104,7 +104,7 @@ def check_coherence(
                 "`P_p` or its slope was not finite at any point tried; check `minimizer`."
             )
         if found < 0:
-            reason = "P_p is lower at the witness: the point given is no minimiser, or the penalty is too small."
+            reason = "P_p is lower at the witness: a wrong minimiser, or the penalty is too small."
             return Finding(True, point, reason)
         if found:
             return Finding(

@@ -21,6 +21,7 @@ class _Product(Domain):
     parts: PyTree
 
     def _each(self, method: str, x: PyTree) -> PyTree:
+        structure: Any
         parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_domain)
         try:
             pieces = structure.flatten_up_to(x)

@@ -17,6 +17,9 @@ from epsmd_jax._src.tree import PyTree, Scalar
 
 StepSize = Scalar | Callable[[Array], Any]
 
+# A sampled run gives up after this many steps in a row that are not finite.
+MOST_FAILURES = 100
+
 
 @dataclasses.dataclass(frozen=True)
 class Stepper(abc.ABC):

@@ -279,7 +279,7 @@ class ExactStepper(Stepper):
         best: Proposal,
         probing: Array,
     ) -> tuple[Proposal, Array, Array]:
-        """Tries the Newton step against `best`; also gives the next radius, and if it was concave."""
+        """Tries the Newton step against `best`; also gives the next radius and any concavity."""
         plain_length = tree.norm(tree.div(plain.move, safeguard.here.sizes))
         radius = jnp.where(
             probing,

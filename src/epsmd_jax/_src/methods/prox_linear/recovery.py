@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import status, tree
+from epsmd_jax._src.methods.base import MOST_FAILURES
 from epsmd_jax._src.model import Model, Sample
 from epsmd_jax._src.staging import when_any
 from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
-
-_MOST_FAILURES = 100
 
 
 def diagnose(
@@ -29,4 +28,4 @@ def diagnose(
 
     retreat = when_any(failed, was_finite, jnp.asarray(False))
     failures = jnp.where(failed, failures + 1, 0)
-    return retreat, failures, status.first_of((failures >= _MOST_FAILURES, fault))
+    return retreat, failures, status.first_of((failures >= MOST_FAILURES, fault))

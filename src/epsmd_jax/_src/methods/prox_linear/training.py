@@ -67,7 +67,7 @@ class TrainingStepper(Stepper):
         def gradient() -> PyTree:
             return jax.grad(model.objective)(x, sample)
 
-        # A batch with no member of some group spoils the constraints' gradient, not the objective's.
+        # A batch that lacks some group spoils the constraints' gradient, not the objective's.
         finite = tree.all_finite(direction)
         if model.has_sampled_constraints:
             direction, finite = when_any(

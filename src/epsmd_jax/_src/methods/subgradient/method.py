@@ -14,6 +14,7 @@ from epsmd_jax._src.local import kkt
 from epsmd_jax._src.local.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.base import (
+    MOST_FAILURES,
     Method,
     Stepper,
     StepSize,
@@ -33,7 +34,6 @@ from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree, Scalar
 
 _AVERAGING_POWER = 3.0
-_MOST_FAILURES = 100
 
 
 class Rule(NamedTuple):
@@ -201,7 +201,7 @@ class _SubgradientStepper(Stepper):
         retreated = state._replace(x=self.model.domain.mirror(y), y=y, failures=failures)
         sound = fault == Status.RUNNING
         return tree.where(sound, stepped, retreated), status.first_of(
-            (~sound & (failures >= (_MOST_FAILURES if self.model.sampled else 1)), fault),
+            (~sound & (failures >= (MOST_FAILURES if self.model.sampled else 1)), fault),
             (sound & capped, Status.INFEASIBLE),
         )
 
