@@ -86,7 +86,7 @@ def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_wr
             time.sleep(0.005)
         child.kill()
     assert child.returncode == -signal.SIGKILL
-    assert not during_a_write or list(tmp_path.glob("save-3.*tmp*"))
+    assert not during_a_write or (tmp_path / "save-unfinished").exists()
     assert run(0, checkpoint=tmp_path).steps > 0
     assert_same_run(run(STEPS, checkpoint=tmp_path), unbroken)
     assert len(list(tmp_path.iterdir())) == 2

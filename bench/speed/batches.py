@@ -16,7 +16,7 @@ from bench.problems import speed
 
 BATCH = 4096
 SERIAL_STRIDE = 32  # A peer that solves one problem at a time gets every 32nd.
-SLSQP_JAX_BATCH, SLSQP_JAX_LIMIT = 4, 100
+SLSQP_JAX_BATCH, SLSQP_JAX_LIMIT = 4, 60
 FAMILIES = {
     "HS71": (speed.HS71, speed.HS71_START, lambda: (np.linspace(35, 45, BATCH),)),
     "portfolios": (speed.PORTFOLIO, speed.PORTFOLIO_START, lambda: speed.portfolios(BATCH)),

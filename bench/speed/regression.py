@@ -13,7 +13,7 @@ from bench import harness
 from bench.peers.classical import IPOPT_QUIET
 from bench.problems import paper
 
-LIMIT = 40
+LIMIT = 25
 
 
 def slsqp(gram, moment):

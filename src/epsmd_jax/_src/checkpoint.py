@@ -1,7 +1,7 @@
 """Checkpoints, through Orbax.
 
-Format 1: a folder with one subfolder `save-<n>` for each of the two newest saves. Orbax writes each
-under another name and renames it when whole. It holds the arrays as `arrays`, named by their place
+Format 1: a folder with one subfolder `save-<n>` for each of the two newest saves. Each is written
+under another name and renamed when whole. It holds the arrays as `arrays`, named by their place
 in the state, and `header`: JSON with `format`, each array's SHA-256, and the problem's signature.
 """
 
@@ -28,6 +28,7 @@ from epsmd_jax._src.tree import PyTree
 
 FORMAT = 1
 _KEPT = 2
+_DRAFT = "save-unfinished"
 
 Folder = str | os.PathLike[str]
 
@@ -126,13 +127,14 @@ class _Store:
         }
         target = self._folder / f"save-{int(saves[-1].name[5:]) + 1 if saves else 0}"
         self._folder.mkdir(parents=True, exist_ok=True)
-        for unfinished in self._folder.glob("save-*.orbax-checkpoint-tmp*"):
+        for unfinished in self._folder.glob(f"{_DRAFT}*"):
             shutil.rmtree(unfinished)
         with self._checkpointer() as checkpointer:
             items = options.Composite(
                 arrays=options.PyTreeSave(arrays), header=options.JsonSave(header)
             )
-            checkpointer.save(target, items)
+            checkpointer.save(self._folder / _DRAFT, items)
+        (self._folder / _DRAFT).rename(target)
         self._verified = True
         for old in saves[: max(len(saves) + 1 - _KEPT, 0)]:
             shutil.rmtree(old)

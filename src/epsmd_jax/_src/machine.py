@@ -248,6 +248,7 @@ class Machine:
         )
         verdict = status.first_of(
             ((running | converged) & (fault != Status.RUNNING), fault),
+            (running & (otherwise == Status.INTERRUPTED), otherwise),
             (running & passed & (not self.stepper.stops_early), Status.CONVERGED),
             (running & certificate.stuck, Status.INFEASIBLE),
             (running | (converged & ~feasible), otherwise),
