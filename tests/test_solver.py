@@ -103,6 +103,14 @@ def test_out_of_steps_is_no_success_and_can_go_on_even_with_new_args():
     ).success
 
 
+def test_a_run_resumed_on_a_smaller_domain_moves_into_it():
+    def solve(upper, state=None):
+        return ep.solve(ep.Problem(jnp.negative, domain=ep.Box(0.0, upper)), 0.0, state=state)
+
+    result = solve(1.0, solve(2.0).state)
+    assert (result.x, result.success) == (1, True)
+
+
 def test_the_report_is_short_and_readable():
     lines = str(ep.solve(CIRCLE, [2, 0], args=(1.0,))).splitlines()
     assert lines[0].startswith("Converged")

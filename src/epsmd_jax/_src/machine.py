@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import checks, status, tree
+from epsmd_jax._src.local import moves
 from epsmd_jax._src.local.kkt import Tolerances
 from epsmd_jax._src.methods.base import Method
 from epsmd_jax._src.model import Model, Sample
@@ -76,7 +77,12 @@ class Machine:
             state = state._replace(
                 _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
             )
-        # An ended run goes on, since its arguments or tolerances may have changed.
+        domain, x = self.model.domain, state.x
+        outside = moves.distance(x, domain.project(x), domain._sizes(x)) > 100 * tree.eps(x)
+        state = state._replace(
+            _inner=state._inner._replace(x=tree.where(outside, domain._enter(x), x))
+        )
+        # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
         verdict = status.first_of(
             (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)

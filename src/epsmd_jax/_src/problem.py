@@ -3,6 +3,10 @@
 import dataclasses
 from typing import Any
 
+import jax
+from jax import Array
+
+from epsmd_jax._src import checks
 from epsmd_jax._src.domains import Reals, as_domain
 from epsmd_jax._src.oracles import Expectation, Minibatch, Oracle
 from epsmd_jax._src.staging import Node
@@ -42,6 +46,14 @@ class Problem(Node):
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem(objective, ...)`; got {problem!r}.")
+
+
+def constraint_key(problem: Problem, key: Any) -> Array:
+    """The key for work on all the data, where only an `Expectation` constraint needs the user's."""
+    require_problem(problem)
+    if key is None and any(isinstance(fn, Expectation) for fn in (problem.eq, problem.ineq)):
+        raise ValueError("An `Expectation` constraint needs a `key`; pass `key=jax.random.key(0)`.")
+    return jax.random.key(0) if key is None else checks.as_key(key)
 
 
 def _check_function(name: str, function: Any) -> None:

@@ -12,8 +12,7 @@ from epsmd_jax._src.local import kkt
 from epsmd_jax._src.local.certify import Certifier
 from epsmd_jax._src.local.restoration import MOST_STEPS
 from epsmd_jax._src.model import Model
-from epsmd_jax._src.oracles import Expectation
-from epsmd_jax._src.problem import Problem, require_problem
+from epsmd_jax._src.problem import Problem, constraint_key
 from epsmd_jax._src.result import Result, assemble
 from epsmd_jax._src.staging import jit_numbers
 from epsmd_jax._src.status import Status
@@ -41,14 +40,11 @@ def restore(
     >>> print(ep.restore(problem, jnp.array([6.0, 8.0])).x.round(4))
     [3. 4.]
     """
-    require_problem(problem)
-    if key is None and any(isinstance(fn, Expectation) for fn in (problem.eq, problem.ineq)):
-        raise ValueError("An `Expectation` constraint needs a `key`; pass `key=jax.random.key(0)`.")
     return _restore(
         problem,
         checks.as_point(x),
         checks.as_args(args),
-        jax.random.key(0) if key is None else checks.as_key(key),
+        constraint_key(problem, key),
         checks.require_count("max_steps", max_steps, 0),
         kkt.Tolerances(feasibility_tol, None, num_samples),
     )

@@ -15,7 +15,7 @@ from epsmd_jax._src.local.certify import Certifier
 from epsmd_jax._src.local.kkt import Tolerances
 from epsmd_jax._src.local.survey import Survey
 from epsmd_jax._src.model import Model
-from epsmd_jax._src.problem import Problem, require_problem
+from epsmd_jax._src.problem import Problem, constraint_key
 from epsmd_jax._src.tree import PyTree
 
 
@@ -46,14 +46,9 @@ def check_qualification(
     >>> ep.diagnostics.check_qualification(cusp, 0.0).violated
     True
     """
-    require_problem(problem)
-    x = checks.as_point(x)
+    key, x = constraint_key(problem, key), checks.as_point(x)
     model = Model(problem, checks.as_args(args), x)
-    if key is None and model.expectations.keys() - {"objective"}:
-        raise ValueError("An `Expectation` constraint needs a `key`; pass `key=jax.random.key(0)`.")
-    certifier = Certifier(
-        model, Tolerances(), jax.random.key(0) if key is None else checks.as_key(key)
-    )
+    certifier = Certifier(model, Tolerances(), key)
     layout, domain, eps = model.layout, model.domain, tree.eps(x)
     x = domain.project(x)
     sizes = domain._sizes(x)

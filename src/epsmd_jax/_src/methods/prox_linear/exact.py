@@ -11,11 +11,11 @@ from jax import Array
 from epsmd_jax._src import status, tree
 from epsmd_jax._src.domains import Domain, euclidean
 from epsmd_jax._src.local import kkt, moves
-from epsmd_jax._src.local.curvature import hessian, is_steep_at_boundary
-from epsmd_jax._src.local.jacobian import TreeOperator
+from epsmd_jax._src.local.curvature import is_steep_at_boundary
 from epsmd_jax._src.local.survey import Survey
 from epsmd_jax._src.methods.base import Stepper, step_size_at
 from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
+from epsmd_jax._src.methods.prox_linear.objective import LocalObjective
 from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
 from epsmd_jax._src.methods.prox_linear.proposals import (
     PlainStep,
@@ -47,15 +47,6 @@ class ExactState(NamedTuple):
     @property
     def penalty(self) -> Array:
         return self.weights.in_user_units
-
-
-class _Objective(NamedTuple):
-    value: Array
-    gradient: PyTree
-    hessian: TreeOperator  # Of the Lagrangian.
-    curvature: kkt.Curvature
-    force: Array  # The gradient's length, in units of the domain's sizes.
-    stiffness: Array  # The curvature, likewise.
 
 
 class ExactStepper(Stepper):
@@ -96,7 +87,7 @@ class ExactStepper(Stepper):
         domain = self.model.domain
         with jax.default_matmul_precision("highest"):
             here = self.survey(state.x, self.method.matrix_free)
-            objective = self._study_objective(state, here.sizes)
+            objective = LocalObjective.at(self.model, state.x, state.multipliers, here.sizes)
             advance = functools.partial(self._advance, state, count, here, objective)
             if state.steep is None:
                 stepped, verdict = advance(domain)
@@ -121,24 +112,23 @@ class ExactStepper(Stepper):
             status.first_of((sound, verdict), (~can_retreat, fault)),
         )
 
-    def _study_objective(self, state: ExactState, sizes: PyTree) -> _Objective:
-        model, x = self.model, state.x
-        value, gradient = jax.value_and_grad(model.objective)(x, {})
-        product = hessian(lambda z: model.lagrangian(z, state.multipliers, {}), x, model.domain)
-        curvature = kkt.probe_curvature(product, model.domain, x, sizes)
-        force = tree.norm(tree.mul(gradient, sizes))
-        stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
-        return _Objective(value, gradient, product, curvature, force, stiffness)
-
     def _advance(
-        self, state: ExactState, count: Array, here: Survey, objective: _Objective, geometry: Domain
+        self,
+        state: ExactState,
+        count: Array,
+        here: Survey,
+        objective: LocalObjective,
+        geometry: Domain,
     ) -> tuple[ExactState, Array]:
         safeguard = self._safeguard(state, here, objective)
         weights = safeguard.weights
         plain, next_step_size = self._plain_step(state, count, objective, safeguard, geometry)
 
-        limits, multipliers, optimal = self._first_order_test(state, objective, safeguard, plain)
-        probing = optimal | self._is_cornered(objective, safeguard)
+        limits, multipliers, optimal = stopping.first_order_test(
+            safeguard, objective, plain.solution.multipliers, self.tolerances.optimality
+        )
+        optimal &= state.last_move <= kkt.precision(here.x) ** 0.5
+        probing = optimal | stopping.is_cornered(safeguard, objective.force)
         best = plain.proposal._replace(merit=jnp.where(probing, jnp.inf, plain.proposal.merit))
         radius, concave = state.radius, jnp.asarray(False)
         if self._automatic:
@@ -187,7 +177,7 @@ class ExactStepper(Stepper):
             limits=limits,
         ), verdict
 
-    def _safeguard(self, state: ExactState, here: Survey, objective: _Objective) -> Safeguard:
+    def _safeguard(self, state: ExactState, here: Survey, objective: LocalObjective) -> Safeguard:
         force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
         scattered = penalty_rule.is_scattered(here.layout, here.x)
         weights = tree.where(
@@ -204,7 +194,7 @@ class ExactStepper(Stepper):
         self,
         state: ExactState,
         count: Array,
-        objective: _Objective,
+        objective: LocalObjective,
         safeguard: Safeguard,
         geometry: Domain,
     ) -> tuple[PlainStep, Array]:
@@ -232,48 +222,11 @@ class ExactStepper(Stepper):
         step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
         return step, current * step_size.growth(step, self._automatic)
 
-    def _first_order_test(
-        self, state: ExactState, objective: _Objective, safeguard: Safeguard, plain: PlainStep
-    ) -> tuple[kkt.Limits, Array, Array]:
-        """The limits, the multipliers tried, and whether they make x a KKT point."""
-        domain, here, weights = self.model.domain, safeguard.here, safeguard.weights
-        precision = kkt.precision(here.x)
-        # The endless curvature beside a barrier must not loosen the tolerance.
-        over_sizes = jax.tree.map(
-            lambda h, size: jnp.minimum(h, 1e3 * weights.first_force / size),
-            objective.curvature.over_sizes,
-            here.sizes,
-        )
-        curvature = objective.curvature._replace(over_sizes=over_sizes)
-        limits = kkt.stationarity_limits(
-            domain, here.sizes, objective.gradient, curvature, precision, self.tolerances.optimality
-        )
-        multipliers = jnp.where(
-            objective.force > 0, plain.solution.multipliers / weights.divisors, 0
-        )
-        multipliers = kkt.complementary(
-            multipliers, here.values, here.rows.tolerance, here.layout.is_eq
-        )
-        gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
-        _, stationary = kkt.stationarity(domain, here.x, gradient, limits)
-        return limits, multipliers, here.feasible & stationary & (state.last_move <= precision**0.5)
-
-    def _is_cornered(self, objective: _Objective, safeguard: Safeguard) -> Array:
-        """Whether x is infeasible and stationary for the violation, whatever the objective."""
-        domain, here, scales = self.model.domain, safeguard.here, safeguard.weights.divisors
-        weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
-        metric = domain._admissible(tree.mul(here.sizes, here.sizes))
-        pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
-        flat = tree.max_abs(tree.mul(pull, here.sizes)) <= 10 * kkt.precision(scales)
-        return (
-            ~here.feasible & flat & penalty_rule.dominates(safeguard.weights, objective.force, 1e4)
-        )
-
     def _correct(
         self,
         state: ExactState,
         count: Array,
-        objective: _Objective,
+        objective: LocalObjective,
         safeguard: Safeguard,
         plain: PlainStep,
         best: Proposal,

@@ -7,12 +7,17 @@ all constraints in the user's units. It escapes, or ends at the least violation 
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import status, tree
+from epsmd_jax._src.local import kkt
+from epsmd_jax._src.methods.prox_linear.objective import LocalObjective
+from epsmd_jax._src.methods.prox_linear.penalty_rule import dominates
+from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
 from epsmd_jax._src.status import Status
-from epsmd_jax._src.tree import PyTree
+from epsmd_jax._src.tree import PyTree, Scalar
 
 _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60
@@ -68,3 +73,40 @@ def review(
     return Watch(
         jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try
     ), verdict
+
+
+def first_order_test(
+    safeguard: Safeguard,
+    objective: LocalObjective,
+    scaled_multipliers: Array,
+    requested: Scalar | None,
+) -> tuple[kkt.Limits, Array, Array]:
+    """The limits, the multipliers in the user's units, and whether they make x a KKT point."""
+    domain, here, weights = safeguard.model.domain, safeguard.here, safeguard.weights
+    # The endless curvature beside a barrier must not loosen the tolerance.
+    over_sizes = jax.tree.map(
+        lambda h, size: jnp.minimum(h, 1e3 * weights.first_force / size),
+        objective.curvature.over_sizes,
+        here.sizes,
+    )
+    curvature = objective.curvature._replace(over_sizes=over_sizes)
+    limits = kkt.stationarity_limits(
+        domain, here.sizes, objective.gradient, curvature, kkt.precision(here.x), requested
+    )
+    multipliers = jnp.where(objective.force > 0, scaled_multipliers / weights.divisors, 0)
+    multipliers = kkt.complementary(
+        multipliers, here.values, here.rows.tolerance, here.layout.is_eq
+    )
+    gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
+    _, stationary = kkt.stationarity(domain, here.x, gradient, limits)
+    return limits, multipliers, here.feasible & stationary
+
+
+def is_cornered(safeguard: Safeguard, force: Array) -> Array:
+    """Whether x is infeasible and stationary for the violation, whatever the objective."""
+    domain, here, scales = safeguard.model.domain, safeguard.here, safeguard.weights.divisors
+    weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
+    metric = domain._admissible(tree.mul(here.sizes, here.sizes))
+    pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
+    flat = tree.max_abs(tree.mul(pull, here.sizes)) <= 10 * kkt.precision(scales)
+    return ~here.feasible & flat & dominates(safeguard.weights, force, 1e4)
