@@ -1,4 +1,4 @@
-"""Weights of ±1: the paper's Table 1, two harder rows, and a network on digits.
+"""Weights of ±1: regression from too few rows, and a network on digits.
 
 python -m bench.binary_weights
 """
@@ -16,39 +16,24 @@ from bench import harness
 from bench.problems import digits, paper
 
 SEEDS = 10
-HARD_ROWS = ((150, 200), (125, 200))
+HARD_ROWS = ((150, 200, SEEDS), (125, 200, SEEDS), (125, 200, 5 * SEEDS))
 LEARNING_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
-def regression_row(samples: int, features: int, boxed: bool, seeds: int) -> list:
-    problem = paper.binary_regression(ep.Box(-1.0, 1.0) if boxed else None)
-    recovered, test_errors, floors = np.zeros(3, int), [], []
+def regression_row(samples: int, features: int, seeds: int) -> list:
+    problem, recovered = paper.binary_regression(ep.Box(-1.0, 1.0)), np.zeros(3, int)
     for seed in range(seeds):
         data = paper.regression_data(samples, features, seed)
         ours = ep.solve(problem, np.zeros(features), args=data.train).x
         rounded = np.sign(np.linalg.lstsq(*data.train)[0])
         bounded = np.sign(scipy.optimize.lsq_linear(*data.train, bounds=(-1, 1)).x)
         recovered += [np.abs(w - data.weights).max() <= 1e-6 for w in (ours, rounded, bounded)]
-        test_errors.append(paper.squared_error(ours, *data.test) / len(data.test[1]))
-        floors.append(paper.squared_error(data.weights, *data.test) / len(data.test[1]))
-    size = f"{len(data.train[1])} × {features}"
-    return [size, seeds, *recovered, f"{np.median(test_errors):.4f}", f"{np.median(floors):.4f}"]
+    return [f"{len(data.train[1])} × {features}", seeds, *recovered]
 
 
 def regression() -> None:
-    rows = [
-        regression_row(samples, features, False, SEEDS) for samples, features, _ in paper.TABLE_1
-    ]
-    rows += [regression_row(*row, True, SEEDS) for row in HARD_ROWS]
-    rows.append(regression_row(*HARD_ROWS[-1], True, 10 * SEEDS))
-    header = [
-        "training rows × features",
-        "seeds",
-        "ours",
-        "rounded least squares",
-        "box least squares",
-    ]
-    harness.print_table([*header, "our median test error", "noise floor"], rows)
+    header = ["rows × features", "seeds", "ours", "rounded least squares", "box least squares"]
+    harness.print_table(header, [regression_row(*row) for row in HARD_ROWS])
 
 
 def binarized(params, straight_through=False):
