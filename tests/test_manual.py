@@ -71,7 +71,7 @@ def example(name):
 def test_the_demo_matches_slsqp_on_every_seed():
     with jax.enable_x64():
         demo = example("neyman_pearson")
-        result = demo["solve_seeds"]()
+        result = jax.tree.map(np.asarray, demo["solve_seeds"]())
         assert_allclose(demo["reference_optimum"](), 0.058465, atol=1e-6)
     assert np.max(result.violation) <= 1e-6
     assert_allclose(result.objective, 0.058465, rtol=0.01)
