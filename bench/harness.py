@@ -5,6 +5,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import jax
@@ -33,13 +34,24 @@ def timed_together(*functions: Callable[[], Any], repeats: int = 5) -> list[Timi
     ]
 
 
+def _send_result(pipe: Connection, function: Callable[..., Any], args: tuple) -> None:
+    pipe.send(function(*args))
+
+
 def in_fresh_process(function: Callable[..., Any], *args: Any, limit: float) -> Any:
     """`function(*args)` with cold caches, or `None` if it takes over `limit` seconds."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, args).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
+    context = multiprocessing.get_context("spawn")
+    inbox, outbox = context.Pipe(duplex=False)
+    process = context.Process(target=_send_result, args=(outbox, function, args))
+    process.start()
+    outbox.close()
+    try:
+        return inbox.recv() if inbox.poll(limit) else None
+    except EOFError:
+        raise RuntimeError(f"{function.__name__}{args} failed; its traceback is above.") from None
+    finally:
+        process.kill()
+        process.join()
 
 
 def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
