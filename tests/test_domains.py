@@ -107,7 +107,7 @@ def test_matrix_entropy_is_the_normalised_exponential_even_at_repeated_eigenvalu
     assert_allclose(jax.jvp(ep.Spectrahedron().mirror, (0 * y,), (y,))[1], y / 2, atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [5, 200])
+@pytest.mark.parametrize("size", [1, 2, 5, 13, 24, 200])
 def test_simplex_and_l1_projections_match_optax(size):
     x = jnp.asarray(np.random.default_rng(size).normal(size=size))
     assert_allclose(

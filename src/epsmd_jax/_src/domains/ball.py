@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from epsmd_jax._src import checks, tree
 from epsmd_jax._src.domains.base import Domain, as_floats, spread
-from epsmd_jax._src.domains.simplex import project_on_simplex
+from epsmd_jax._src.domains.simplex_projection import project_on_simplex
 from epsmd_jax._src.tree import PyTree, Scalar
 
 

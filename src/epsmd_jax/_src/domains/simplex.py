@@ -12,10 +12,10 @@ from jax.scipy.special import xlogy
 
 from epsmd_jax._src import checks, tree
 from epsmd_jax._src.domains.base import Domain, as_floats, uniform
-from epsmd_jax._src.reductions import max_over, sum_over
+from epsmd_jax._src.domains.simplex_projection import below_peak, project_on_simplex
+from epsmd_jax._src.reductions import sum_over
 from epsmd_jax._src.tree import PyTree, Scalar
 
-_LONGEST_UNSORTED = 24
 _START_SHARE = 1e-3
 
 
@@ -103,31 +103,9 @@ def _sum(x: Array) -> Array:
     return sum_over(x, -1)[..., None]
 
 
-def _below_peak(x: Array) -> Array:
-    return x - max_over(jax.lax.stop_gradient(x), -1)[..., None]
-
-
 def scaled_softmax(y: Array, total: Array) -> Array:
-    weights = jnp.exp(_below_peak(y))
+    weights = jnp.exp(below_peak(y))
     return jnp.maximum(weights * (total / _sum(weights)), _floor(y))
-
-
-def project_on_simplex(x: Array, total: Array) -> Array:
-    """The Euclidean projection along the last axis."""
-    # Without the shift, `total` is lost in rounding beside large entries.
-    x = _below_peak(x)
-    fixed, fixed_total = jax.lax.stop_gradient((x, total))
-    if x.shape[-1] <= _LONGEST_UNSORTED:  # Comparing all pairs fuses; a sort does not.
-        mass_above = sum_over(jnp.maximum(fixed[..., None, :] - fixed[..., None], 0), -1)
-        support = mass_above <= fixed_total
-    else:
-        descending = -jnp.sort(-fixed, axis=-1)
-        count = jnp.cumsum(jnp.ones_like(fixed), axis=-1)
-        levels = (jnp.cumsum(descending, axis=-1) - fixed_total) / count
-        support = fixed >= jnp.minimum(jnp.max(levels, axis=-1, keepdims=True), 0)
-    kept = _sum(jnp.where(support, x, 0))
-    shifted = x - (kept - total) / _sum(support.astype(x.dtype))
-    return jnp.where(support & ~(shifted < 0), shifted, 0 * kept)
 
 
 def enter_interior(x: Array, total: Array) -> Array:

@@ -11,7 +11,8 @@ from jax.scipy.special import xlogy
 
 from epsmd_jax._src import checks, tree
 from epsmd_jax._src.domains.base import Domain, as_floats, uniform
-from epsmd_jax._src.domains.simplex import enter_interior, project_on_simplex, scaled_softmax
+from epsmd_jax._src.domains.simplex import enter_interior, scaled_softmax
+from epsmd_jax._src.domains.simplex_projection import project_on_simplex
 from epsmd_jax._src.tree import PyTree, Scalar
 
 _OnSpectrum = Callable[[Array, Array], Array]
