@@ -9,19 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src import checks, status, tree
+from epsmd_jax._src.chunking import where_needed
 from epsmd_jax._src.local import moves
 from epsmd_jax._src.local.kkt import Tolerances
 from epsmd_jax._src.methods.base import Method
 from epsmd_jax._src.model import Model, Sample
 from epsmd_jax._src.problem import Problem
 from epsmd_jax._src.result import Result, assemble
-from epsmd_jax._src.staging import batch_max, when_any
+from epsmd_jax._src.staging import batch_max
 from epsmd_jax._src.state import History, State
 from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
 _LONGEST_BLOCK = 256
 _NUMBERS_IN_A_BLOCK = 2**14
+_LARGEST_PAIRED = 256
 
 Report = Callable[[State, State], None]
 
@@ -150,7 +152,8 @@ class Machine:
         def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
             state, block = carry
             if self.stepper.stops_early:
-                ended = self.step(state, {}, state.steps < until)
+                needed = remaining(state) > 0
+                ended = where_needed(needed, lambda: self.step(state, {}, needed), state)
             else:
                 block = jax.lax.cond(
                     block.used < size, lambda: block, lambda: self._draw_block(state, size)
@@ -180,27 +183,32 @@ class Machine:
                 block.samples,
             )
 
-        def checked() -> State:
+        def check_from(first: Array | int, state: State) -> State:
             return jax.lax.fori_loop(
-                0, length, lambda i, s: self.step(s, sample(i), i < wanted), state
+                first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
             )
 
         if not self.stepper.can_rush:
-            return checked()
+            return check_from(0, state)
+        # Two steps a turn halve the cost of the loop itself, which only a small step notices.
+        stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
 
-        def rush(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            inner, alarm = self.stepper.rush(carry[0], state.steps + index, sample(index))
-            return inner, carry[1] + alarm
+        def rush(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            inner, alarms = carry
+            for index in (turn * stride + offset for offset in range(stride)):
+                inner, alarm = self.stepper.rush(inner, state.steps + index, sample(index))
+                alarms += alarm
+            return inner, alarms
 
         # Run the block unchecked, and again with checks only if something went wrong in it.
-        inner, alarm = jax.lax.fori_loop(
-            0, length, rush, (state._inner, jnp.zeros((), self.model.dtype))
+        covered = length // stride * stride
+        inner, alarms = jax.lax.fori_loop(
+            0, length // stride, rush, (state._inner, jnp.zeros((), self.model.dtype))
         )
-        rushed = tree.where(
-            wanted > 0, state._replace(steps=state.steps + length, _inner=inner), state
-        )
-        return when_any(
-            (wanted > 0) & ((wanted < length) | ~tree.all_finite((inner, alarm))), checked, rushed
+        again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
+        rushed = state._replace(steps=state.steps + covered, _inner=inner)
+        return check_from(
+            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, rushed)
         )
 
     def observe(self, state: State, with_x: bool) -> History:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
 import jax.extend.core
@@ -15,7 +15,14 @@ from jax.custom_batching import custom_vmap
 from epsmd_jax._src.meshes import with_automatic_sharding
 from epsmd_jax._src.tree import PyTree
 
+
+class _Ending(Protocol):
+    @property
+    def done(self) -> Array: ...
+
+
 Output = TypeVar("Output")
+Search = TypeVar("Search", bound=_Ending)
 
 # A solver is hundreds of tiny kernels, which XLA's older CPU emitter compiles twice as fast.
 _QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -177,3 +184,12 @@ def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) ->
         return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
 
     return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
+
+
+def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search:
+    """Repeats `advance` until the state is `done`, in every member of a batch.
+
+    `advance` must keep the answer of a member that is done. That saves the copy of the whole
+    state that `vmap` makes at each turn of a `while_loop`.
+    """
+    return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)

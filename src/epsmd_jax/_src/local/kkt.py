@@ -94,8 +94,8 @@ class Curvature(NamedTuple):
 
 def probe_curvature(hessian: TreeOperator, domain: Domain, x: PyTree, sizes: PyTree) -> Curvature:
     probe = tree.scatter(x, 1)
-    moves = tree.stack(tree.mul(probe, x), mirrored(domain, x, tree.mul(probe, sizes)))
-    return Curvature(*tree.unstack(jax.tree.map(jnp.abs, jax.vmap(hessian)(moves))))
+    moves = tree.mul(probe, x), mirrored(domain, x, tree.mul(probe, sizes))
+    return Curvature(*(jax.tree.map(jnp.abs, hessian(move)) for move in moves))
 
 
 def stationarity_limits(

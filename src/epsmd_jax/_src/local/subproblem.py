@@ -20,6 +20,7 @@ from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local import linalg
 from epsmd_jax._src.local.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.reductions import max_over
+from epsmd_jax._src.staging import until_all_done
 from epsmd_jax._src.tree import PyTree, Scalar
 
 
@@ -35,6 +36,15 @@ class _Search(NamedTuple):
     shift: Array  # The multiplier of the ball `‖λ‖ ≤ p`.
     blocked: Array  # Inequalities at zero that the last Newton direction pushed negative.
     iteration: Array
+    done: Array
+
+
+class _Line(NamedTuple):
+    trial: Solution
+    length: Array  # Of the next trial.
+    low: tuple[Array, Array]  # The bracket's ends, each a length and the dual's slope there.
+    high: tuple[Array, Array]
+    attempts: Array
     done: Array
 
 
@@ -71,7 +81,7 @@ class Subproblem:
         search = _Search(
             start, self.edge_shift(start), guess != guess, jnp.int32(0), self._is_solved(start)
         )
-        return jax.lax.while_loop(lambda s: ~s.done, self._improve, search).point
+        return until_all_done(self._improve, search).point
 
     def admissible(self, multipliers: Array) -> Array:
         """The projection on the dual's feasible set."""
@@ -162,7 +172,7 @@ class Subproblem:
 
         pushed = ~self.layout.is_eq & (multipliers == 0) & (target < 0)
         goal = self._feasible_goal(point, target, weigh)
-        moved = self._line_search(point, goal)
+        moved = self._line_search(point, goal, search.done)
         change = tree.max_abs(tree.sub(moved.y, point.y))
         settled = (
             (change <= 4 * tree.eps(shift) * tree.max_abs(point.y))
@@ -172,7 +182,7 @@ class Subproblem:
         )
         done = self._is_solved(moved) | settled | (search.iteration + 1 >= self.most_iterations)
         blocked = jnp.any(pushed) & (search.blocked | pushed)
-        return _Search(moved, next_shift, blocked, search.iteration + 1, done)
+        return _Search(moved, next_shift, blocked, search.iteration + 1, search.done | done)
 
     def _feasible_goal(self, point: Solution, target: Array, weigh: TreeOperator) -> Array:
         """Projects `target`, or stops where the first inequality's weight reaches zero.
@@ -198,39 +208,34 @@ class Subproblem:
         gains = jax.vmap(gain)(jnp.stack([projected, stopped]))
         return jnp.where(gains[0] >= jnp.maximum(gains[1], 0), projected, stopped)
 
-    def _line_search(self, point: Solution, goal: Array) -> Solution:
+    def _line_search(self, point: Solution, goal: Array, idle: Array) -> Solution:
         """Moves towards `goal` until the dual stops rising, by safeguarded secants on its slope."""
-        change = goal - point.multipliers
+        change, eps = goal - point.multipliers, tree.eps(goal)
         first_slope = tree.total(self._ascent(point) * change)
+        noise = tree.total((self.rounding + 4 * eps * jnp.abs(point.linearized)) * jnp.abs(change))
+        noise += 4 * eps * tree.total(jnp.abs(point.linearized * goal))
+        idle |= ~(first_slope > -noise)
+        goal, change = jnp.where(idle, point.multipliers, goal), jnp.where(idle, 0, change)
         direction = tree.mul(self.metric, self.jacobian.transpose(change))
-        noise = tree.total(
-            (self.rounding + 4 * tree.eps(goal) * jnp.abs(point.linearized)) * jnp.abs(change)
-        )
-        noise += 4 * tree.eps(goal) * tree.total(jnp.abs(point.linearized * goal))
         # Where X blocks every entry the dual is flat, and Newton's goal absurdly far.
         farthest = 2 * (self._dual_length(tree.sub(point.y, self._origin)) + 1)
-        first_length = jnp.fmin(farthest / self._dual_length(direction), 1)
 
-        def attempt(
-            carry: tuple[Solution, Array, Array, Array],
-        ) -> tuple[Solution, Array, Array, Array]:
-            _, (low, low_slope, high, high_slope), count, _ = carry
-            secant = low_slope / tree.nonzero(low_slope - high_slope)
-            share = jnp.where(count % 2 == 1, jnp.clip(secant, 1e-3, 0.999), 0.5)
-            length = jnp.where(count == 0, first_length, low + share * (high - low))
+        def attempt(line: _Line) -> _Line:
+            length, count = line.length, line.attempts
             multipliers = jnp.where(length == 1, goal, point.multipliers + length * change)
             trial = self._step(point.y, direction, length, multipliers)
             slope = tree.total(self._ascent(trial) * change)
             done = (slope >= -0.02 * first_slope - noise) & (
                 (count == 0) | (slope <= 0.5 * first_slope + noise)
             )
-            bracket = jnp.where(
-                slope > 0,
-                jnp.stack([length, slope, high, high_slope]),
-                jnp.stack([low, low_slope, length, slope]),
-            )
-            return trial, bracket, count + 1, done | (count >= self.most_iterations)
+            done |= line.done | (count >= self.most_iterations)
+            low, low_slope = tree.where(slope > 0, (length, slope), line.low)
+            high, high_slope = tree.where(slope > 0, line.high, (length, slope))
+            secant = low_slope / tree.nonzero(low_slope - high_slope)
+            share = jnp.where(count % 2 == 0, jnp.clip(secant, 1e-3, 0.999), 0.5)
+            length = jnp.where(done, length, low + share * (high - low))
+            return _Line(trial, length, (low, low_slope), (high, high_slope), count + 1, done)
 
-        bracket = jnp.zeros(4, goal.dtype).at[1].set(first_slope)
-        start = (point, bracket, jnp.int32(0), ~(first_slope > -noise))
-        return jax.lax.while_loop(lambda carry: ~carry[3], attempt, start)[0]
+        length, zero = jnp.fmin(farthest / self._dual_length(direction), 1), jnp.zeros_like(noise)
+        start = _Line(point, length, (zero, first_slope), (zero, zero), jnp.int32(0), idle)
+        return until_all_done(attempt, start).trial
