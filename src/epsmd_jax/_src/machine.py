@@ -42,6 +42,9 @@ class _Block(NamedTuple):
     used: Array
 
 
+_Progress = tuple[State, _Block, History]
+
+
 class Plan(NamedTuple):
     """The step numbers to record at, the last of which is the budget."""
 
@@ -144,21 +147,16 @@ class Machine:
     ) -> tuple[State, _Block]:
         """Steps to number `until`. Samples are drawn `size` steps at a time, for speed."""
 
-        def remaining(state: State) -> Array:
-            return jnp.where(
-                state._verdict == Status.RUNNING, jnp.maximum(until - state.steps, 0), 0
-            )
-
         def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
             state, block = carry
             if self.stepper.stops_early:
-                needed = remaining(state) > 0
+                needed = _remaining(state, until) > 0
                 ended = where_needed(needed, lambda: self.step(state, {}, needed), state)
             else:
                 block = jax.lax.cond(
                     block.used < size, lambda: block, lambda: self._draw_block(state, size)
                 )
-                wanted = jnp.minimum(remaining(state), size - block.used)
+                wanted = jnp.minimum(_remaining(state, until), size - block.used)
                 length = batch_max(wanted)
                 ended = self._use_block(state, block, wanted, length)
                 # A member that waited for the others is out of step with its samples.
@@ -170,7 +168,7 @@ class Machine:
             return ended, block
 
         return jax.lax.while_loop(
-            lambda carry: batch_max(remaining(carry[0])) > 0, run_block, (state, block)
+            lambda carry: batch_max(_remaining(carry[0], until)) > 0, run_block, (state, block)
         )
 
     def _use_block(self, state: State, block: _Block, wanted: Array, length: Array) -> State:
@@ -228,14 +226,16 @@ class Machine:
         numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
         size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
 
-        def record(carry: tuple[State, _Block, History], mark: Array) -> tuple[Any, History]:
-            state, block, last = carry
-            state, block = self._advance(state, block, size, mark, report)
-            is_new = batch_max(state.steps != last.step)
-            entry = jax.lax.cond(
-                is_new, lambda: self.observe(state, plan.save_iterates), lambda: last
-            )
-            return (state, block, entry), entry
+        def record(carry: _Progress, mark: Array) -> tuple[_Progress, History]:
+            def advance(state: State, block: _Block, _: History) -> _Progress:
+                state, block = self._advance(state, block, size, mark, report)
+                return state, block, self.observe(state, plan.save_iterates)
+
+            # XLA hoists constant work out of the steps to here, where an ended run must skip it.
+            state, _, last = carry
+            is_due = batch_max((_remaining(state, mark) > 0) | (state.steps != last.step))
+            carry = jax.lax.cond(is_due, advance, lambda *same: same, *carry)
+            return carry, carry[2]
 
         shapes = jax.eval_shape(
             lambda: (self._draw_block(state, size), self.observe(state, plan.save_iterates))
@@ -271,3 +271,7 @@ class Machine:
         )
         result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
         return result._replace(history=history, state=state)
+
+
+def _remaining(state: State, until: Array) -> Array:
+    return jnp.where(state._verdict == Status.RUNNING, jnp.maximum(until - state.steps, 0), 0)

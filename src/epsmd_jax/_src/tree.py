@@ -85,12 +85,17 @@ def max_abs(tree: PyTree) -> Array:
     return functools.reduce(jnp.maximum, peaks)
 
 
-def norm(tree: PyTree) -> Array:
-    """The Euclidean norm, with a zero gradient at zero and no overflow in float32."""
-    peak = nonzero(jax.lax.stop_gradient(max_abs(tree))) if eps(tree) > 1e-10 else 1.0
-    unit = jax.tree.map(lambda leaf: leaf / peak, tree)
-    squared = vdot(unit, unit)
-    return jnp.where(squared == 0, 0, peak * jnp.sqrt(nonzero(squared)))
+def norm(tree: PyTree, typical: Array | None = None) -> Array:
+    """The Euclidean norm, with a zero gradient at zero and no overflow in float32.
+
+    A `typical` length, right to within a factor of 1e15, saves the search for the largest entry.
+    """
+    unit: Scalar = 1.0
+    if eps(tree) > 1e-10:
+        unit = nonzero(jax.lax.stop_gradient(max_abs(tree) if typical is None else typical))
+    scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
+    squared = vdot(scaled, scaled)
+    return jnp.where(squared == 0, 0, unit * jnp.sqrt(nonzero(squared)))
 
 
 def nonzero(value: Array) -> Array:

@@ -42,6 +42,8 @@ class DenseJacobian:
 
     def transpose(self, weights: Array) -> PyTree:
         def combine(leaf: Array) -> Array:
+            if leaf.size > _LARGEST_FUSED:
+                return jnp.tensordot(weights, leaf, 1, precision="highest")
             return unrolled_sum(_along_rows(weights, leaf) * leaf, 0)
 
         return jax.tree.map(combine, self.rows)

@@ -81,10 +81,10 @@ class Multipliers(NamedTuple):
             force=_track(self.force, tree.norm(gradient), 0.15),
         )
 
-    def see_move(self, move: PyTree, direction_length: Array) -> Self:
+    def see_move(self, move: PyTree, direction: PyTree) -> Self:
         seen = self._replace(
-            move=_track(self.move, tree.norm(move), 0.1),
-            direction=_track(self.direction, direction_length, 0.1),
+            move=_track(self.move, tree.norm(move, self.move), 0.1),
+            direction=_track(self.direction, tree.norm(direction, self.force), 0.1),
         )
         return seen._replace(
             top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride)

@@ -89,7 +89,7 @@ class TrainingStepper(Stepper):
             values,
             default_patience(model.layout, x) if patience is None else patience,
         )
-        dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction))
+        dual = dual.see_move(tree.sub(moved.x, x), direction)
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = moved._replace(
             previous=x,
