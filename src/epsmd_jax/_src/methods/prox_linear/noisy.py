@@ -18,7 +18,6 @@ from epsmd_jax._src.methods.prox_linear import penalty_rule, recovery
 from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize, shorten
 from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
 from epsmd_jax._src.model import Sample
-from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
 _DUAL_ITERATIONS = 6  # The next step goes on from these multipliers.
@@ -118,15 +117,8 @@ class NoisyStepper(Stepper):
             model.layout.num_eq,
             tree.all_finite((gradient, here.rows.units, moved_to)),
         )
-        retreat, failures, verdict = recovery.diagnose(
-            model, fault, state.failures, state.previous, sample
-        )
-        kept = tree.where(
-            retreat, state._replace(x=state.previous, step_size=state.step_size.back_off()), state
-        )
-        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(
-            failures=failures
-        ), verdict
+        retreated = state._replace(x=state.previous, step_size=state.step_size.back_off())
+        return recovery.settle(model, sample, fault, state, stepped, retreated)
 
     def finish(self, state: NoisyState, key: Array) -> kkt.Certificate:
         """An average lies inside the bounds that its terms touch; one more step returns to them."""

@@ -20,7 +20,6 @@ from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize, sh
 from epsmd_jax._src.model import Sample
 from epsmd_jax._src.sharing import share_subexpressions
 from epsmd_jax._src.staging import when_any
-from epsmd_jax._src.status import Status
 from epsmd_jax._src.tree import PyTree
 
 _AVERAGING_POWER = 5.0
@@ -59,56 +58,61 @@ class TrainingStepper(Stepper):
     def step(
         self, state: TrainingState, count: Array, sample: Sample
     ) -> tuple[TrainingState, Array]:
-        model, x, dual = self.model, state.x, state.dual
-        evaluate = share_subexpressions(lambda z: model.evaluate(z, sample), x)
-        (objective, values), pullback = jax.vjp(evaluate, x)
-        (direction,) = pullback((jnp.ones_like(objective), dual.weights))
-
-        def gradient() -> PyTree:
-            return jax.grad(model.objective)(x, sample)
-
-        # A batch that lacks some group spoils the constraints' gradient, not the objective's.
-        finite = tree.all_finite(direction)
+        model, x = self.model, state.x
+        objective, values, direction = self._differentiate(state, sample)
+        finite, binding = tree.all_finite(direction), values
         if model.has_sampled_constraints:
-            direction, finite = when_any(
-                ~finite, lambda: (g := gradient(), tree.all_finite(g)), (direction, finite)
-            )
-        dual = when_any(
-            dual.wants_measuring,
-            lambda: dual.measure(lambda z: model.constraints(z, sample), x, gradient()),
-            dual,
-        )
+            # A batch that lacks some group spoils the constraints' gradient, not the objective's.
+            def gradient_alone() -> tuple[PyTree, Array]:
+                gradient = jax.grad(model.objective)(x, sample)
+                return gradient, tree.all_finite(gradient)
+
+            direction, finite = when_any(~finite, gradient_alone, (direction, finite))
+            binding = jnp.zeros_like(values)
+        stepped = self._advance(state, count, sample, objective, values, direction)
+        retreated = state._replace(x=state.previous)
+        if self.method.optimizer is None:
+            retreated = retreated._replace(driver=state.driver.back_off())
+        fault = status.blame(objective, binding, model.layout.num_eq, finite)
+        return recovery.settle(model, sample, fault, state, stepped, retreated)
+
+    def _differentiate(self, state: TrainingState, sample: Sample) -> tuple[Array, Array, PyTree]:
+        """The objective, the constraints and the Lagrangian's gradient."""
+        evaluate = share_subexpressions(lambda z: self.model.evaluate(z, sample), state.x)
+        (objective, values), pullback = jax.vjp(evaluate, state.x)
+        return objective, values, pullback((jnp.ones_like(objective), state.dual.weights))[0]
+
+    def _advance(
+        self,
+        state: TrainingState,
+        count: Array,
+        sample: Sample,
+        objective: Array,
+        values: Array,
+        direction: PyTree,
+    ) -> TrainingState:
+        model, x = self.model, state.x
+
+        def measured() -> Multipliers:
+            gradient = jax.grad(model.objective)(x, sample)
+            return state.dual.measure(lambda z: model.constraints(z, sample), x, gradient)
+
+        dual = when_any(state.dual.wants_measuring, measured, state.dual)
         if self.method.optimizer is None:
             moved = self._move_automatically(state, direction, count, sample)
         else:
             moved = self._move_by_optimizer(state, direction, objective, count)
-
         patience = self.method.patience
-        dual = dual.ascend(
-            model.layout,
-            values,
-            default_patience(model.layout, x) if patience is None else patience,
-        )
-        dual = dual.see_move(tree.sub(moved.x, x), direction)
+        patience = default_patience(model.layout, x) if patience is None else patience
+        dual = dual.ascend(model.layout, values, patience).see_move(tree.sub(moved.x, x), direction)
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
-        stepped = moved._replace(
+        return moved._replace(
             previous=x,
             average=tree.blend(state.average, x, share),
             average_weights=tree.blend(state.average_weights, state.dual.weights, share),
             dual=dual,
+            failures=jnp.zeros_like(state.failures),
         )
-
-        binding = jnp.zeros_like(values) if model.has_sampled_constraints else values
-        fault = status.blame(objective, binding, model.layout.num_eq, finite)
-        retreat, failures, verdict = recovery.diagnose(
-            model, fault, state.failures, state.previous, sample
-        )
-        kept = state._replace(x=tree.where(retreat, state.previous, x))
-        if self.method.optimizer is None:
-            kept = kept._replace(driver=tree.where(retreat, state.driver.back_off(), state.driver))
-        return tree.where(fault == Status.RUNNING, stepped, kept)._replace(
-            failures=failures
-        ), verdict
 
     def _move_by_optimizer(
         self, state: TrainingState, direction: PyTree, objective: Array, count: Array
