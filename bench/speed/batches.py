@@ -10,13 +10,12 @@ import scipy.optimize
 
 import epsmd_jax as ep
 from bench import harness
-from bench.peers import in_jax
 from bench.peers.classical import IPOPT_QUIET
 from bench.problems import speed
 
 BATCH = 4096
 SERIAL_STRIDE = 32  # A peer that solves one problem at a time gets every 32nd.
-SLSQP_JAX_BATCH, SLSQP_JAX_LIMIT = 4, 60
+SLSQP_JAX_BATCHES, SLSQP_JAX_LIMIT = (4, 64), 90
 FAMILIES = {
     "HS71": (speed.HS71, speed.HS71_START, lambda: (np.linspace(35, 45, BATCH),)),
     "portfolios": (speed.PORTFOLIO, speed.PORTFOLIO_START, lambda: speed.portfolios(BATCH)),
@@ -94,33 +93,50 @@ def ipopt(family: str):
 
     def solve(*args):
         numbers = np.concatenate([np.ravel(a) for a in args])
-        return np.ravel(
-            solver(x0=start, p=numbers, lbx=box[0], ubx=box[1], lbg=[0, -np.inf], ubg=0)["x"]
-        )
+        answer = solver(x0=start, p=numbers, lbx=box[0], ubx=box[1], lbg=[0, -np.inf], ubg=0)
+        return answer["x"].full().ravel()
 
     return solve
 
 
-def slsqp_jax_batch(family: str) -> harness.Timing:
+def slsqp_jax_batch(family: str, count: int) -> harness.Timing:
+    import optimistix
+    import slsqp_jax
+
     jax.config.update("jax_enable_x64", True)
     problem, start, make_args = FAMILIES[family]
+    eq = problem.eq or (lambda w, *_: w.sum() - 1)
+    solver = slsqp_jax.SLSQP(
+        eq_constraint_fn=lambda x, args: eq(x, *args)[None],
+        ineq_constraint_fn=lambda x, args: -problem.ineq(x, *args)[None],
+        n_eq_constraints=1,
+        n_ineq_constraints=1,
+        bounds=np.tile((1.0, 5.0) if family == "HS71" else (0.0, 1.0), (start.size, 1)),
+    )
+
+    def objective(x, args):
+        return problem.objective(x, *args), None
 
     def solve(*args):
-        bound = ep.Problem(
-            lambda x: problem.objective(x, *args),
-            eq=lambda x: problem.eq(x, *args) if problem.eq else x.sum() - 1,
-            ineq=lambda x: problem.ineq(x, *args),
-            domain=problem.domain if problem.eq else ep.Box(0.0, 1.0),
-        )
-        return in_jax.slsqp_jax(
-            bound, start, max_steps=100, auto_scale=False
-        )  # Scaling cannot be traced.
+        options = {"has_aux": True, "max_steps": 100, "throw": False}
+        return optimistix.minimise(objective, solver, jnp.asarray(start), args, **options).value
 
-    args = [a[:: BATCH // SLSQP_JAX_BATCH] for a in make_args()]
+    args = [a[:: BATCH // count] for a in make_args()]
     (timing,) = harness.timed_together(
         functools.partial(jax.jit(jax.vmap(solve)), *args), repeats=1
     )
     return timing._replace(output=np.array(timing.output))
+
+
+def best_slsqp_jax(family: str) -> harness.Timing | None:
+    """The batch size that takes it least time a problem, among those that end in time."""
+    timings = []
+    for count in SLSQP_JAX_BATCHES:
+        timing = harness.in_fresh_process(slsqp_jax_batch, family, count, limit=SLSQP_JAX_LIMIT)
+        if timing is None:
+            break
+        timings.append(timing)
+    return min(timings, key=lambda timing: timing.seconds / len(timing.output), default=None)
 
 
 def family_rows(family: str, slsqp) -> list:
@@ -132,7 +148,7 @@ def family_rows(family: str, slsqp) -> list:
         lambda peer=peer: np.array([peer(*a) for a in some]) for peer in (slsqp, ipopt(family))
     ]
     ours, *peers = harness.timed_together(lambda: solve_all(*args), *serial)
-    peers.append(harness.in_fresh_process(slsqp_jax_batch, family, limit=SLSQP_JAX_LIMIT))
+    peers.append(best_slsqp_jax(family))
 
     def entry(timing, x):
         stride = BATCH // len(x)
@@ -153,7 +169,7 @@ def family_rows(family: str, slsqp) -> list:
 
     entries = {"ours": entry(ours, ours.output.x)}
     for name, peer in zip(("SLSQP", "Ipopt", "slsqp-jax"), peers, strict=True):
-        late = None, f"a batch of {SLSQP_JAX_BATCH} had not run twice after {SLSQP_JAX_LIMIT} s"
+        late = None, f"no batch had run twice after {SLSQP_JAX_LIMIT} s"
         entries[name] = late if peer is None else entry(peer, peer.output)
     return harness.comparison(family, entries)
 

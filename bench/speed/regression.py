@@ -1,10 +1,10 @@
-"""The largest rows of the paper's Table 1.
+"""The largest rows of the paper's Table 1, from zero and from the least-squares fit.
 
-Ours starts from zero. The constraints' gradients vanish there, so each peer also gets the
-least-squares fit as a start, and its faster run that recovers the weights counts.
+Every solver gets the loss as a quadratic form, and the fit, ready made.
 """
 
 import casadi
+import jax
 import numpy as np
 import scipy.optimize
 
@@ -13,7 +13,14 @@ from bench import harness
 from bench.peers.classical import IPOPT_QUIET
 from bench.problems import paper
 
-LIMIT = 25
+LIMIT = 90
+QUADRATIC = ep.Problem(lambda w, gram, moment: w @ (gram @ w - 2 * moment), eq=paper.is_binary)
+
+
+def ours(gram, moment):
+    jax.config.update("jax_enable_x64", True)
+    args = jax.device_put((gram, moment))
+    return lambda start: np.asarray(ep.solve(QUADRATIC, start, args=args).x)
 
 
 def slsqp(gram, moment):
@@ -30,46 +37,34 @@ def slsqp(gram, moment):
 
 def ipopt(gram, moment):
     w = casadi.MX.sym("w", len(moment))
-    model = {"x": w, "f": casadi.bilin(gram, w, w) - 2 * casadi.dot(moment, w), "g": w**2 - 1}
+    loss = casadi.bilin(gram, w, w) - 2 * casadi.dot(moment, w)
+    model = {"x": w, "f": loss, "g": w * w - 1}
     solver = casadi.nlpsol("ipopt", "ipopt", model, IPOPT_QUIET | {"ipopt.max_iter": 100})
-    return lambda start: np.ravel(solver(x0=start, lbg=0, ubg=0)["x"])
+    return lambda start: solver(x0=start, lbg=0, ubg=0)["x"].full().ravel()
 
 
-def time_peer(peer, samples: int, features: int, from_fit: bool) -> harness.Timing:
+def time_solver(build, samples: int, features: int, from_fit: bool) -> harness.Timing:
     inputs, targets = paper.regression_data(samples, features, 0).train
     gram, moment = inputs.T @ inputs / len(inputs), inputs.T @ targets / len(inputs)
-    solve, build_seconds = harness.timed_once(lambda: peer(gram, moment))
-    (timing,) = harness.timed_together(
-        lambda: solve(np.linalg.solve(gram, moment) if from_fit else 0 * moment), repeats=1
-    )
-    return timing._replace(compile_seconds=build_seconds)
+    start = np.linalg.solve(gram, moment) if from_fit else np.zeros(features)
+    solve, build_seconds = harness.timed_once(lambda: build(gram, moment))
+    (timing,) = harness.timed_together(lambda: solve(start))
+    return timing._replace(compile_seconds=timing.compile_seconds + build_seconds)
 
 
-def size_rows(samples: int, features: int) -> list:
-    data = paper.regression_data(samples, features, 0)
-
-    def recovers(timing) -> bool:
-        return timing is not None and np.abs(timing.output - data.weights).max() <= 1e-6
-
-    (ours,) = harness.timed_together(
-        lambda: ep.solve(paper.binary_regression(), np.zeros(features), args=data.train).x
-    )
-    entries = {"ours": (ours, "recovers from zero" if recovers(ours) else "fails")}
-    for name, peer in (("SLSQP", slsqp), ("Ipopt", ipopt)):
-        runs = {
-            start: harness.in_fresh_process(
-                time_peer, peer, samples, features, start != "zero", limit=LIMIT
-            )
-            for start in ("zero", "the fit")
-        }
-        good = {start: run for start, run in runs.items() if recovers(run)}
-        best = min(good.values(), key=lambda run: run.seconds, default=None)
-        entries[name] = (
-            best,
-            f"recovers from {' and from '.join(good)}" if good else f"no recovery in {LIMIT} s",
-        )
-    return harness.comparison(f"{samples} × {features}", entries)
+def case_rows(samples: int, features: int, from_fit: bool) -> list:
+    truth, entries = paper.regression_data(samples, features, 0).weights, {}
+    for name, build in (("ours", ours), ("SLSQP", slsqp), ("Ipopt", ipopt)):
+        run = harness.in_fresh_process(time_solver, build, samples, features, from_fit, limit=LIMIT)
+        if run is None:
+            entries[name] = None, f"over {LIMIT} s"
+        else:
+            recovered = np.sum(np.abs(run.output - truth) <= 1e-6)
+            entries[name] = run, f"{recovered} of {features} weights"
+    start = "the fit" if from_fit else "zero"
+    return harness.comparison(f"{samples} × {features}, from {start}", entries)
 
 
 def rows() -> list:
-    return size_rows(800, 500) + size_rows(1200, 200)
+    cases = [(*size, fit) for size in ((800, 500), (1200, 200)) for fit in (False, True)]
+    return [row for case in cases for row in case_rows(*case)]

@@ -38,7 +38,7 @@ def where_needed(needed: Array, compute: Callable[[], Output], otherwise: Output
     def rule(size: int, batched: list[Any], *inputs: Any) -> tuple[Output, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         at_once = jax.vmap(choose, axes)
-        if size < 2 * CHUNK:
+        if size < 2 * CHUNK or axes[0] is None:
             outputs = at_once(*inputs)
         else:  # A CPU may be exporting for an accelerator.
             chunked = functools.partial(_in_chunks, pure, size, axes)
@@ -56,7 +56,6 @@ def _in_chunks(
     constants: list[Array],
     otherwise: Output,
 ) -> Output:
-    needed = jnp.broadcast_to(needed, size)
     otherwise = jax.vmap(lambda old: old, (axes[2],), axis_size=size)(otherwise)
     padded_size = size + -size % CHUNK
     (members,) = jnp.nonzero(needed, size=padded_size, fill_value=jnp.argmax(needed))
