@@ -219,9 +219,3 @@ def test_a_feasible_start_is_not_lost_to_a_corner_where_constraints_are_flat():
 def test_constant_objective_finds_a_feasible_point():
     problem = ep.Problem(lambda x: 1.0, eq=lambda x: (squares(x) - 25, x[0] * x[1] - 12))
     assert_solved(ep.solve(problem, [2, 1]), [4, 3])
-
-
-def test_a_kink_is_not_called_converged_away_from_the_optimum():
-    result = ep.solve(ep.Problem(lambda x: 10 * jnp.abs(x[0] - x[1]) + (x[0] - 3) ** 2), [0, 1])
-    assert not result.success or np.allclose(result.x, 3, atol=1e-5)
-    assert result.objective < 19

@@ -65,3 +65,14 @@ def test_nan_from_a_step_or_a_sample_is_survived_and_from_the_start_is_reported(
     assert_allclose(ep.solve(problem, 5.0, key=KEYS[0]).x, 0.01, rtol=0.05)
     failed = ep.solve(problem, -1.0, key=KEYS[0])
     assert (failed.status, failed.x) == (ep.Status.NOT_FINITE, -1)
+
+
+def test_an_entry_with_a_weak_force_and_far_to_go_is_not_starved():
+    # A newsvendor orders the quantile `1 − cost/price` of each product's demand.
+    prices, costs, most = np.array([[30.0, 12, 80], [10, 7, 55], [800, 3000, 120]])
+    loss = ep.Expectation(
+        lambda orders, demand: costs @ orders - prices @ jnp.minimum(orders, demand),
+        lambda key: most * jax.random.uniform(key, (3,), minval=0.5),
+    )
+    result = ep.solve(ep.Problem(loss, domain=ep.Box(0, None)), [0, 0, 0], key=jax.random.key(0))
+    assert_allclose(result.x, most * (1 - costs / prices / 2), rtol=0.02)

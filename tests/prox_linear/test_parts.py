@@ -89,7 +89,7 @@ def test_noisy_step_size_shrinks_only_when_steps_reverse():
     def after(directions):
         rule = NoisyStepSize.start(ONES)._replace(force=jnp.sqrt(2.0))
         for sign in directions:
-            rule = rule.see_move(ep.Reals(), 0 * ONES, sign * ONES, ONES)
+            rule = rule.see_move(ep.Reals(), 0 * ONES, sign * ONES, ONES, ONES)
         return rule.metric(ep.Reals(), ONES)
 
     assert_allclose(after([1] * 21), after([]))

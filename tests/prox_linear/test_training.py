@@ -98,3 +98,17 @@ def test_the_cost_of_a_step_does_not_grow_with_the_number_of_constraints():
         )
 
     assert operations(12) < 1.05 * operations(1)
+
+
+def test_a_constraint_with_heavy_noise_gives_the_right_mix_and_multiplier():
+    # The most return under a unit variance, which is seen one squared draw at a time.
+    risks = np.array([1.0, 2.0, 3.0, 4.0])
+    variance = ep.Expectation(
+        lambda x, draw: ((risks * draw) @ x) ** 2 - 1, lambda key: jax.random.normal(key, (4,))
+    )
+    problem = ep.Problem(lambda x: -jnp.sum(x), ineq=variance)
+    result = jax.vmap(lambda key: ep.solve(problem, jnp.zeros(4), key=key))(KEYS)
+    best_return = np.linalg.norm(1 / risks)
+    assert_allclose(result.x.mean(axis=0), risks**-2 / best_return, rtol=0.1)
+    assert_allclose(result.ineq_multipliers, best_return / 2, rtol=0.1)
+    assert result.success.all()

@@ -6,7 +6,6 @@ in the state, and `header`: JSON with `format`, each array's SHA-256, and the pr
 """
 
 import hashlib
-import importlib
 import os
 import re
 import shutil
@@ -19,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epsmd_jax._src import checks, tree
+from epsmd_jax._src.extras import import_extra
 from epsmd_jax._src.machine import Plan, Setup
 from epsmd_jax._src.model import Model
 from epsmd_jax._src.problem import Problem, require_problem
@@ -91,10 +91,7 @@ class _Store:
         require_problem(problem)
         if not isinstance(state, State) or is_traced(state):
             raise TypeError("A checkpoint needs a `State`, outside `jit` and `vmap`.")
-        try:
-            self._orbax = importlib.import_module("orbax.checkpoint")
-        except ImportError as error:
-            raise ImportError("Checkpoints need Orbax: install the `checkpoint` extra.") from error
+        self._orbax = import_extra("orbax.checkpoint", "checkpoint")
         self._folder = Path(folder).expanduser().absolute()
         if self._folder.exists() and not self._folder.is_dir():
             raise self.error("is a file, not a folder")

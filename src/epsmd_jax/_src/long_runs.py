@@ -158,4 +158,4 @@ def _solve_with_callbacks(
         jax.debug.callback(bar.close, ordered=True)
         return machine.finish(ended, history, Status.OUT_OF_STEPS)
 
-    return with_derivatives(machine.model, run, exact=machine.stepper.stops_early)
+    return with_derivatives(machine.model, run, exact=machine.stepper.is_exact)

@@ -82,11 +82,8 @@ class Machine:
             state = state._replace(
                 _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
             )
-        domain, x = self.model.domain, state.x
-        outside = moves.distance(x, domain.project(x), domain._sizes(x)) > 100 * tree.eps(x)
-        state = state._replace(
-            _inner=state._inner._replace(x=tree.where(outside, domain._enter(x), x))
-        )
+        inside = moves.keep_inside(self.model.domain, state.x)
+        state = state._replace(_inner=state._inner._replace(x=inside))
         # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
         verdict = status.first_of(
@@ -149,7 +146,7 @@ class Machine:
 
         def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
             state, block = carry
-            if self.stepper.stops_early:
+            if self.stepper.is_exact:
                 needed = _remaining(state, until) > 0
                 ended = where_needed(needed, lambda: self.step(state, {}, needed), state)
             else:
@@ -263,7 +260,7 @@ class Machine:
         verdict = status.first_of(
             ((running | converged) & (fault != Status.RUNNING), fault),
             (running & (otherwise == Status.INTERRUPTED), otherwise),
-            (running & passed & (not self.stepper.stops_early), Status.CONVERGED),
+            (running & passed & (not self.stepper.is_exact), Status.CONVERGED),
             (running & certificate.stuck, Status.INFEASIBLE),
             (running | (converged & ~feasible), otherwise),
             (converged & ~passed, Status.STALLED),

@@ -1,6 +1,5 @@
 """Convergence and trajectory plots."""
 
-import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from epsmd_jax._src import checks
+from epsmd_jax._src.extras import import_extra
 from epsmd_jax._src.local.population import Population
 from epsmd_jax._src.model import Model
 from epsmd_jax._src.problem import Problem
@@ -21,10 +21,7 @@ _EXPECTATION_SAMPLES = 64
 
 
 def _pyplot() -> Any:
-    try:
-        return importlib.import_module("matplotlib.pyplot")
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: install the `plot` extra.") from error
+    return import_extra("matplotlib.pyplot", "plot")
 
 
 def _history(result: Result) -> History:

@@ -1,12 +1,11 @@
 """The progress bar."""
 
-import contextlib
-import importlib
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.extras import import_extra
 from epsmd_jax._src.staging import batch_max
 from epsmd_jax._src.state import History
 
@@ -23,12 +22,7 @@ class Bar:
     """A tqdm bar that opens at its first update, so that a compiled run can show it again."""
 
     def __init__(self) -> None:
-        try:
-            self._tqdm = importlib.import_module("tqdm.auto").tqdm
-        except ImportError as error:
-            raise ImportError(
-                "`progress=True` needs tqdm: install the `progress` extra."
-            ) from error
+        self._tqdm = import_extra("tqdm.auto", "progress").tqdm
         self._bar: Any = None
 
     def update(self, total: Any, steps: Any, objective: Any, violation: Any, penalty: Any) -> None:
@@ -42,6 +36,6 @@ class Bar:
         self._bar.update(int(steps) - self._bar.n)
 
     def close(self, *_: Any) -> None:
-        with contextlib.suppress(AttributeError):
+        if self._bar is not None:
             self._bar.close()
         self._bar = None

@@ -126,10 +126,18 @@ def _brief(value: PyTree) -> str:
     count = sum(map(np.size, leaves))
     if count > _MOST_PRINTED:
         return f"{count} numbers"
-    texts = jax.tree.map(
-        lambda leaf: np.array2string(np.asarray(leaf), precision=6, suppress_small=True), value
-    )
-    return str(texts).replace("'[", "[").replace("]'", "]").replace("\n", "")
+    return str(jax.tree.map(_Printed, value))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Printed:
+    """An array that shows as its bare numbers inside a container."""
+
+    array: Any
+
+    def __repr__(self) -> str:
+        text = np.array2string(np.asarray(self.array), precision=6, suppress_small=True)
+        return text.replace("\n", "")
 
 
 def assemble(

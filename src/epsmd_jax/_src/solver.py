@@ -98,7 +98,7 @@ def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State
             *machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan), Status.OUT_OF_STEPS
         )
 
-    return with_derivatives(machine.model, run, exact=machine.stepper.stops_early)
+    return with_derivatives(machine.model, run, exact=machine.stepper.is_exact)
 
 
 def init(

@@ -32,7 +32,7 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the point is feasible and stationary within tolerance.",
     Status.OUT_OF_STEPS: (
         "Out of steps. Go on with `state=result.state` and a larger `max_steps`, or loosen the "
-        "tolerances. If a function has kinks, try `ProxLinear(optimizer=...)`."
+        "tolerances."
     ),
     Status.INFEASIBLE: (
         "Stuck at an infeasible point: no step nearby lowers the violation. Check that the "
@@ -47,8 +47,9 @@ _MESSAGES = {
         "keep x there with a domain, or lower a step size that you chose."
     ),
     Status.STALLED: (
-        "Stalled at a feasible point that is not stationary within tolerance. The problem may have "
-        "a kink or lose digits there; smooth it, use float64, or loosen `optimality_tol`."
+        "Stalled at a feasible point that is not stationary within tolerance. At a kink (`abs`, "
+        "`max`) a minimum ends so too; smooth it to be sure. If the problem loses digits, use "
+        "float64 or loosen `optimality_tol`."
     ),
     Status.INVALID_INPUT: (
         "Invalid input: the start is not finite, or a traced setting is out of range, such as "

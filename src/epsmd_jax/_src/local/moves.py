@@ -24,6 +24,12 @@ def distance(x: PyTree, other: PyTree, sizes: PyTree) -> Array:
     return tree.max_abs(tree.div(tree.sub(other, x), sizes))
 
 
+def keep_inside(domain: Domain, x: PyTree) -> PyTree:
+    """`x` itself if it is in X up to rounding, and otherwise a start near it."""
+    outside = distance(x, domain.project(x), domain._sizes(x)) > 100 * tree.eps(x)
+    return tree.where(outside, domain._enter(x), x)
+
+
 def mirrored(domain: Domain, x: PyTree, direction: PyTree) -> PyTree:
     """The move that a dual step along `direction` makes: small where an entropic weight is."""
     if domain._is_euclidean:

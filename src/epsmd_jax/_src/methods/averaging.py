@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from epsmd_jax._src.tree import PyTree, Scalar
 
 
 def recent_weight(count: Array, power: float, dtype: Any) -> Array:
@@ -14,3 +17,8 @@ def recent_weight(count: Array, power: float, dtype: Any) -> Array:
 def smoothing_weight(count: Array, least: float, dtype: Any) -> Array:
     """The newest term's share of a plain mean that becomes an exponential one."""
     return jnp.maximum(1 / (jnp.asarray(count, dtype) + 1), least)
+
+
+def blend_lengths(old: PyTree, new: PyTree, weight: Scalar) -> PyTree:
+    """A running root mean square, entry by entry, in which `new` has the share `weight`."""
+    return jax.tree.map(lambda a, b: jnp.hypot((1 - weight) ** 0.5 * a, weight**0.5 * b), old, new)

@@ -29,8 +29,9 @@ class Stepper(abc.ABC):
     tolerances: Tolerances
     method: Any
 
-    # Whether the steps test for convergence themselves, and so alone may declare it.
-    stops_early = False
+    # Whether the steps draw no samples and end on a tight KKT test of their own. Only then may
+    # the answer be differentiated, and then they alone may declare convergence.
+    is_exact = False
     # Whether `rush` is written. It pays where a step costs about as much as its checks.
     can_rush = False
 
@@ -53,14 +54,14 @@ class Stepper(abc.ABC):
     def finish(self, state: Any, key: Array) -> Certificate:
         """The answer, and what is known about it."""
 
-    def survey(self, x: PyTree, matrix_free: bool | None) -> Survey:
+    def survey(self, x: PyTree, matrix_free: bool | None, sizes: PyTree = None) -> Survey:
         """Linearises exact constraints."""
         model = self.model
         return Survey.at(
             lambda z: model.constraints(z, {}),
             model.layout,
             x,
-            model.domain._sizes(x),
+            model.domain._sizes(x) if sizes is None else sizes,
             self.tolerances.feasibility,
             matrix_free,
         )

@@ -14,7 +14,7 @@ from epsmd_jax._src.local import kkt, moves
 from epsmd_jax._src.local.curvature import is_steep_at_boundary
 from epsmd_jax._src.local.survey import Survey
 from epsmd_jax._src.methods.base import Stepper, step_size_at
-from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
+from epsmd_jax._src.methods.prox_linear import kinks, penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.prox_linear.objective import LocalObjective
 from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights
 from epsmd_jax._src.methods.prox_linear.proposals import (
@@ -40,6 +40,7 @@ class ExactState(NamedTuple):
     steep: Array | None
     watch: stopping.Watch
     refuge: stopping.Refuge
+    sweeps: kinks.Sweeps
     last_move: Array
     feasibility_tolerance: Array
     limits: kkt.Limits
@@ -53,7 +54,7 @@ class ExactStepper(Stepper):
     """On an entropic domain it takes entropic steps if a function is steep at the boundary, as
     `p·log p` is. For one that is not, Euclidean steps find the optimal face far sooner."""
 
-    stops_early = True
+    is_exact = True
 
     @property
     def _automatic(self) -> bool:
@@ -78,6 +79,7 @@ class ExactStepper(Stepper):
             steep=steep,
             watch=stopping.Watch.start(),
             refuge=stopping.Refuge(x, jnp.asarray(jnp.inf, dtype)),
+            sweeps=kinks.Sweeps.start(x),
             last_move=jnp.zeros((), dtype),
             feasibility_tolerance=jnp.zeros(size, dtype),
             limits=kkt.Limits(tree.ones_like(x), tree.zeros_like(x)),
@@ -86,7 +88,9 @@ class ExactStepper(Stepper):
     def step(self, state: ExactState, count: Array, sample: Sample) -> tuple[ExactState, Array]:
         domain = self.model.domain
         with jax.default_matmul_precision("highest"):
-            here = self.survey(state.x, self.method.matrix_free)
+            here = self.survey(
+                state.x, self.method.matrix_free, state.sweeps.sizes(domain, state.x)
+            )
             objective = LocalObjective.at(self.model, state.x, state.multipliers, here.sizes)
             advance = functools.partial(self._advance, state, count, here, objective)
             if state.steep is None:
@@ -120,62 +124,62 @@ class ExactStepper(Stepper):
         objective: LocalObjective,
         geometry: Domain,
     ) -> tuple[ExactState, Array]:
-        safeguard = self._safeguard(state, here, objective)
-        weights = safeguard.weights
+        safeguard, sweeping = self._safeguard(state, here, objective), state.sweeps.active
         plain, next_step_size = self._plain_step(state, count, objective, safeguard, geometry)
 
         limits, multipliers, optimal = stopping.first_order_test(
             safeguard, objective, plain.solution.multipliers, self.tolerances.optimality
         )
         optimal &= state.last_move <= kkt.precision(here.x) ** 0.5
-        probing = optimal | stopping.is_cornered(safeguard, objective.force)
+        probing = ~sweeping & (optimal | stopping.is_cornered(safeguard, objective.force))
         best = plain.proposal._replace(merit=jnp.where(probing, jnp.inf, plain.proposal.merit))
-        radius, concave = state.radius, jnp.asarray(False)
+        radius, concave, hit = state.radius, jnp.asarray(False), jnp.asarray(False)
         if self._automatic:
             best, radius, concave = self._correct(
                 state, count, objective, safeguard, plain, best, probing
             )
+            best = tree.where(sweeping, plain.proposal._replace(merit=plain.merit), best)
+            hit = kinks.hits_kink(plain, safeguard)
         moving = jnp.isfinite(best.merit)
         decrease = jnp.where(moving, safeguard.merit - best.merit, 0)
 
-        scattered, on_edge = penalty_rule.is_scattered(here.layout, here.x), plain.shift > 0
-        gain = jnp.maximum(decrease, plain.predicted_decrease)
-        next_weights = penalty_rule.adapt(
-            weights,
-            stalled=on_edge
-            & ~here.feasible
-            & penalty_rule.is_slow(weights, gain, plain.violation_left, scattered),
-            straying=on_edge & best.straying,
-            demand=tree.norm(plain.solution.multipliers),
-            force=objective.force,
-            scattered=scattered,
-        )
         watch, verdict = stopping.review(
             state.watch,
             feasible=here.feasible,
             probe_failed=probing & ~moving,
             concave=concave,
-            progressed=decrease > safeguard.noise,
+            progressed=sweeping | (decrease > safeguard.noise),
         )
+        sweeps, returning, verdict = state.sweeps.advance(hit, safeguard, verdict)
+        moving &= verdict == Status.RUNNING  # A verdict is about the point that was tested.
         violation = tree.max_abs(here.layout.clip(here.values))
         refuge = state.refuge.update(state.x, violation)
         fleeing = watch.second_try & ~state.watch.second_try & (refuge.violation < violation / 2)
-        x = tree.where(moving, best.x, tree.where(fleeing, refuge.x, state.x))
+        x = when_any(
+            returning | (fleeing & ~moving),
+            lambda: self._revisit(tree.where(returning, sweeps.best, refuge.x)),
+            tree.where(moving, best.x, state.x),
+        )
         return state._replace(
             x=x,
             previous=state.x,
             multipliers=jnp.where(
-                optimal & ~moving, multipliers, best.multipliers / weights.divisors
+                optimal & ~moving, multipliers, best.multipliers / safeguard.weights.divisors
             ),
-            weights=next_weights,
-            step_size=next_step_size,
+            weights=_adapt_penalty(safeguard, objective, plain, best, decrease),
+            step_size=jnp.where(sweeping == sweeps.active, next_step_size, 0),
             radius=radius,
             watch=watch,
             refuge=refuge,
+            sweeps=sweeps,
             last_move=moves.distance(state.x, x, here.sizes),
             feasibility_tolerance=here.rows.tolerance,
             limits=limits,
         ), verdict
+
+    def _revisit(self, x: PyTree) -> PyTree:
+        """An earlier point. A resumed run's domain may have changed since."""
+        return moves.keep_inside(self.model.domain, x)
 
     def _safeguard(self, state: ExactState, here: Survey, objective: LocalObjective) -> Safeguard:
         force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
@@ -199,15 +203,18 @@ class ExactStepper(Stepper):
         geometry: Domain,
     ) -> tuple[PlainStep, Array]:
         """The prox-linear step, and the step size for next time."""
-        here, weights = safeguard.here, safeguard.weights
+        here, weights, sweeps = safeguard.here, safeguard.weights, state.sweeps
         guess = state.multipliers * weights.divisors
         if self._automatic:
             shape = self.model.domain._admissible(tree.mul(here.sizes, here.sizes))
+            # The penalty is about ten times the multipliers, which would needlessly slow a sweep.
+            penalty = weights.penalty * jnp.where(sweeps.active, 0.1, 1).astype(guess.dtype)
             first, largest = step_size.bounds(
-                state.x, objective.force, objective.stiffness, weights.penalty, tree.norm(guess)
+                state.x, objective.force, objective.stiffness, penalty, tree.norm(guess)
             )
             # An entropic step is short wherever the weights are small, and needs more room.
             largest *= 1 if geometry._is_euclidean else 1e3
+            largest = jnp.where(sweeps.active, sweeps.share() * first, largest)
         else:
             shape = tree.ones_like(state.x)
             first = largest = step_size_at(self.method.step_size, count, self.model.dtype)
@@ -220,7 +227,8 @@ class ExactStepper(Stepper):
             budget = min(2 + 2 * here.layout.size, subproblem.most_iterations)
             subproblem = dataclasses.replace(subproblem, most_iterations=budget)
         step = plain_step(subproblem, objective.gradient, guess, objective.hessian, safeguard)
-        return step, current * step_size.growth(step, self._automatic)
+        taken = jnp.where(sweeps.active, jnp.isfinite(step.merit), step.accepted)
+        return step, current * step_size.growth(step, taken, self._automatic)
 
     def _correct(
         self,
@@ -239,8 +247,10 @@ class ExactStepper(Stepper):
             state.watch.probe_radius(self.model.dtype),
             jnp.maximum(state.radius, 0.1 * plain_length),
         )
+        # A sweep ignores the correction, and a radius of zero ends its search at once.
+        reach = jnp.where(state.sweeps.active, 0, radius)
         newton, correction = newton_step(
-            plain, objective.gradient, objective.hessian, safeguard, radius, probing, count
+            plain, objective.gradient, objective.hessian, safeguard, reach, probing, count
         )
         won = jnp.where(
             probing,
@@ -249,12 +259,36 @@ class ExactStepper(Stepper):
         )
         radius = step_size.next_radius(state.x, radius, won, plain.accepted, correction)
         best = tree.where(won, newton, best)._replace(straying=best.straying | newton.straying)
-        return best, jnp.where(probing & ~won, state.radius, radius), correction.concave
+        unchanged = state.sweeps.active | (probing & ~won)
+        return best, jnp.where(unchanged, state.radius, radius), correction.concave
 
     def finish(self, state: ExactState, key: Array) -> kkt.Certificate:
-        model, x, tolerance = self.model, state.x, state.feasibility_tolerance
+        model, sweeps, tolerance = self.model, state.sweeps, state.feasibility_tolerance
+        x = tree.where(sweeps.active & sweeps.has_best, self._revisit(sweeps.best), state.x)
         (objective, values), pullback = jax.vjp(lambda z: model.evaluate(z, {}), x)
         multipliers = kkt.complementary(state.multipliers, values, tolerance, model.layout.is_eq)
         (gradient,) = pullback((jnp.ones_like(objective), multipliers))
         residual, stationary = kkt.stationarity(model.domain, x, gradient, state.limits)
         return kkt.Certificate(x, objective, values, multipliers, residual, tolerance, stationary)
+
+
+def _adapt_penalty(
+    safeguard: Safeguard,
+    objective: LocalObjective,
+    plain: PlainStep,
+    best: Proposal,
+    decrease: Array,
+) -> Weights:
+    """A stall is a step on the ball's edge that gains little beside the violation it leaves."""
+    here, weights, on_edge = safeguard.here, safeguard.weights, plain.shift > 0
+    scattered = penalty_rule.is_scattered(here.layout, here.x)
+    gain = jnp.maximum(decrease, plain.predicted_decrease)
+    slow = penalty_rule.is_slow(weights, gain, plain.violation_left, scattered)
+    return penalty_rule.adapt(
+        weights,
+        stalled=on_edge & ~here.feasible & slow,
+        straying=on_edge & best.straying,
+        demand=tree.norm(plain.solution.multipliers),
+        force=objective.force,
+        scattered=scattered,
+    )

@@ -15,6 +15,7 @@ from jax import Array
 from epsmd_jax._src import tree
 from epsmd_jax._src.layout import Layout
 from epsmd_jax._src.local.jacobian import MatrixFreeJacobian, linearize
+from epsmd_jax._src.methods.averaging import blend_lengths
 from epsmd_jax._src.methods.prox_linear.penalty_rule import is_scattered
 from epsmd_jax._src.tree import PyTree, Scalar
 
@@ -24,6 +25,7 @@ _RESPONSE_STEPS = 2.0
 _GAIN_HALF_LIFE = 400.0
 _FIRST_SHARE = 1e-2
 _FULL_SHARE = 10.0
+_MEMORY = 0.03
 _FORGETTING = 1e-3
 _CEILING = 1e4
 _MEASURING_PERIOD = 16
@@ -37,7 +39,8 @@ class Multipliers(NamedTuple):
         multipliers: The estimate of λ.
         penalty: The largest norm that the weights have had.
         weights: What the next step weights the constraints by: λ, plus a damping term.
-        spread: The constraints' running root mean square.
+        trend: The constraints' running mean.
+        spread: Their running root mean square.
         slopes: The lengths of their gradients.
         force: The length of the objective's gradient.
         move: The length of x's steps.
@@ -49,6 +52,7 @@ class Multipliers(NamedTuple):
     multipliers: Array
     penalty: Array
     weights: Array
+    trend: Array
     spread: Array
     slopes: Array
     force: Array
@@ -60,7 +64,7 @@ class Multipliers(NamedTuple):
     @classmethod
     def start(cls, size: int, dtype: jnp.dtype) -> Self:
         zeros, zero = jnp.zeros(size, dtype), jnp.zeros((), dtype)
-        return cls(zeros, zero, zeros, zeros, zeros, zero, zero, zero, zero, jnp.int32(0))
+        return cls(zeros, zero, zeros, zeros, zeros, zeros, zero, zero, zero, zero, jnp.int32(0))
 
     @property
     def wants_measuring(self) -> Array:
@@ -81,10 +85,10 @@ class Multipliers(NamedTuple):
             force=_track(self.force, tree.norm(gradient), 0.15),
         )
 
-    def see_move(self, move: PyTree, direction: PyTree) -> Self:
+    def see_move(self, move: PyTree, direction_length: Array) -> Self:
         seen = self._replace(
             move=_track(self.move, tree.norm(move, self.move), 0.1),
-            direction=_track(self.direction, tree.norm(direction, self.force), 0.1),
+            direction=_track(self.direction, direction_length, 0.1),
         )
         return seen._replace(
             top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride)
@@ -137,8 +141,9 @@ class Multipliers(NamedTuple):
             )
             ** 0.5
         )
-        # Nor does a larger λ help while the constraints already outweigh the objective.
-        pressing = values * self.multipliers > 0
+        # Nor does a larger λ help while the constraints already outweigh the objective. Judging
+        # that by this batch's values would slow their rises alone, and so bias x.
+        pressing = self.trend * self.multipliers > 0
         slowing /= jnp.where(pressing, 1 + (self.direction / (2 * force)) ** 2, 1)
         multipliers = jnp.where(
             seen,
@@ -152,14 +157,15 @@ class Multipliers(NamedTuple):
             multipliers=multipliers,
             weights=weights,
             penalty=jnp.maximum(self.penalty, tree.norm(weights)),
-            spread=jnp.where(seen, _track(self.spread, jnp.abs(values), 0.03), self.spread),
+            trend=jnp.where(seen, tree.blend(self.trend, values, _MEMORY), self.trend),
+            spread=jnp.where(seen, _track(self.spread, jnp.abs(values), _MEMORY), self.spread),
             updates=self.updates + 1,
         )
 
 
 def _track(old: Array, new: Array, weight: float) -> Array:
     """A running root mean square that starts at its first term and skips those not finite."""
-    blended = jnp.where(old > 0, jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new), new)
+    blended = jnp.where(old > 0, blend_lengths(old, new, weight), new)
     return jnp.where(jnp.isfinite(new), blended, old).astype(old.dtype)
 
 

@@ -107,7 +107,7 @@ class NoisyStepper(Stepper):
             multipliers=solution.multipliers / weights.divisors,
             weights=next_weights,
             window=window,
-            step_size=rule.see_move(domain, x, moved_to, metric),
+            step_size=rule.see_move(domain, x, moved_to, metric, gradient),
             failures=state.failures,
         )
 

@@ -15,13 +15,15 @@ from epsmd_jax._src import tree
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.local.jacobian import TreeOperator
 from epsmd_jax._src.local.moves import mirrored
-from epsmd_jax._src.methods.averaging import smoothing_weight
+from epsmd_jax._src.methods.averaging import blend_lengths, smoothing_weight
 from epsmd_jax._src.tree import PyTree
 
 _REACH = 0.1
 _REVERSALS_TO_SHRINK = 20.0
 _DECAY = 0.6
 _MEMORY = 0.1
+_DRIFT_MEMORY = 0.02
+_MOST_BOOST = 1e4
 
 
 class NoisyStepSize(NamedTuple):
@@ -31,6 +33,8 @@ class NoisyStepSize(NamedTuple):
         curvature: For each entry, the root mean square of the Hessian's products with probes.
         stiffness: The curvature along recent moves, relative to what `curvature` predicts.
         force: The typical length of the direction that the constraints and domain let through.
+        drift: For each entry, the running mean of that direction, in the user's units.
+        spread: Its root mean square, or the gradient's where that is larger.
         last_move: The last step.
         reversals: How often a step opposed the one before.
         caution: Below one after a step has landed on NaN.
@@ -39,28 +43,39 @@ class NoisyStepSize(NamedTuple):
     curvature: PyTree
     stiffness: Array
     force: Array
+    drift: PyTree
+    spread: PyTree
     last_move: PyTree
     reversals: Array
     caution: Array
 
     @classmethod
     def start(cls, x: PyTree) -> Self:
-        zero = jnp.zeros((), tree.dtype(x))
-        return cls(tree.zeros_like(x), zero + 1, zero, tree.zeros_like(x), zero, zero + 1)
+        zero, zeros = jnp.zeros((), tree.dtype(x)), tree.zeros_like(x)
+        return cls(zeros, zero + 1, zero, zeros, zeros, zeros, zero, zero + 1)
 
-    def _capping_curvature(self, sizes: PyTree) -> Array:
-        return tree.nonzero(self.force) / (_REACH * tree.size(sizes) ** 0.5)
+    def _capping_curvature(self, sizes: PyTree) -> PyTree:
+        """The curvature that holds a step to `_REACH`.
+
+        One value for all would starve an entry that must travel far under a weak force. So an entry
+        that keeps drifting one way is held only by its own force.
+        """
+        common = tree.nonzero(self.force) / (_REACH * tree.size(sizes) ** 0.5)
+
+        def cap(drift: Array, spread: Array, size: Array) -> Array:
+            own = spread * size / (_REACH * (drift / spread) ** 4)
+            return jnp.maximum(jnp.fmin(own, common), common / _MOST_BOOST)
+
+        return jax.tree.map(cap, self.drift, self.spread, sizes)
 
     def _base(self, domain: Domain, sizes: PyTree) -> PyTree:
-        floor = self._capping_curvature(sizes)
-        return domain._admissible(
-            jax.tree.map(lambda h, s: s * s / (h + floor), self.curvature, sizes)
-        )
+        held = tree.add(self.curvature, self._capping_curvature(sizes))
+        return domain._admissible(tree.div(tree.mul(sizes, sizes), held))
 
     def steady_metric(self, domain: Domain, sizes: PyTree) -> PyTree:
         """The step size of each entry, were there no noise."""
         longest = domain._admissible(
-            tree.scale(1 / self._capping_curvature(sizes), tree.mul(sizes, sizes))
+            tree.div(tree.mul(sizes, sizes), self._capping_curvature(sizes))
         )
         return jax.tree.map(
             jnp.minimum, tree.scale(0.5 / self.stiffness, self._base(domain, sizes)), longest
@@ -76,11 +91,7 @@ class NoisyStepSize(NamedTuple):
         sizes, weight = domain._sizes(x), smoothing_weight(count, _MEMORY, tree.dtype(x))
         probe = mirrored(domain, x, tree.mul(sizes, tree.scatter(x, count)))
         on_probe, on_move = tree.unstack(jax.vmap(hessian)(tree.stack(probe, self.last_move)))
-        curvature = jax.tree.map(
-            lambda old, new: _blend_lengths(old, new, weight),
-            self.curvature,
-            tree.mul(on_probe, sizes),
-        )
+        curvature = blend_lengths(self.curvature, tree.mul(on_probe, sizes), weight)
         # At a vertex nothing is let through, and the whole gradient must bound the step instead.
         whole = tree.norm(tree.mul(gradient, sizes))
         force = jnp.where(self.force > 0, jnp.maximum(self.force, 1e-2 * whole), whole)
@@ -94,11 +105,16 @@ class NoisyStepSize(NamedTuple):
             stiffness=jnp.where(assumed > 0, jnp.maximum(stiffness, 1e-6), self.stiffness)
         )
 
-    def see_move(self, domain: Domain, x: PyTree, moved_to: PyTree, metric: PyTree) -> Self:
+    def see_move(
+        self, domain: Domain, x: PyTree, moved_to: PyTree, metric: PyTree, gradient: PyTree
+    ) -> Self:
         direction = tree.div(tree.sub(domain.to_dual(moved_to), domain.to_dual(x)), metric)
         force = tree.norm(tree.mul(direction, domain._sizes(x)))
+        larger = jax.tree.map(lambda d, g: jnp.maximum(abs(d), abs(g)), direction, gradient)
         return self._replace(
-            force=_blend_lengths(self.force, force, _MEMORY),
+            force=blend_lengths(self.force, force, _MEMORY),
+            drift=tree.blend(self.drift, direction, _DRIFT_MEMORY),
+            spread=blend_lengths(self.spread, larger, _DRIFT_MEMORY),
             last_move=tree.sub(moved_to, x),
             reversals=self.reversals + (tree.vdot(direction, self.last_move) < 0),
             caution=jnp.minimum(1.1 * self.caution, 1),
@@ -106,10 +122,6 @@ class NoisyStepSize(NamedTuple):
 
     def back_off(self) -> Self:
         return self._replace(caution=self.caution / 4, last_move=tree.zeros_like(self.last_move))
-
-
-def _blend_lengths(old: Array, new: Array, weight: Array | float) -> Array:
-    return jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new)
 
 
 def shorten(domain: Domain, x: PyTree, trial: PyTree) -> PyTree:

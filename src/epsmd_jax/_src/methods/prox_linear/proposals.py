@@ -36,6 +36,7 @@ class PlainStep(NamedTuple):
     shift: Array  # Above zero if the multipliers are on the edge of their ball.
     violation_left: Array
     predicted_decrease: Array
+    merit: Array  # Even if it is too high to accept.
 
     @property
     def accepted(self) -> Array:
@@ -61,10 +62,12 @@ def plain_step(
     trial = _lifted(subproblem, solution, safeguard)
     merit, _, straying = safeguard.judge(trial)
     required = safeguard.merit - _SUFFICIENT_DECREASE * jnp.maximum(predicted, 0)
-    merit = jnp.where(merit <= required + safeguard.slack(trial), merit, jnp.inf)
-    proposal = Proposal(trial, solution.multipliers, merit, straying)
+    accepted = merit <= required + safeguard.slack(trial)
+    proposal = Proposal(trial, solution.multipliers, jnp.where(accepted, merit, jnp.inf), straying)
     shift = subproblem.edge_shift(solution)
-    return PlainStep(proposal, subproblem, solution, move, hessian(move), shift, left, predicted)
+    return PlainStep(
+        proposal, subproblem, solution, move, hessian(move), shift, left, predicted, merit
+    )
 
 
 def newton_step(

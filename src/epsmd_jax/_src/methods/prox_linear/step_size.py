@@ -31,9 +31,9 @@ def bounds(
     return first, _MOST_FORCE_LENGTHS / jnp.maximum(force, jnp.maximum(demand, 1e-3 * penalty))
 
 
-def growth(step: PlainStep, follow_curvature: bool) -> Array:
+def growth(step: PlainStep, taken: Array, follow_curvature: bool) -> Array:
     """The factor on γ: towards the reciprocal of the step's curvature, and down after a refusal."""
-    limit = jnp.where(step.accepted, _FACTOR, 1 / _FACTOR).astype(step.shift.dtype)
+    limit = jnp.where(taken, _FACTOR, 1 / _FACTOR).astype(step.shift.dtype)
     if not follow_curvature:
         return limit
     subproblem = step.subproblem

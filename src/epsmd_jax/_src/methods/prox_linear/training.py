@@ -104,7 +104,8 @@ class TrainingStepper(Stepper):
             moved = self._move_by_optimizer(state, direction, objective, count)
         patience = self.method.patience
         patience = default_patience(model.layout, x) if patience is None else patience
-        dual = dual.ascend(model.layout, values, patience).see_move(tree.sub(moved.x, x), direction)
+        dual = dual.ascend(model.layout, values, patience)
+        dual = dual.see_move(tree.sub(moved.x, x), tree.norm(direction, dual.force))
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         return moved._replace(
             previous=x,
@@ -134,7 +135,7 @@ class TrainingStepper(Stepper):
             length = rule.caution * step_size_at(self.method.step_size, count, model.dtype)
             moved_to, _ = mirror_step(domain, domain.to_dual(x), direction, length)
             return state._replace(
-                x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x))
+                x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x), direction)
             )
 
         def measured() -> NoisyStepSize:
@@ -145,7 +146,9 @@ class TrainingStepper(Stepper):
         metric = tree.where(rule.force > 0, rule, seen).metric(domain, domain._sizes(x))
         trial, _ = mirror_step(domain, domain.to_dual(x), tree.mul(metric, direction), 1.0)
         moved_to = shorten(domain, x, trial)
-        return state._replace(x=moved_to, driver=seen.see_move(domain, x, moved_to, metric))
+        return state._replace(
+            x=moved_to, driver=seen.see_move(domain, x, moved_to, metric, direction)
+        )
 
     def finish(self, state: TrainingState, key: Array) -> kkt.Certificate:
         model = self.model
