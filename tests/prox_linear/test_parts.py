@@ -79,10 +79,9 @@ def test_step_size_follows_curvature_and_falls_after_a_refusal(curvature, accept
         solution=types.SimpleNamespace(x=move),
         move=move,
         bent_move=curvature * move,
-        accepted=accepted,
         shift=jnp.zeros(()),
     )
-    assert_allclose(step_size.growth(step, True), factor)
+    assert_allclose(step_size.growth(step, accepted, True), factor)
 
 
 def test_noisy_step_size_shrinks_only_when_steps_reverse():

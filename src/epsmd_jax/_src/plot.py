@@ -17,6 +17,12 @@ from epsmd_jax._src.result import Result
 from epsmd_jax._src.state import History
 
 _GRID = 200
+_CORNERS = {
+    "upper right": (1, 1),
+    "upper left": (0, 1),
+    "lower left": (0, 0),
+    "lower right": (1, 0),
+}
 _EXPECTATION_SAMPLES = 64
 
 
@@ -132,8 +138,15 @@ def trajectory(
     )
     ax.plot(*ends.T, "*", color="yellow", markeredgecolor="black", markersize=13, label="answer")
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="$x_1$", ylabel="$x_2$")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc=_emptiest_corner(np.vstack([paths[:, 0], ends]), limits))
     return ax.figure
+
+
+def _emptiest_corner(markers: np.ndarray, limits: Any) -> str:
+    """Matplotlib's own choice avoids long lines, and may cover a single marker."""
+    low, high = np.transpose(limits)
+    shares = (markers - low) / (high - low)
+    return max(_CORNERS, key=lambda name: np.linalg.norm(shares - _CORNERS[name], axis=1).min())
 
 
 def _draw_problem(ax: Any, model: Model, unravel: Any, limits: Any) -> None:
