@@ -86,6 +86,8 @@ def test_mirror_slope_matches_differences(domain, contains):
     slope = jax.jit(lambda y, d: jax.jvp(domain.mirror, (y,), (d,))[1])(y, direction)
     ahead, behind = (mirror(domain, y + t * direction) for t in (1e-6, -1e-6))
     assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-7)
+    reverse = jax.jit(jax.grad(lambda y: jnp.sum(direction * domain.mirror(y))))(y)
+    assert_allclose(np.sum(reverse * direction), np.sum(slope * direction), atol=1e-9)
 
 
 def test_entropy_step_is_exponentiated_gradient():
