@@ -45,12 +45,9 @@ def _level(x: Array, total: Array) -> Array:
 def _level_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     level = _level(*primals)
     support = primals[0] >= level
-    count = sum_over(support.astype(level.dtype), -1)[..., None]
-
-    def level_on_support(x: Array, total: Array) -> Array:
-        return (sum_over(jnp.where(support, x, 0), -1)[..., None] - total) / count
-
-    return level, jax.jvp(level_on_support, primals, tangents)[1]
+    # The tangent must be transposable, which `sum_over` is not.
+    excess = jnp.sum(jnp.where(support, tangents[0], 0), -1, keepdims=True) - tangents[1]
+    return level, excess / sum_over(support.astype(level.dtype), -1)[..., None]
 
 
 def _ordered(a: Array, b: Array) -> tuple[Array, Array]:
