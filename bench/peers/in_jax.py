@@ -9,7 +9,7 @@ import epsmd_jax as ep
 from bench.peers.classical import box_bounds
 
 
-def slsqp_jax(problem: ep.Problem, start, *, gradient=None, max_steps=300, auto_scale=True):
+def slsqp_jax(problem: ep.Problem, start):
     from slsqp_jax import minimize_like_scipy
 
     constraints = [
@@ -20,11 +20,9 @@ def slsqp_jax(problem: ep.Problem, start, *, gradient=None, max_steps=300, auto_
     return minimize_like_scipy(
         problem.objective,
         start,
-        jac=gradient,
         bounds=scipy.optimize.Bounds(*box_bounds(problem, start.size)),
         constraints=constraints,
-        options={"max_steps": max_steps},
-        auto_scale=auto_scale,
+        options={"max_steps": 300},
     ).value
 
 

@@ -39,6 +39,8 @@ def test_least_absolute_deviations_find_the_median(seed, scale):
 def test_it_follows_a_narrow_crease():
     result = ep.solve(ep.Problem(lambda x: 10 * jnp.abs(x[0] - x[1]) + (x[0] - 3) ** 2), [0, 1])
     assert_allclose(result.x, 3, atol=1e-3)
+    assert not result.success or np.allclose(result.x, 3, atol=1e-5)
+    assert result.objective < 19
 
 
 def test_a_budget_that_ends_in_a_sweep_gives_a_feasible_point_and_can_go_on():

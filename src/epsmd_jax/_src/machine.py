@@ -148,7 +148,7 @@ class Machine:
             state, block = carry
             if self.stepper.is_exact:
                 needed = _remaining(state, until) > 0
-                ended = where_needed(needed, lambda: self.step(state, {}, needed), state)
+                ended = where_needed(needed, lambda: self.step(state, {}, jnp.asarray(True)), state)
             else:
                 block = jax.lax.cond(
                     block.used < size, lambda: block, lambda: self._draw_block(state, size)

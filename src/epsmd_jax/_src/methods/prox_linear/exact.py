@@ -155,9 +155,9 @@ class ExactStepper(Stepper):
         violation = tree.max_abs(here.layout.clip(here.values))
         refuge = state.refuge.update(state.x, violation)
         fleeing = watch.second_try & ~state.watch.second_try & (refuge.violation < violation / 2)
-        x = when_any(
+        x = self._revisit(
             returning | (fleeing & ~moving),
-            lambda: self._revisit(tree.where(returning, sweeps.best, refuge.x)),
+            tree.where(returning, sweeps.best, refuge.x),
             tree.where(moving, best.x, state.x),
         )
         return state._replace(
@@ -177,9 +177,9 @@ class ExactStepper(Stepper):
             limits=limits,
         ), verdict
 
-    def _revisit(self, x: PyTree) -> PyTree:
-        """An earlier point. A resumed run's domain may have changed since."""
-        return moves.keep_inside(self.model.domain, x)
+    def _revisit(self, needed: Array, earlier: PyTree, otherwise: PyTree) -> PyTree:
+        """`earlier` where `needed`, moved into the domain, which a resumed run may have changed."""
+        return when_any(needed, lambda: moves.keep_inside(self.model.domain, earlier), otherwise)
 
     def _safeguard(self, state: ExactState, here: Survey, objective: LocalObjective) -> Safeguard:
         force = jnp.maximum(objective.force, 1e-3 * objective.stiffness)
@@ -264,7 +264,7 @@ class ExactStepper(Stepper):
 
     def finish(self, state: ExactState, key: Array) -> kkt.Certificate:
         model, sweeps, tolerance = self.model, state.sweeps, state.feasibility_tolerance
-        x = tree.where(sweeps.active & sweeps.has_best, self._revisit(sweeps.best), state.x)
+        x = self._revisit(sweeps.active & sweeps.has_best, sweeps.best, state.x)
         (objective, values), pullback = jax.vjp(lambda z: model.evaluate(z, {}), x)
         multipliers = kkt.complementary(state.multipliers, values, tolerance, model.layout.is_eq)
         (gradient,) = pullback((jnp.ones_like(objective), multipliers))

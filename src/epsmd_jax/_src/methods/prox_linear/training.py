@@ -59,7 +59,9 @@ class TrainingStepper(Stepper):
         self, state: TrainingState, count: Array, sample: Sample
     ) -> tuple[TrainingState, Array]:
         model, x = self.model, state.x
-        objective, values, direction = self._differentiate(state, sample)
+        evaluate = share_subexpressions(lambda z: model.evaluate(z, sample), x)
+        (objective, values), pullback = jax.vjp(evaluate, x)
+        (direction,) = pullback((jnp.ones_like(objective), state.dual.weights))
         finite, binding = tree.all_finite(direction), values
         if model.has_sampled_constraints:
             # A batch that lacks some group spoils the constraints' gradient, not the objective's.
@@ -75,12 +77,6 @@ class TrainingStepper(Stepper):
             retreated = retreated._replace(driver=state.driver.back_off())
         fault = status.blame(objective, binding, model.layout.num_eq, finite)
         return recovery.settle(model, sample, fault, state, stepped, retreated)
-
-    def _differentiate(self, state: TrainingState, sample: Sample) -> tuple[Array, Array, PyTree]:
-        """The objective, the constraints and the Lagrangian's gradient."""
-        evaluate = share_subexpressions(lambda z: self.model.evaluate(z, sample), state.x)
-        (objective, values), pullback = jax.vjp(evaluate, state.x)
-        return objective, values, pullback((jnp.ones_like(objective), state.dual.weights))[0]
 
     def _advance(
         self,
@@ -112,7 +108,6 @@ class TrainingStepper(Stepper):
             average=tree.blend(state.average, x, share),
             average_weights=tree.blend(state.average_weights, state.dual.weights, share),
             dual=dual,
-            failures=jnp.zeros_like(state.failures),
         )
 
     def _move_by_optimizer(
