@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.chunking import CHUNK, where_needed
+from epsmd_jax._src.support.chunking import CHUNK, where_needed
 
 SIZE = 2 * CHUNK + 37
 VALUES = np.arange(SIZE, dtype=float)

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.problems import paper
-from epsmd_jax._src.progress import Bar
+from epsmd_jax._src.run.progress import Bar
 from tests.long_run import PROBLEM, START, run
 
 STEPS = 20_000

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.layout import Layout
-from epsmd_jax._src.local import kkt
-from epsmd_jax._src.local.survey import Survey
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.prox_linear.newton import newton_correction
 from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize
-from epsmd_jax._src.sharing import share_subexpressions
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.support.sharing import share_subexpressions
 
 YES, NO, ONES = jnp.asarray(True), jnp.asarray(False), jnp.ones(2)
 

@@ -1,0 +1,74 @@
+"""Noisy objectives under hard constraints, by exact-penalty stochastic mirror descent."""
+
+from epsmd_jax import diagnostics, plot
+from epsmd_jax._src.domains import (
+    Ball,
+    Box,
+    Domain,
+    L1Ball,
+    Projection,
+    Reals,
+    Simplex,
+    Spectrahedron,
+    fenchel_coupling,
+    mirror_step,
+)
+from epsmd_jax._src.interfaces.restore import restore
+from epsmd_jax._src.interfaces.solver import init, solve, step
+from epsmd_jax._src.interfaces.transforms.epsmd import epsmd
+from epsmd_jax._src.interfaces.transforms.links import add_exact_penalty, apply_mirror_map
+from epsmd_jax._src.kernels import (
+    clarke_subgrad,
+    directional_derivative,
+    penalty_update_test,
+    penalty_value,
+)
+from epsmd_jax._src.methods.prox_linear.method import ProxLinear
+from epsmd_jax._src.methods.subgradient.method import Subgradient
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, with_surrogate
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.run.checkpoint import CheckpointError, load_state, save_state
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "Box",
+    "CheckpointError",
+    "Domain",
+    "Expectation",
+    "History",
+    "L1Ball",
+    "Minibatch",
+    "Problem",
+    "Projection",
+    "ProxLinear",
+    "Reals",
+    "Result",
+    "Simplex",
+    "Spectrahedron",
+    "State",
+    "Status",
+    "Subgradient",
+    "add_exact_penalty",
+    "apply_mirror_map",
+    "clarke_subgrad",
+    "diagnostics",
+    "directional_derivative",
+    "epsmd",
+    "fenchel_coupling",
+    "init",
+    "load_state",
+    "mirror_step",
+    "penalty_update_test",
+    "penalty_value",
+    "plot",
+    "restore",
+    "save_state",
+    "solve",
+    "step",
+    "with_surrogate",
+]

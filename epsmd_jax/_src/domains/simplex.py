@@ -1,0 +1,117 @@
+"""The simplex, with the entropy or the Euclidean mirror map."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import xlogy
+
+from epsmd_jax._src.domains.base import Domain, as_floats, uniform
+from epsmd_jax._src.domains.simplex_projection import below_peak, project_on_simplex
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.reductions import sum_over
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+_START_SHARE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simplex(Domain):
+    """`x ≥ 0` and `Σx = total`.
+
+    With `axis=None` the sum runs over every entry of the pytree. With an axis, each slice along it
+    of each leaf is a simplex. `geometry="entropy"` gives exponentiated-gradient steps, which keep
+    every entry positive; `"euclidean"` gives projected steps, which reach exact zeros.
+
+    >>> print(ep.Simplex().mirror(jnp.zeros(4)))
+    [0.25 0.25 0.25 0.25]
+    """
+
+    total: Scalar = 1.0
+    _: dataclasses.KW_ONLY
+    axis: int | None = None
+    geometry: Literal["entropy", "euclidean"] = "entropy"
+
+    _static = ("axis",)
+
+    def __post_init__(self) -> None:
+        if self.geometry not in ("entropy", "euclidean"):
+            raise ValueError(f"`geometry` must be 'entropy' or 'euclidean'; got {self.geometry!r}.")
+        super().__post_init__()
+
+    def _requirements(self) -> Iterable[checks.Requirement]:
+        yield checks.positive("total", self.total)
+
+    @property
+    def _is_euclidean(self) -> bool:
+        return self.geometry == "euclidean"
+
+    def _on_each(self, function: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
+        """Applies `function(entries, total)` to every simplex, laid along the last axis."""
+        x, axis = as_floats(x), self.axis
+        if axis is None:
+            flat, unravel = ravel_pytree(x)
+            return unravel(function(flat, jnp.asarray(self.total, flat.dtype)))
+
+        def on_leaf(leaf: Array) -> Array:
+            rows = jnp.moveaxis(leaf, axis, -1)
+            total = jnp.broadcast_to(jnp.asarray(self.total, leaf.dtype), rows.shape[:-1])
+            return jnp.moveaxis(function(rows, total[..., None]), -1, axis)
+
+        return jax.tree.map(on_leaf, x)
+
+    def project(self, x: PyTree) -> PyTree:
+        return self._on_each(project_on_simplex, x)
+
+    def mirror(self, y: PyTree) -> PyTree:
+        return self._on_each(project_on_simplex if self._is_euclidean else scaled_softmax, y)
+
+    def to_dual(self, x: PyTree) -> PyTree:
+        if self._is_euclidean:
+            return x
+        return jax.tree.map(jnp.log, self._lift(as_floats(x)))
+
+    def _lift(self, x: PyTree) -> PyTree:
+        return (
+            x
+            if self._is_euclidean
+            else jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
+        )
+
+    def regularizer(self, x: PyTree) -> Array:
+        if self._is_euclidean:
+            return super().regularizer(x)
+        return tree.total(jax.tree.map(xlogy, x, x))
+
+    def _enter(self, x: PyTree) -> PyTree:
+        return self._on_each(project_on_simplex if self._is_euclidean else enter_interior, x)
+
+    def _sizes(self, x: PyTree) -> PyTree:
+        return uniform(x, jnp.max(jnp.asarray(self.total)))
+
+
+def _floor(like: Array) -> float:
+    """The least weight: its logarithm, reciprocal and square are all finite."""
+    return tree.tiny(like) ** 0.45
+
+
+def _sum(x: Array) -> Array:
+    return sum_over(x, -1)[..., None]
+
+
+def scaled_softmax(y: Array, total: Array) -> Array:
+    weights = jnp.exp(below_peak(y))
+    return jnp.maximum(weights * (total / _sum(weights)), _floor(y))
+
+
+def enter_interior(x: Array, total: Array) -> Array:
+    """Projects, then lifts a point off the boundary, which entropic steps cannot leave."""
+    rounding = 100 * tree.eps(x) * total
+    inside = jnp.all(x > 0, axis=-1, keepdims=True) & (jnp.abs(_sum(x) - total) <= rounding)
+    nearest = project_on_simplex(x, total)
+    share = jnp.where(jnp.any(nearest <= 0, axis=-1, keepdims=True), _START_SHARE, 0.0)
+    return jnp.where(inside, x, nearest + share * (total / x.shape[-1] - nearest))

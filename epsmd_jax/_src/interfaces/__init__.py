@@ -1,0 +1,1 @@
+"""The entrances: `solve`, `restore`, optax and SciPy."""

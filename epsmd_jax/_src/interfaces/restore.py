@@ -1,0 +1,92 @@
+"""The public `restore`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.methods.local.certify import Certifier
+from epsmd_jax._src.methods.local.restoration import MOST_STEPS
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.problem.problem import Problem, constraint_key
+from epsmd_jax._src.run import status
+from epsmd_jax._src.run.result import Result, assemble
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.staging import jit_numbers
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+
+def restore(
+    problem: Problem,
+    x: PyTree,
+    *,
+    args: Any = (),
+    key: Array | None = None,
+    max_steps: int = MOST_STEPS,
+    feasibility_tol: Scalar | None = None,
+    num_samples: int = 2048,
+) -> Result:
+    """A point near `x` that satisfies the constraints, on all the data.
+
+    It repeats the prox-linear step without the objective. A feasible `x` is left where it is. In
+    the result, `success` means feasible; the multipliers and `stationarity` are NaN, since
+    optimality is not examined. The arguments are those of `solve`; `key` is needed only if a
+    constraint is an `Expectation`.
+
+    >>> problem = ep.Problem(lambda x: x[0], eq=lambda x: x @ x - 25)
+    >>> print(ep.restore(problem, jnp.array([6.0, 8.0])).x.round(4))
+    [3. 4.]
+    """
+    return _restore(
+        problem,
+        checks.as_point(x),
+        checks.as_args(args),
+        constraint_key(problem, key),
+        checks.require_count("max_steps", max_steps, 0),
+        kkt.Tolerances(feasibility_tol, None, num_samples),
+    )
+
+
+@jit_numbers
+def _restore(
+    problem: Problem,
+    x: PyTree,
+    args: tuple[Any, ...],
+    key: Array,
+    max_steps: Array,
+    tolerances: kkt.Tolerances,
+) -> Result:
+    model = Model(problem, args, x)
+
+    def run() -> Result:
+        certifier = Certifier(model, tolerances, key)
+        start = model.domain._lift(model.domain.project(x))
+        valid = checks.all_hold([*model.domain._requirements(), *tolerances.requirements()])
+        with jax.default_matmul_precision("highest"):
+            point = certifier.restore(tree.where(valid, start, x), jnp.where(valid, max_steps, 0))
+            objective = certifier.population.objective(point.x)
+        unknown = jnp.full_like(objective, jnp.nan)
+        certificate = kkt.Certificate(
+            point.x,
+            objective,
+            point.values,
+            unknown * point.values,
+            unknown,
+            point.tolerance,
+            valid,
+        )
+        fault = status.blame(point.x, point.values, model.layout.num_eq, valid)
+        verdict = status.first_of(
+            (~valid | ~tree.all_finite(x), Status.INVALID_INPUT),
+            (fault != Status.RUNNING, fault),
+            (~jnp.any(certificate.violated(model.layout)), Status.RESTORED),
+            (point.stuck, Status.INFEASIBLE),
+            (valid, Status.OUT_OF_STEPS),
+        )
+        return assemble(model, certificate, verdict, point.steps, unknown)
+
+    return with_derivatives(model, run, exact=False)

@@ -1,0 +1,188 @@
+"""The entrances: `solve`, and `init` and `step` for a loop of one's own."""
+
+import math
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.methods.base import Method
+from epsmd_jax._src.methods.local.kkt import Tolerances
+from epsmd_jax._src.methods.prox_linear.method import ProxLinear
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch
+from epsmd_jax._src.problem.problem import Problem, require_problem
+from epsmd_jax._src.run import long_runs
+from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import State
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import checks
+from epsmd_jax._src.support.staging import jit_numbers
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+_DEFAULT_RECORDS = 100
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    *,
+    args: Any = (),
+    key: Array | None = None,
+    method: Method = ProxLinear(),
+    max_steps: int = 10_000,
+    feasibility_tol: Scalar | None = None,
+    optimality_tol: Scalar | None = None,
+    state: State | None = None,
+    history_stride: int | None = None,
+    save_iterates: bool = False,
+    num_samples: int = 2048,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Result:
+    """Minimises a problem's objective under its constraints.
+
+    It compiles itself, and works inside `jit` and `vmap` over any numbers that it is given. With
+    exact functions, `x`, `objective` and the multipliers are differentiable in `args` and in the
+    domain's numbers.
+
+    Args:
+        problem: The problem.
+        x0: The start: an array, a list of numbers or a pytree of arrays. It is moved into the
+            domain, and sets the precision.
+        args: A tuple of further arguments for every function.
+        key: A JAX random key; needed if any function is sampled.
+        method: `ProxLinear` or `Subgradient`.
+        max_steps: The step budget, counted from the run's first step.
+        feasibility_tol: The largest violation to accept, in the user's units. By default 1e-9 in
+            float64 and 1e-6 in float32; less for a constraint in small units, and more where its
+            own rounding error or an `Expectation`'s standard error is larger.
+        optimality_tol: The largest `stationarity` to accept, in the user's units. By default it is
+            relative to the problem's gradients, curvature and noise.
+        state: The `state` of an earlier result, to go on from. It holds the key.
+        history_stride: Record every this many steps. By default there are 100 records, at strides
+            that grow geometrically from 1.
+        save_iterates: Whether the history holds `x` too.
+        num_samples: The samples behind the final estimates of an `Expectation`.
+        progress: Whether to show a progress bar. Outside `jit`, Ctrl-C then returns the run so far.
+        checkpoint: A folder in which to save the run, and from which to resume it.
+        checkpoint_seconds: The time between saves.
+
+    >>> problem = ep.Problem(lambda x: jnp.sum((x - 2) ** 2), ineq=lambda x: jnp.sum(x) - 2)
+    >>> result = ep.solve(problem, jnp.zeros(2))
+    >>> print(result.x.round(4), result.ineq_multipliers.round(4), result.success)
+    [1. 1.] 2.0 True
+    """
+    setup = _setup(problem, args, method, Tolerances(feasibility_tol, optimality_tol, num_samples))
+    plan = _plan(max_steps, history_stride, save_iterates)
+    x0 = checks.as_point(x0, "x0")
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"`state` must be a result's `.state`; got a {type(state).__name__}.")
+    key = None if state is not None and key is None else _require_key(problem, key)
+    if progress or checkpoint is not None:
+        return long_runs.solve(
+            setup, plan, x0, key, state, progress, checkpoint, checkpoint_seconds
+        )
+    return _solve(setup, plan, x0, key, state)
+
+
+@jit_numbers
+def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
+    machine = Machine(setup, x0)
+
+    def run() -> Result:
+        return machine.finish(
+            *machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan), Status.OUT_OF_STEPS
+        )
+
+    return with_derivatives(machine.model, run, exact=machine.stepper.is_exact)
+
+
+def init(
+    problem: Problem,
+    x0: PyTree,
+    *,
+    args: Any = (),
+    key: Array | None = None,
+    method: Method = ProxLinear(),
+) -> State:
+    """The state before the first step. The arguments are those of `solve`."""
+    setup = _setup(problem, args, method, Tolerances())
+    return _init(setup, checks.as_point(x0, "x0"), _require_key(problem, key))
+
+
+@jit_numbers
+def _init(setup: Setup, x0: PyTree, key: Array | None) -> State:
+    return Machine(setup, x0).begin(x0, key, None)
+
+
+def step(
+    problem: Problem,
+    state: State,
+    *,
+    args: Any = (),
+    method: Method = ProxLinear(),
+    feasibility_tol: Scalar | None = None,
+    optimality_tol: Scalar | None = None,
+) -> State:
+    """One step of `solve`. A state whose status is not `RUNNING` comes back unchanged.
+
+    To turn a state into an answer, call `solve(..., state=state, max_steps=int(state.steps))`.
+
+    >>> problem = ep.Problem(lambda x: (x - 2) ** 2, ineq=lambda x: x - 1)
+    >>> state = ep.init(problem, 0.0)
+    >>> while state.status == ep.Status.RUNNING:
+    ...     state = ep.step(problem, state)
+    >>> print(state.x.round(4))
+    1.0
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must come from `init` or `step`; got a {type(state).__name__}.")
+    return _step(_setup(problem, args, method, Tolerances(feasibility_tol, optimality_tol)), state)
+
+
+@jit_numbers
+def _step(setup: Setup, state: State) -> State:
+    machine = Machine(setup, state.x)
+    machine.check_fit(state)
+    return machine.check_escape(
+        machine.step(state, machine.draw(state, state.steps), jnp.asarray(True))
+    )
+
+
+def _setup(problem: Problem, args: Any, method: Method, tolerances: Tolerances) -> Setup:
+    require_problem(problem)
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be `ProxLinear(...)` or `Subgradient(...)`; got {method!r}. An optax "
+            "optimiser goes in `ProxLinear(optimizer=...)`."
+        )
+    return Setup(problem, checks.as_args(args), method, tolerances)
+
+
+def _require_key(problem: Problem, key: Any) -> Array | None:
+    if key is not None:
+        return checks.as_key(key)
+    if any(
+        isinstance(fn, Expectation | Minibatch)
+        for fn in (problem.objective, problem.eq, problem.ineq)
+    ):
+        raise ValueError("A stochastic problem needs a `key`; pass `key=jax.random.key(0)`.")
+    return None
+
+
+def _plan(max_steps: int, stride: int | None, save_iterates: bool) -> Plan:
+    max_steps = checks.require_count("max_steps", max_steps, 0)
+    if max_steps >= 2**31:
+        raise ValueError(f"`max_steps` must be below 2**31; got {max_steps}.")
+    if stride is not None:
+        stride = checks.require_count("history_stride", stride, 1)
+        marks = stride * np.arange(math.ceil(max_steps / stride) + 1)
+    else:
+        ranks = np.arange(_DEFAULT_RECORDS)
+        marks = ranks + np.rint((max(max_steps - ranks[-1], 0) + 1) ** (ranks / ranks[-1])) - 1
+    return Plan(np.minimum(marks, max_steps).astype(np.int32), bool(save_iterates))

@@ -1,0 +1,178 @@
+"""The two links that go around any optax optimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from epsmd_jax._src.domains import Reals, as_domain, mirror_step
+from epsmd_jax._src.interfaces.transforms import common
+from epsmd_jax._src.methods.prox_linear import normal_force
+from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.staging import when_any
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+_DEFAULT_CAPACITY = 256
+
+
+class ExactPenaltyState(NamedTuple):
+    """The state of `add_exact_penalty`.
+
+    Attributes:
+        penalty: The largest norm that the constraints' weights have had.
+        violation: The largest violation in the last update's `constraint_args`.
+        multipliers: The estimate, as a flat vector with equalities first. Where `init` could not
+            count the constraints, zeros follow them.
+    """
+
+    penalty: Array
+    violation: Array
+    multipliers: Array
+    ascent: tuple[Array, ...]
+    last_params: PyTree
+    last_direction_length: Array
+    mean_direction: PyTree
+
+
+def add_exact_penalty(
+    *,
+    eq: common.Constraint = None,
+    ineq: common.Constraint = None,
+    domain: PyTree = Reals(),
+    patience: Scalar | None = None,
+    num_constraints: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adds the constraints' force `Jᵀλ` to the gradient, and adapts λ. It comes first in a chain.
+
+    `update(grads, state, params, constraint_args=(batch,))` takes the objective's gradient. The
+    constraints may be estimates from a batch. There is no dual learning rate to tune. The loop
+    ends near the feasible set; `restore` takes the last step onto it.
+
+    Args:
+        eq: `eq(params, *constraint_args) = 0`.
+        ineq: `ineq(params, *constraint_args) ≤ 0`.
+        domain: The one given to `apply_mirror_map`. It is needed only if the optimiser rescales
+            entries, as Adam does, and the domain couples them, as all but `Box` do.
+        patience: As in `ProxLinear`.
+        num_constraints: The number of scalar constraints. It is needed only if they are over 256
+            and take `constraint_args`, which `init` does not see.
+
+    >>> tx = optax.chain(ep.add_exact_penalty(ineq=lambda x: x - 1), optax.adam(1e-2))
+    >>> print(optax.tree_utils.tree_get(tx.init(jnp.array(0.0)), "multipliers"))
+    [0.]
+    """
+    problem, domain = common.constraint_problem(eq, ineq), as_domain(domain)
+    if patience is not None:
+        checks.enforce([checks.non_negative("patience", patience)])
+    if num_constraints is not None:
+        num_constraints = checks.require_count("num_constraints", num_constraints, 0)
+
+    def init(params: PyTree) -> ExactPenaltyState:
+        x = common.widen(params)
+        capacity = _count(problem, params) if num_constraints is None else num_constraints
+        dual = Multipliers.start(capacity, tree.dtype(x))
+        zero = dual.penalty
+        return ExactPenaltyState(
+            zero, zero, dual.multipliers, dual[2:], x, zero, normal_force.start_mean(domain, x)
+        )
+
+    def update(
+        updates: PyTree,
+        state: ExactPenaltyState,
+        params: PyTree = None,
+        *,
+        constraint_args: Any = (),
+        **_: Any,
+    ) -> tuple[PyTree, ExactPenaltyState]:
+        common.require_params(params, "add_exact_penalty")
+        x = common.widen(params)
+        constraints = common.BoundConstraints(problem, params, constraint_args)
+        layout, capacity = constraints.layout, state.multipliers.size
+        if layout.size > capacity:
+            raise ValueError(
+                f"The state has room for {capacity} constraints, but there are {layout.size}. "
+                f"Pass `add_exact_penalty(..., num_constraints={layout.size})`."
+            )
+        stored = Multipliers._make((state.multipliers, state.penalty, *state.ascent))
+        dual = _resized(stored, layout.size).see_move(
+            tree.sub(x, state.last_params), state.last_direction_length
+        )
+
+        gradient = tree.cast_like(updates, x)
+        values, pullback = jax.vjp(constraints, x)
+        (force,) = pullback(dual.weights)
+        direction = tree.where(tree.all_finite(force), tree.add(gradient, force), gradient)
+        sound = tree.all_finite(direction)
+        steered, mean = normal_force.let_through(
+            domain, x, direction, state.mean_direction, dual.updates
+        )
+
+        dual = when_any(dual.wants_measuring, lambda: dual.measure(constraints, x, gradient), dual)
+        dual = dual.ascend(
+            layout, values, default_patience(layout, x) if patience is None else patience
+        )
+        dual = _resized(dual, capacity)
+        violation = tree.max_abs(tree.finite_or_zero(layout.clip(values)))
+        stepped = ExactPenaltyState(
+            dual.penalty, violation, dual.multipliers, dual[2:], x, tree.norm(direction), mean
+        )
+        steered = tree.where(sound, steered, tree.zeros_like(x))
+        return tree.cast_like(steered, updates), tree.where(sound, stepped, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _count(problem: Problem, params: PyTree) -> int:
+    try:
+        return common.BoundConstraints(problem, params, ()).layout.size
+    except Exception:  # They need their arguments. A real fault shows in `update`, which has them.
+        return _DEFAULT_CAPACITY
+
+
+def _resized(dual: Multipliers, size: int) -> Multipliers:
+    def resize(leaf: Array) -> Array:
+        return jnp.pad(leaf[:size], (0, max(size - leaf.size, 0))) if leaf.ndim else leaf
+
+    return jax.tree.map(resize, dual)
+
+
+class MirrorMapState(NamedTuple):
+    """An entropic domain's dual point, which keeps weights that `params + updates` rounds away."""
+
+    dual_point: PyTree
+
+
+def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
+    """Takes the incoming update as a step in the dual space of `domain`. It comes last in a chain.
+
+    After `optax.apply_updates` the parameters are in the domain. An update that is not finite is
+    skipped.
+
+    >>> tx = optax.chain(optax.sgd(1.0), ep.apply_mirror_map(ep.Box(0.0, 1.0)))
+    >>> params = jnp.array([0.5])
+    >>> updates, state = tx.update(jnp.array([2.0]), tx.init(params), params)
+    >>> print(optax.apply_updates(params, updates))
+    [0.]
+    """
+    domain = as_domain(domain)
+
+    def init(params: PyTree) -> MirrorMapState:
+        return MirrorMapState(None if domain._is_euclidean else common.first_dual(domain, params))
+
+    def update(
+        updates: PyTree, state: MirrorMapState, params: PyTree = None, **_: Any
+    ) -> tuple[PyTree, MirrorMapState]:
+        common.require_params(params, "apply_mirror_map")
+        x = common.widen(params)
+        step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
+        x_next, _y = mirror_step(
+            domain, x if domain._is_euclidean else state.dual_point, step, -1.0
+        )
+        state = MirrorMapState(None if domain._is_euclidean else domain.to_dual(x_next))
+        return common.update_towards(x_next, params, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,1 @@
+"""Derivatives as matrices or products, and the systems that they make."""

@@ -1,0 +1,64 @@
+"""Solvers for symmetric positive definite systems."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.support import tree
+
+Operator = Callable[[Array], Array]
+
+_LARGEST_UNROLLED = 3
+
+
+def damping(like: tree.PyTree) -> float:
+    """A relative shift that keeps a singular Gram matrix definite after rounding."""
+    return max(1e-12, 16 * tree.eps(like))
+
+
+def cholesky_solver(matrix: Array) -> Operator:
+    size = len(matrix)
+    if size > _LARGEST_UNROLLED:
+        factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
+        return lambda rhs: jax.scipy.linalg.cho_solve(factor, rhs)
+
+    # A LAPACK call for each member of a batch would cost more than the rest of the step.
+    rows = [[matrix[i, j] for j in range(size)] for i in range(size)]
+    for pivot in range(size):
+        for i in range(pivot + 1, size):
+            rows[i][pivot] /= rows[pivot][pivot]
+            for j in range(pivot + 1, size):
+                rows[i][j] -= rows[i][pivot] * rows[pivot][j]
+
+    def solve(rhs: Array) -> Array:
+        entries = [rhs[i] for i in range(size)]
+        for i in range(size):
+            for j in range(i):
+                entries[i] -= rows[i][j] * entries[j]
+        for i in reversed(range(size)):
+            for j in range(i + 1, size):
+                entries[i] -= rows[i][j] * entries[j]
+            entries[i] /= rows[i][i]
+        return jnp.stack(entries)
+
+    return solve
+
+
+def iterative_solver(product: Operator, diagonal: Array) -> Operator:
+    """Conjugate gradients, preconditioned by an estimate of the diagonal."""
+    tolerance = max(1e-9, 30 * tree.eps(diagonal))
+
+    def solve(rhs: Array) -> Array:
+        length = tree.nonzero(tree.max_abs(rhs))
+        unit_solution, _ = jax.scipy.sparse.linalg.cg(
+            product,
+            rhs / length,
+            tol=tolerance,
+            maxiter=min(4 * rhs.size, 1000),
+            M=lambda residual: residual / diagonal,
+        )
+        return length * unit_solution
+
+    return solve

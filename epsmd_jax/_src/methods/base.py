@@ -1,0 +1,89 @@
+"""What the solver needs from a method."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.local.kkt import Certificate, Tolerances
+from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.problem.model import Model, Sample
+from epsmd_jax._src.support import checks
+from epsmd_jax._src.support.staging import Node
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+StepSize = Scalar | Callable[[Array], Any]
+
+# A sampled run gives up after this many steps in a row that are not finite.
+MOST_FAILURES = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper(abc.ABC):
+    """A method bound to a problem. Its state has the attributes `x` and `penalty`."""
+
+    model: Model
+    tolerances: Tolerances
+    method: Any
+
+    # Whether the steps draw no samples and end on a tight KKT test of their own. Only then may
+    # the answer be differentiated, and then they alone may declare convergence.
+    is_exact = False
+    # Whether `rush` is written. It pays where a step costs about as much as its checks.
+    can_rush = False
+
+    @abc.abstractmethod
+    def init(self, x: PyTree) -> Any:
+        """The state at a point of the domain."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """The next state and a verdict. A step that fails returns the last good state."""
+
+    def rush(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """`step` without its checks, and a number that is not finite if one of them would fail.
+
+        A failure may instead leave a lasting NaN or infinity in the state.
+        """
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def finish(self, state: Any, key: Array) -> Certificate:
+        """The answer, and what is known about it."""
+
+    def survey(self, x: PyTree, matrix_free: bool | None, sizes: PyTree = None) -> Survey:
+        """Linearises exact constraints."""
+        model = self.model
+        return Survey.at(
+            lambda z: model.constraints(z, {}),
+            model.layout,
+            x,
+            model.domain._sizes(x) if sizes is None else sizes,
+            self.tolerances.feasibility,
+            matrix_free,
+        )
+
+
+class Method(Node):
+    """The settings of a method, as the user passes them to `solve`."""
+
+    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
+        raise NotImplementedError
+
+    def _requirements(self) -> Iterable[checks.Requirement]:
+        return ()
+
+    def __post_init__(self) -> None:
+        checks.enforce(self._requirements())
+
+
+def step_size_requirements(name: str, step_size: StepSize | None) -> Iterable[checks.Requirement]:
+    if step_size is not None and not callable(step_size):
+        yield checks.positive(name, step_size)
+
+
+def step_size_at(step_size: StepSize, count: Array, dtype: Any) -> Array:
+    return jnp.asarray(step_size(count) if callable(step_size) else step_size, dtype)

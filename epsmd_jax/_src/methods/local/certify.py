@@ -1,0 +1,138 @@
+"""The KKT test of a final point, for methods that have none in their steps."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.domains import euclidean
+from epsmd_jax._src.linear.curvature import hessian
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.methods.local.population import Population
+from epsmd_jax._src.methods.local.restoration import Restored, restore_feasibility
+from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+# The relative accuracy asked of a run that is noisy, or driven by the user's optimiser.
+LOOSE_PRECISION = 1e-3
+_FEASIBLE_ERRORS = 3.0
+_STATIONARY_ERRORS = 5.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Certifier:
+    model: Model
+    tolerances: kkt.Tolerances
+    key: Array
+    matrix_free: bool | None = None
+
+    @property
+    def population(self) -> Population:
+        return Population(self.model, self.key, self.tolerances.num_samples)
+
+    def restore(self, x: PyTree, max_steps: int | Array) -> Restored:
+        return restore_feasibility(
+            self.population.constraints,
+            self.model.domain,
+            self.model.layout,
+            x,
+            self.tolerances.feasibility,
+            noise=self._constraint_noise(x),
+            max_steps=max_steps,
+            matrix_free=self.matrix_free,
+        )
+
+    def _constraint_noise(self, x: PyTree) -> Array | float:
+        if self.tolerances.feasibility is not None:
+            return 0.0
+        return _FEASIBLE_ERRORS * self.population.constraint_errors(x)
+
+    def certify(self, x: PyTree, precision: float) -> kkt.Certificate:
+        """Finds the multipliers that fit `x` best, from a subproblem with firm constraints."""
+        model, domain = self.model, self.model.domain
+        objective, gradient = jax.value_and_grad(self.population.objective)(x)
+        sizes = domain._sizes(x)
+        here = Survey.at(
+            self.population.constraints,
+            model.layout,
+            x,
+            sizes,
+            self.tolerances.feasibility,
+            self.matrix_free,
+        )
+        scales = tree.nonzero(here.rows.units)
+        force = tree.nonzero(tree.norm(tree.mul(gradient, sizes)))
+        metric = domain._admissible(tree.scale(0.1 / force, tree.mul(sizes, sizes)))
+        subproblem = here.subproblem(euclidean(domain), scales, metric, 1e4 * force)
+        # A violation is the feasibility test's business, and must not distort the multipliers.
+        subproblem = dataclasses.replace(
+            subproblem, values=subproblem.values - model.layout.clip(subproblem.values)
+        )
+        multipliers = subproblem.solve(gradient, jnp.zeros_like(scales)).multipliers / scales
+        tolerance = here.rows.tolerance + self._constraint_noise(x)
+        point = Restored(x, here.values, tolerance, jnp.int32(0), jnp.asarray(False))
+        residual = tree.add(gradient, here.jacobian.transpose(multipliers))
+        return self._judge(point, objective, multipliers, residual, gradient, precision)
+
+    def certify_with(
+        self, point: Restored, multipliers: Array, precision: float
+    ) -> kkt.Certificate:
+        """Tests given multipliers, in one backward pass over the data."""
+
+        def evaluate(z: PyTree) -> tuple[Array, Array]:
+            return self.population.objective(z), self.population.constraints(z)
+
+        (objective, _), pullback = jax.vjp(evaluate, point.x)
+        (residual,) = pullback((jnp.ones_like(objective), multipliers))
+        gradient = jax.grad(self.model.objective)(point.x, self.model.draw(self.key))
+        return self._judge(
+            point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision
+        )
+
+    def _judge(
+        self,
+        point: Restored,
+        objective: Array,
+        multipliers: Array,
+        lagrangian_gradient: PyTree,
+        gradient: PyTree,
+        precision: float,
+    ) -> kkt.Certificate:
+        model, domain, x = self.model, self.model.domain, point.x
+        sizes, sample = domain._sizes(x), model.draw(self.key)
+        product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
+        curvature = kkt.probe_curvature(product, domain, x, sizes)
+        limits = kkt.stationarity_limits(
+            domain, sizes, gradient, curvature, precision, self.tolerances.optimality
+        )
+        slack = point.tolerance
+        if model.sampled:
+            gradient_errors, value_errors = self.population.step_errors(x, multipliers)
+            slack = slack + _STATIONARY_ERRORS * value_errors
+            if self.tolerances.optimality is None:
+                # Constraints and domains mix the entries, and their noise with them.
+                typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
+                errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
+                limits = limits._replace(
+                    tolerance=tree.add_scaled(limits.tolerance, _STATIONARY_ERRORS, errors)
+                )
+        residual, stationary = kkt.stationarity(domain, x, lagrangian_gradient, limits)
+        # Complementarity: slack under a multiplier forgoes objective, at most what a move by the
+        # tolerance could gain.
+        forgone = tree.vdot(
+            multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
+        )
+        stationary &= forgone <= tree.max_abs(tree.mul(limits.tolerance, sizes))
+        return kkt.Certificate(
+            x,
+            objective,
+            point.values,
+            multipliers,
+            residual,
+            point.tolerance,
+            stationary,
+            point.stuck,
+        )

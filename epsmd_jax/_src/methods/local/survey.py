@@ -1,0 +1,60 @@
+"""The problem's values and first derivatives at one point."""
+
+import dataclasses
+from collections.abc import Callable
+
+from jax import Array
+
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.linear.jacobian import Jacobian, linearize
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.methods.local.subproblem import Subproblem
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """The constraints, linearised at `x`."""
+
+    layout: Layout
+    x: PyTree
+    sizes: PyTree
+    values: Array
+    jacobian: Jacobian
+    rows: kkt.Rows
+
+    @classmethod
+    def at(
+        cls,
+        constraints: Callable[[PyTree], Array],
+        layout: Layout,
+        x: PyTree,
+        sizes: PyTree,
+        feasibility_tol: Scalar | None = None,
+        matrix_free: bool | None = None,
+    ) -> "Survey":
+        values, jacobian = linearize(constraints, x, matrix_free)
+        rows = kkt.measure_rows(x, sizes, values, jacobian, feasibility_tol)
+        return cls(layout, x, sizes, values, jacobian, rows)
+
+    @property
+    def feasible(self) -> Array:
+        return tree.every(abs(self.layout.clip(self.values)) <= self.rows.tolerance)
+
+    def subproblem(
+        self, domain: Domain, scales: Array, metric: PyTree, penalty: Array
+    ) -> Subproblem:
+        """The subproblem in which each constraint is divided by its entry of `scales`."""
+        return Subproblem(
+            domain,
+            self.layout,
+            self.x,
+            self.values / scales,
+            self.jacobian.scaled(1 / scales),
+            self.rows.rounding / scales,
+            self.sizes,
+            metric,
+            penalty,
+        )

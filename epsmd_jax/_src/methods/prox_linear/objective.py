@@ -1,0 +1,31 @@
+"""An exact objective near one point."""
+
+from typing import NamedTuple, Self
+
+import jax
+from jax import Array
+
+from epsmd_jax._src.linear.curvature import hessian
+from epsmd_jax._src.linear.jacobian import TreeOperator
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+
+class LocalObjective(NamedTuple):
+    value: Array
+    gradient: PyTree
+    hessian: TreeOperator  # Of the Lagrangian.
+    curvature: kkt.Curvature
+    force: Array  # The gradient's length, in units of the domain's sizes.
+    stiffness: Array  # The curvature, likewise.
+
+    @classmethod
+    def at(cls, model: Model, x: PyTree, multipliers: Array, sizes: PyTree) -> Self:
+        value, gradient = jax.value_and_grad(model.objective)(x, {})
+        product = hessian(lambda z: model.lagrangian(z, multipliers, {}), x, model.domain)
+        curvature = kkt.probe_curvature(product, model.domain, x, sizes)
+        force = tree.norm(tree.mul(gradient, sizes))
+        stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
+        return cls(value, gradient, product, curvature, force, stiffness)

@@ -1,0 +1,65 @@
+"""The exact penalty as the judge of trial points."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.kernels import penalize
+from epsmd_jax._src.methods.local import moves
+from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights, is_straying
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Safeguard:
+    """`penalty_value` on the scaled constraints, compared with its value at `here`.
+
+    Attributes:
+        slopes: The size of the gradient's terms, which sets the objective's rounding error.
+    """
+
+    model: Model
+    here: Survey
+    objective: Array
+    slopes: PyTree
+    weights: Weights
+
+    @functools.cached_property
+    def violation(self) -> Array:
+        return tree.norm(self.model.layout.clip(self.here.values / self.weights.divisors))
+
+    @property
+    def merit(self) -> Array:
+        return self.objective + self.weights.penalty * self.violation
+
+    @functools.cached_property
+    def noise(self) -> Array:
+        """The rounding error of the merit, cancellation inside the functions included."""
+        here, eps = self.here, tree.eps(self.objective)
+        terms = tree.vdot(self.slopes, jax.tree.map(jnp.abs, here.x))
+        involved = self.model.layout.is_eq | (here.values > -here.rows.tolerance)
+        rounding = jnp.where(involved, here.rows.rounding / self.weights.divisors + eps, 0)
+        return 4 * eps * jnp.abs(self.merit) + 16 * (
+            eps * terms + self.weights.penalty * tree.norm(rounding)
+        )
+
+    def slack(self, trial: PyTree) -> Array:
+        """The rise to forgive. Only a short step's gain can hide below the full rounding error."""
+        eps = tree.eps(self.objective)
+        short = moves.distance(self.here.x, trial, self.here.sizes) <= eps ** (1 / 3)
+        return jnp.where(short, self.noise, 4 * eps * jnp.abs(self.merit))
+
+    def judge(self, trial: PyTree) -> tuple[Array, Array, Array]:
+        """The merit (infinite for a point to refuse), the scaled constraints, and if it strays."""
+        objective, values = self.model.evaluate(trial, {})
+        values = values / self.weights.divisors
+        violation = self.model.layout.clip(values)
+        merit = penalize(objective, violation, self.weights.penalty)
+        straying = is_straying(self.violation, tree.norm(violation))
+        return jnp.where(jnp.isfinite(merit) & ~straying, merit, jnp.inf), values, straying

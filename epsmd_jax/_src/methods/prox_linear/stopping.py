@@ -1,0 +1,113 @@
+"""When an exact run ends.
+
+A point that passes the first-order test may be a saddle, so the run first probes it for negative
+curvature. An infeasible dead end gets a second try, from the least violated point seen and with
+all constraints in the user's units. It escapes, or ends at the least violation in those units.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.methods.prox_linear.objective import LocalObjective
+from epsmd_jax._src.methods.prox_linear.penalty_rule import dominates
+from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
+from epsmd_jax._src.run import status
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree, Scalar
+
+_MOST_PROBES = 4
+_MOST_IDLE_STEPS = 60
+
+
+class Refuge(NamedTuple):
+    """The least violated point so far."""
+
+    x: PyTree
+    violation: Array
+
+    def update(self, x: PyTree, violation: Array) -> Self:
+        return tree.where(violation <= self.violation, type(self)(x, violation), self)
+
+
+class Watch(NamedTuple):
+    failed_probes: Array
+    idle_steps: Array
+    second_try: Array
+
+    @classmethod
+    def start(cls) -> Self:
+        return cls(jnp.int32(0), jnp.int32(0), jnp.asarray(False))
+
+    def probe_radius(self, dtype: jnp.dtype) -> Array:
+        return 0.1 * 0.2 ** self.failed_probes.astype(dtype)
+
+
+def review(
+    watch: Watch, *, feasible: Array, probe_failed: Array, concave: Array, progressed: Array
+) -> tuple[Watch, Array]:
+    """The next watch and the verdict.
+
+    Args:
+        watch: The counters so far.
+        feasible: Whether x is within tolerance.
+        probe_failed: Whether x passed a first-order test and the probe found no way down.
+        concave: Whether the probe met curvature that a shorter one might use.
+        progressed: Whether the merit fell by more than its rounding error.
+    """
+    failed_probes = jnp.where(probe_failed, watch.failed_probes + 1, 0)
+    idle_steps = jnp.where(progressed, 0, watch.idle_steps + 1)
+    minimal = probe_failed & (~concave | (failed_probes >= _MOST_PROBES))
+    idle = idle_steps >= _MOST_IDLE_STEPS
+    dead_end = (minimal | idle) & ~feasible
+    verdict = status.first_of(
+        (minimal & feasible, Status.CONVERGED),
+        (idle & feasible, Status.STALLED),
+        (dead_end & watch.second_try, Status.INFEASIBLE),
+    )
+    restart = minimal | idle
+    second_try = (watch.second_try | dead_end) & ~feasible
+    return Watch(
+        jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try
+    ), verdict
+
+
+def first_order_test(
+    safeguard: Safeguard,
+    objective: LocalObjective,
+    scaled_multipliers: Array,
+    requested: Scalar | None,
+) -> tuple[kkt.Limits, Array, Array]:
+    """The limits, the multipliers in the user's units, and whether they make x a KKT point."""
+    domain, here, weights = safeguard.model.domain, safeguard.here, safeguard.weights
+    # The endless curvature beside a barrier must not loosen the tolerance.
+    over_sizes = jax.tree.map(
+        lambda h, size: jnp.minimum(h, 1e3 * weights.first_force / size),
+        objective.curvature.over_sizes,
+        here.sizes,
+    )
+    curvature = objective.curvature._replace(over_sizes=over_sizes)
+    limits = kkt.stationarity_limits(
+        domain, here.sizes, objective.gradient, curvature, kkt.precision(here.x), requested
+    )
+    multipliers = jnp.where(objective.force > 0, scaled_multipliers / weights.divisors, 0)
+    multipliers = kkt.complementary(
+        multipliers, here.values, here.rows.tolerance, here.layout.is_eq
+    )
+    gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
+    _, stationary = kkt.stationarity(domain, here.x, gradient, limits)
+    return limits, multipliers, here.feasible & stationary
+
+
+def is_cornered(safeguard: Safeguard, force: Array) -> Array:
+    """Whether x is infeasible and stationary for the violation, whatever the objective."""
+    domain, here, scales = safeguard.model.domain, safeguard.here, safeguard.weights.divisors
+    weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
+    metric = domain._admissible(tree.mul(here.sizes, here.sizes))
+    pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
+    flat = tree.max_abs(tree.mul(pull, here.sizes)) <= 10 * kkt.precision(scales)
+    return ~here.feasible & flat & dominates(safeguard.weights, force, 1e4)

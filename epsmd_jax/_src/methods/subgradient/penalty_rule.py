@@ -1,0 +1,111 @@
+"""When Algorithm 1 raises its penalty: the paper's test, and the same test on averages."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.domains import Domain, Reals
+from epsmd_jax._src.kernels import penalty_update_test
+from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+SKETCH_SIZE = 16
+_SHORTEST_WINDOW = 20
+_WINDOW_SHARE = 1 / 16
+_ONE_SIDED = 0.8
+_MOST_RAISES = 10_000
+
+
+def _reaction(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) -> PyTree:
+    """What X takes away from `direction`; the test must see only what it lets through."""
+    if isinstance(domain, Reals):
+        return tree.zeros_like(x)
+    resolvable = (
+        tree.eps(x) ** 0.5 * tree.max_abs(domain._sizes(x)) / tree.nonzero(tree.max_abs(direction))
+    )
+    metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
+    return tree.sub(kkt.unblocked(domain, x, direction, metric), direction)
+
+
+def pointwise_test(
+    domain: Domain,
+    x: PyTree,
+    grad_f: PyTree,
+    grad_violation: PyTree,
+    violation: Array,
+    step_size: Array,
+) -> Callable[[Array], Array]:
+    """Whether a given penalty is too small at x: line 7 of Algorithm 1."""
+
+    def too_small(penalty: Array) -> Array:
+        reaction = _reaction(domain, x, tree.add_scaled(grad_f, penalty, grad_violation), step_size)
+        test = penalty_update_test(tree.add(grad_f, reaction), grad_violation, violation, penalty)
+        return (violation > 0) & (test > 0)
+
+    return too_small
+
+
+def raise_while(
+    too_small: Callable[[Array], Array], penalty: Array, kappa: Array, cap: Array
+) -> Array:
+    def must_rise(carry: tuple[Array, int]) -> Array:
+        penalty, raises = carry
+        return too_small(penalty) & (penalty < cap) & (kappa > 1) & (raises < _MOST_RAISES)
+
+    return jax.lax.while_loop(
+        must_rise, lambda c: (jnp.minimum(kappa * c[0], cap), c[1] + 1), (penalty, 0)
+    )[0]
+
+
+class Window(NamedTuple):
+    """Sums over recent steps, for the test under noise.
+
+    The mean subgradient is near zero at any minimum of `P_p`, exact or not. What tells them apart
+    is the mean of the weights `w`: of length one if x stays infeasible, and `‖λ‖/p` if it is exact.
+    """
+
+    length: Array
+    direction: PyTree
+    squared_direction: PyTree
+    weights: Array
+    violation: Array
+
+    @classmethod
+    def start(cls, x: PyTree, sketch_size: int) -> Self:
+        zero, zeros = jnp.zeros((), tree.dtype(x)), tree.zeros_like(x)
+        return cls(jnp.int32(0), zeros, zeros, jnp.zeros(sketch_size, zero.dtype), zero)
+
+    def add(self, direction: PyTree, weights: Array, violation: Array) -> Self:
+        return type(self)(
+            self.length + 1,
+            tree.add(self.direction, direction),
+            tree.add(self.squared_direction, tree.mul(direction, direction)),
+            self.weights + _unit_sketch(weights, self.weights.size),
+            self.violation + violation,
+        )
+
+    def is_full(self, count: Array) -> Array:
+        """Windows lengthen with the run, so that chance raises die out."""
+        enough = self.length >= count.astype(self.violation.dtype) * _WINDOW_SHARE
+        return enough & (self.length > 0) & (count % _SHORTEST_WINDOW == _SHORTEST_WINDOW - 1)
+
+    def shows_stall(self, domain: Domain, x: PyTree, penalty: Array, step_size: Array) -> Array:
+        length = self.length.astype(penalty.dtype)
+        mean = tree.scale(1 / length, self.direction)
+        noise = (tree.total(self.squared_direction) / length - tree.vdot(mean, mean)) / length
+        through = tree.add(mean, _reaction(domain, x, mean, length * step_size))
+        test = penalty_update_test(through, tree.zeros_like(x), self.violation / length, penalty)
+        return (tree.norm(self.weights) >= _ONE_SIDED * length) & (test + noise > 0)
+
+
+def _unit_sketch(weights: Array, size: int) -> Array:
+    """Folds the weights into `size` numbers: an optax state cannot know how many there will be."""
+    if weights.size == size == 1:
+        return weights
+    signed = weights * jnp.sign(tree.scatter(weights, 0))
+    sketch = jnp.pad(signed, (0, -weights.size % size)).reshape(-1, size).sum(axis=0)
+    return sketch / tree.nonzero(tree.norm(sketch))

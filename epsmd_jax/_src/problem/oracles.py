@@ -1,0 +1,107 @@
+"""Functions that are sampled, or differentiated through a stand-in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.support import checks
+from epsmd_jax._src.support.staging import Node, is_number
+from epsmd_jax._src.support.tree import PyTree
+
+
+def _require_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function; got {value!r}.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expectation(Node):
+    """The mean of `fn(x, sample(key), *args)` over keys: the paper's `E[F(x; ω)]`.
+
+    Every `Expectation` of a problem gets the same key in a step, so two that share `sample` see
+    the same ω.
+
+    >>> noisy = ep.Expectation(lambda x, noise: (x - noise) ** 2, jax.random.normal)
+    """
+
+    fn: Callable[..., PyTree]
+    sample: Callable[[Array], PyTree]
+
+    def __post_init__(self) -> None:
+        _require_function("Expectation's `fn`", self.fn)
+        _require_function("Expectation's `sample`", self.sample)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minibatch(Node):
+    """`fn(x, *args)` on `size` random rows of every array in `args`; scalars pass whole.
+
+    `fn` should be a mean over rows, since its value on all rows counts as the exact one. Rows are
+    drawn with replacement, and functions of equal `size` see the same rows in a step. A `size`
+    that covers the data takes all of it.
+
+    >>> loss = ep.Minibatch(lambda w, inputs, targets: jnp.mean((inputs @ w - targets) ** 2), 32)
+    """
+
+    fn: Callable[..., PyTree]
+    size: int
+
+    _static = ("size",)
+
+    def __post_init__(self) -> None:
+        _require_function("Minibatch's `fn`", self.fn)
+        vars(self).update(size=checks.require_count("size", self.size, 1))
+
+
+Oracle = Callable[..., PyTree] | Expectation | Minibatch
+
+
+def _has_rows(leaf: Any) -> bool:
+    return is_number(leaf) and jnp.ndim(leaf) > 0
+
+
+def count_rows(args: tuple[Any, ...]) -> int:
+    lengths = {
+        f"args{jax.tree_util.keystr(path)}": len(leaf)
+        for path, leaf in jax.tree.leaves_with_path(args)
+        if _has_rows(leaf)
+    }
+    if not lengths or 0 in lengths.values():
+        raise ValueError("Minibatch found no rows to draw from; pass the data as `args=(...)`.")
+    if len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"Minibatch needs every array in `args` to have the same length, but got {lengths}. "
+            "Close over an array that is not data, or pass a mask in place of a subset."
+        )
+    return next(iter(lengths.values()))
+
+
+def take_rows(args: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
+    def take(leaf: Any) -> Any:
+        return jnp.asarray(leaf).at[rows].get(mode="promise_in_bounds") if _has_rows(leaf) else leaf
+
+    return jax.tree.map(take, args)
+
+
+def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
+    """The value of `exact` with the derivative of `smooth`, for constraints on counts.
+
+    Steps follow `smooth`; feasibility is judged, and restored, on `exact`. The two should be in
+    the same units and rise together.
+
+    >>> def positive_rate(scores):
+    ...     return ep.with_surrogate(jnp.mean(scores > 0), jnp.mean(jax.nn.sigmoid(scores)))
+    >>> value, slope = jax.value_and_grad(positive_rate)(jnp.zeros(1))
+    >>> print(value, slope)
+    0.0 [0.25]
+    """
+
+    def combine(value: Array, stand_in: Array) -> Array:
+        frozen = jax.lax.stop_gradient(stand_in)
+        return jax.lax.stop_gradient(jnp.asarray(value, frozen.dtype)) + (stand_in - frozen)
+
+    return jax.tree.map(combine, exact, jax.tree.map(jnp.asarray, smooth))

@@ -1,0 +1,1 @@
+"""The state machine, with its state, result, progress and checkpoints."""

@@ -1,0 +1,275 @@
+"""The state machine that drives a method. It knows no mathematics."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.base import Method
+from epsmd_jax._src.methods.local import moves
+from epsmd_jax._src.methods.local.kkt import Tolerances
+from epsmd_jax._src.problem.model import Model, Sample
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.run import status
+from epsmd_jax._src.run.result import Result, assemble
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.chunking import where_needed
+from epsmd_jax._src.support.staging import batch_max
+from epsmd_jax._src.support.tree import PyTree
+
+_LONGEST_BLOCK = 256
+_NUMBERS_IN_A_BLOCK = 2**14
+_LARGEST_PAIRED = 256
+
+Report = Callable[[State, State], None]
+
+
+class Setup(NamedTuple):
+    """Everything about a run that its steps do not change."""
+
+    problem: Problem
+    args: tuple[Any, ...]
+    method: Method
+    tolerances: Tolerances
+
+
+class _Block(NamedTuple):
+    samples: Sample
+    used: Array
+
+
+_Progress = tuple[State, _Block, History]
+
+
+class Plan(NamedTuple):
+    """The step numbers to record at, the last of which is the budget."""
+
+    marks: Any
+    save_iterates: bool
+
+
+@dataclasses.dataclass
+class Machine:
+    setup: Setup
+    example: PyTree
+
+    def __post_init__(self) -> None:
+        problem, args, method, tolerances = self.setup
+        self.model = Model(problem, args, self.example)
+        self.stepper = method._bind(self.model, tolerances)
+
+    def _is_valid(self) -> Array:
+        setup = self.setup
+        return checks.all_hold(
+            [
+                *self.model.domain._requirements(),
+                *setup.method._requirements(),
+                *setup.tolerances.requirements(),
+            ]
+        )
+
+    def begin(
+        self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0
+    ) -> State:
+        if state is None:
+            return self._start(x0, jax.random.key(0) if key is None else key)
+        self.check_fit(state)
+        if key is not None:
+            state = state._replace(
+                _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
+            )
+        inside = moves.keep_inside(self.model.domain, state.x)
+        state = state._replace(_inner=state._inner._replace(x=inside))
+        # An ended run goes on, since its arguments, domain or tolerances may have changed.
+        ended = state.steps >= max_steps
+        verdict = status.first_of(
+            (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)
+        )
+        return state._replace(_verdict=verdict)
+
+    def _start(self, x0: PyTree, key: Array) -> State:
+        x = self.model.domain._enter(x0)
+        valid = self._is_valid() & tree.all_finite(x)
+        x = tree.where(valid, x, x0)
+        far = 1e20 if tree.eps(x) < 1e-10 else 1e10
+        return State(
+            steps=jnp.int32(0),
+            _verdict=status.first_of((~valid, Status.INVALID_INPUT)),
+            _inner=self.stepper.init(x),
+            _key_data=jax.random.key_data(key),
+            _key_impl=str(jax.random.key_impl(key)),
+            _escape_radius=far * jnp.maximum(tree.max_abs(x), 1),
+        )
+
+    def check_fit(self, state: State) -> None:
+        def outline(inner: Any) -> tuple[Any, list[Any]]:
+            leaves, structure = jax.tree.flatten(inner)
+            return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+        if outline(jax.eval_shape(self.stepper.init, self.example)) != outline(state._inner):
+            raise ValueError(
+                "`state` comes from another problem or method, or is a batch. Pass the same "
+                "problem, start and `method` as before, under the same `jax.vmap` if there was one."
+            )
+
+    def draw(self, state: State, step: Array) -> Sample:
+        """A step's sample depends on the key and its number alone, so a resumed run repeats it."""
+        return self.model.draw(jax.random.fold_in(state._key, step)) if self.model.sampled else {}
+
+    def step(self, state: State, sample: Sample, allowed: Array) -> State:
+        """One step for a running member; any other stays frozen."""
+        inner, verdict = self.stepper.step(state._inner, state.steps, sample)
+        active = allowed & (state._verdict == Status.RUNNING)
+        stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
+        return tree.where(active, stepped, state)
+
+    def check_escape(self, state: State) -> State:
+        escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
+        return state._replace(
+            _verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict))
+        )
+
+    def _draw_block(self, state: State, size: int) -> _Block:
+        offsets = jnp.arange(size, dtype=jnp.int32)
+        return _Block(
+            jax.vmap(lambda offset: self.draw(state, state.steps + offset))(offsets), jnp.int32(0)
+        )
+
+    def _advance(
+        self, state: State, block: _Block, size: int, until: Array, report: Report | None
+    ) -> tuple[State, _Block]:
+        """Steps to number `until`. Samples are drawn `size` steps at a time, for speed."""
+
+        def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
+            state, block = carry
+            if self.stepper.is_exact:
+                needed = _remaining(state, until) > 0
+                ended = where_needed(needed, lambda: self.step(state, {}, jnp.asarray(True)), state)
+            else:
+                block = jax.lax.cond(
+                    block.used < size, lambda: block, lambda: self._draw_block(state, size)
+                )
+                wanted = jnp.minimum(_remaining(state, until), size - block.used)
+                length = batch_max(wanted)
+                ended = self._use_block(state, block, wanted, length)
+                # A member that waited for the others is out of step with its samples.
+                waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
+                block = block._replace(used=jnp.where(waited, size, block.used + length))
+            ended = self.check_escape(ended)
+            if report is not None:
+                report(state, ended)
+            return ended, block
+
+        return jax.lax.while_loop(
+            lambda carry: batch_max(_remaining(carry[0], until)) > 0, run_block, (state, block)
+        )
+
+    def _use_block(self, state: State, block: _Block, wanted: Array, length: Array) -> State:
+        def sample(index: Array) -> Sample:
+            row = block.used + index
+            return jax.tree.map(
+                lambda leaf: jax.lax.dynamic_index_in_dim(
+                    leaf, row, keepdims=False, allow_negative_indices=False
+                ),
+                block.samples,
+            )
+
+        def check_from(first: Array | int, state: State) -> State:
+            return jax.lax.fori_loop(
+                first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
+            )
+
+        if not self.stepper.can_rush:
+            return check_from(0, state)
+        # Two steps a turn halve the cost of the loop itself, which only a small step notices.
+        stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
+
+        def rush(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            inner, alarms = carry
+            for index in (turn * stride + offset for offset in range(stride)):
+                inner, alarm = self.stepper.rush(inner, state.steps + index, sample(index))
+                alarms += alarm
+            return inner, alarms
+
+        # Run the block unchecked, and again with checks only if something went wrong in it.
+        covered = length // stride * stride
+        inner, alarms = jax.lax.fori_loop(
+            0, length // stride, rush, (state._inner, jnp.zeros((), self.model.dtype))
+        )
+        again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
+        rushed = state._replace(steps=state.steps + covered, _inner=inner)
+        return check_from(
+            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, rushed)
+        )
+
+    def observe(self, state: State, with_x: bool) -> History:
+        objective, constraints = self.model.evaluate(state.x, self.draw(state, state.steps))
+        violation = tree.max_abs(self.model.layout.clip(constraints))
+        return History(
+            state.steps, objective, violation, state.penalty, state.x if with_x else None
+        )
+
+    def run(
+        self,
+        state: State,
+        plan: Plan,
+        report: Report | None = None,
+    ) -> tuple[State, History]:
+        """Scans over the plan's step numbers, and records the state at each."""
+        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
+        size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
+
+        def record(carry: _Progress, mark: Array) -> tuple[_Progress, History]:
+            def advance(state: State, block: _Block, _: History) -> _Progress:
+                state, block = self._advance(state, block, size, mark, report)
+                return state, block, self.observe(state, plan.save_iterates)
+
+            # XLA hoists constant work out of the steps to here, where an ended run must skip it.
+            state, _, last = carry
+            is_due = batch_max((_remaining(state, mark) > 0) | (state.steps != last.step))
+            carry = jax.lax.cond(is_due, advance, lambda *same: same, *carry)
+            return carry, carry[2]
+
+        shapes = jax.eval_shape(
+            lambda: (self._draw_block(state, size), self.observe(state, plan.save_iterates))
+        )
+        block, entry = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        start = (state, block._replace(used=jnp.int32(size)), entry._replace(step=jnp.int32(-1)))
+        (state, _, _), history = jax.lax.scan(record, start, plan.marks)
+        return state, history
+
+    def finish(self, state: State, history: History, otherwise: int | Array) -> Result:
+        """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
+        # No step has this number, so the final estimates are independent of the run.
+        key = jax.random.fold_in(state._key, jnp.uint32(2**32 - 1))
+        with jax.default_matmul_precision("highest"):
+            certificate = self.stepper.finish(state._inner, key)
+        running = state._verdict == Status.RUNNING
+        feasible = ~jnp.any(certificate.violated(self.model.layout))
+        passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED
+        fault = status.blame(
+            certificate.objective,
+            certificate.constraints,
+            self.model.layout.num_eq,
+            jnp.asarray(True),
+        )
+        verdict = status.first_of(
+            ((running | converged) & (fault != Status.RUNNING), fault),
+            (running & (otherwise == Status.INTERRUPTED), otherwise),
+            (running & passed & (not self.stepper.is_exact), Status.CONVERGED),
+            (running & certificate.stuck, Status.INFEASIBLE),
+            (running | (converged & ~feasible), otherwise),
+            (converged & ~passed, Status.STALLED),
+            (~running, state._verdict),
+        )
+        result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
+        return result._replace(history=history, state=state)
+
+
+def _remaining(state: State, until: Array) -> Array:
+    return jnp.where(state._verdict == Status.RUNNING, jnp.maximum(until - state.steps, 0), 0)

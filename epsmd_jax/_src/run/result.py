@@ -1,0 +1,167 @@
+"""The answer of a run, and its printed report."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.methods.local.kkt import Certificate
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.status import CULPRIT_UNIT, CULPRITS, Status
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import Node, is_traced
+from epsmd_jax._src.support.tree import PyTree
+
+_MOST_NAMED = 5
+_MOST_PRINTED = 12
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Node):
+    """The answer of `solve` or `restore`: a pytree that prints as a report, batched or not.
+
+    Attributes:
+        x: The answer, shaped like the start.
+        objective: f at `x`.
+        violation: The largest `|h|` or `max(g, 0)` at `x`, in the user's units.
+        eq_multipliers: λ of the Lagrangian `f + λ·h + μ·g`, shaped like the output of `eq`.
+        ineq_multipliers: μ ≥ 0, shaped like the output of `ineq`.
+        stationarity: The largest entry of the Lagrangian's gradient that the domain lets through.
+        penalty: The final p.
+        steps: The number of steps taken, counted from the run's first.
+        status: A `Status` code.
+        success: Whether `x` is feasible and stationary within tolerance.
+        feasible: Whether `x` is feasible within tolerance, stationary or not.
+        estimated: Whether an `Expectation` makes some of these figures estimates.
+        history: Traces of the run.
+        state: Pass it as `solve(..., state=result.state)` to go on.
+    """
+
+    x: PyTree
+    objective: Array
+    violation: Array
+    eq_multipliers: PyTree
+    ineq_multipliers: PyTree
+    stationarity: Array
+    penalty: Array
+    steps: Array
+    status: Array
+    success: Array
+    feasible: Array
+    history: History | None
+    state: State | None
+    _culprit: Array
+    _violated: Array  # Which constraints are beyond their tolerance.
+    _layout: Layout
+    _estimates: tuple[str, ...]
+
+    _static = ("_layout", "_estimates")
+
+    @property
+    def estimated(self) -> bool:
+        return bool(self._estimates)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, one line for each status in it."""
+        codes = np.ravel(self.status)
+        lines = []
+        for code, count in collections.Counter(codes.tolist()).most_common():
+            share = f"{count} of {codes.size}: " if np.ndim(self.status) else ""
+            lines.append(share + self._explain(Status(code), codes == code))
+        if self.estimated:
+            names = ", ".join(f"`{name}`" for name in self._estimates)
+            lines.append(f"The figures for {names} are estimates from samples.")
+        return "\n".join(lines)
+
+    def _explain(self, status: Status, members: np.ndarray) -> str:
+        sentences = [status.message]
+        for culprit in np.unique(np.ravel(self._culprit)[members]):
+            if culprit:
+                sentences.append(f"{CULPRITS[culprit]} gave NaN or infinity.")
+        violated = np.reshape(self._violated, (members.size, self._layout.size))[members]
+        rows = np.flatnonzero(violated.any(axis=0))
+        if rows.size:
+            names = ", ".join(self._layout.name(row) for row in rows[:_MOST_NAMED])
+            more = f" and {rows.size - _MOST_NAMED} more" if rows.size > _MOST_NAMED else ""
+            sentences.append(f"Violated: {names}{more}.")
+        elif status == Status.OUT_OF_STEPS:
+            sentences.append("The point is feasible.")
+        return " ".join(sentences)
+
+    def __repr__(self) -> str:
+        names = ("objective", "violation", "stationarity", "penalty", "steps")
+        figures = {name: getattr(self, name) for name in names}
+        is_concrete = not is_traced(self) and isinstance(
+            self.status, Array | np.ndarray | np.integer
+        )
+        if not is_concrete or not np.issubdtype(self.status.dtype, np.integer):
+            return f"Result(x={self.x!r}, status={self.status!r}, ...)"
+        restored = self.state is None  # `restore` examines feasibility alone.
+        if restored:
+            del figures["stationarity"], figures["penalty"]
+        if np.ndim(self.status):
+            rows = {name: _spread(value) for name, value in figures.items()}
+        else:
+            rows = {name: f"{float(value):.7g}" for name, value in figures.items()}
+            for name in ("x",) if restored else ("x", "eq_multipliers", "ineq_multipliers"):
+                if getattr(self, name) is not None:
+                    rows[name] = _brief(getattr(self, name))
+        return "\n".join([self.message, *(f"  {name:<17}{text}" for name, text in rows.items())])
+
+
+def _spread(values: Any) -> str:
+    low, middle, high = np.quantile(np.asarray(values), [0, 0.5, 1], method="nearest")
+    return f"median {middle:.7g}, from {low:.7g} to {high:.7g}"
+
+
+def _brief(value: PyTree) -> str:
+    leaves = jax.tree.leaves(value)
+    count = sum(map(np.size, leaves))
+    if count > _MOST_PRINTED:
+        return f"{count} numbers"
+    return str(jax.tree.map(_Printed, value))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Printed:
+    """An array that shows as its bare numbers inside a container."""
+
+    array: Any
+
+    def __repr__(self) -> str:
+        text = np.array2string(np.asarray(self.array), precision=6, suppress_small=True)
+        return text.replace("\n", "")
+
+
+def assemble(
+    model: Model, certificate: Certificate, verdict: Array, steps: Array, penalty: Array
+) -> Result:
+    layout = model.layout
+    eq_multipliers, ineq_multipliers = layout.unflatten(certificate.multipliers)
+    violated = certificate.violated(layout)
+    return Result(
+        x=certificate.x,
+        objective=certificate.objective,
+        violation=tree.max_abs(layout.clip(certificate.constraints)),
+        eq_multipliers=eq_multipliers,
+        ineq_multipliers=ineq_multipliers,
+        stationarity=certificate.stationarity,
+        penalty=penalty,
+        steps=steps,
+        status=verdict % CULPRIT_UNIT,
+        success=(verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
+        feasible=~jnp.any(violated) & (verdict != Status.INVALID_INPUT),
+        history=None,
+        state=None,
+        _culprit=verdict // CULPRIT_UNIT,
+        _violated=violated,
+        _layout=layout,
+        _estimates=tuple(model.expectations),
+    )

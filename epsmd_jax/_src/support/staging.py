@@ -1,0 +1,195 @@
+"""How our objects cross `jit` and `vmap`: numbers are traced, structure is static."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from epsmd_jax._src.support.meshes import with_automatic_sharding
+from epsmd_jax._src.support.tree import PyTree
+
+
+class _Ending(Protocol):
+    @property
+    def done(self) -> Array: ...
+
+
+Output = TypeVar("Output")
+Search = TypeVar("Search", bound=_Ending)
+
+# A solver is hundreds of tiny kernels, which XLA's older CPU emitter compiles twice as fast.
+_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Node:
+    """Makes each subclass a pytree of its attributes.
+
+    Strings, flags, plain functions and the attributes named in `_static` are structure; the rest
+    are children. Unflattening skips `__init__`, so checks never see JAX's placeholders.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _is_structure(self, name: str, value: Any) -> bool:
+        if name in vars(self).get("_children", ()):  # `tree.map` may put anything in a child.
+            return False
+        is_function = callable(value) and jax.tree_util.all_leaves([value])
+        return name in self._static or is_function or isinstance(value, str | bool)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        children: dict[str, Any] = {}
+        static: dict[str, Any] = {}
+        for name, value in sorted(vars(self).items()):
+            if name != "_children":
+                (static if self._is_structure(name, value) else children)[name] = value
+        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
+        return keyed, (tuple(children), tuple(static.items()))
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        names, static = structure
+        node = object.__new__(cls)
+        vars(node).update(zip(names, children, strict=True), **dict(static), _children=names)
+        return node
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, Array | jax.ShapeDtypeStruct | float | int) and not isinstance(
+        leaf, bool
+    )
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByIdentity:
+    """Lets an unhashable object be part of a compilation key."""
+
+    value: Any = dataclasses.field(compare=False)
+    identity: int
+
+
+def _hashable(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _ByIdentity(leaf, id(leaf))
+    return leaf
+
+
+def _is_outermost() -> bool:
+    """Whether a `jit` here would compile, and so may have options; at most `vmap`s enclose it."""
+    trace: Any = jax.extend.core.find_top_trace(())
+    while type(trace).__name__ == "BatchTrace":
+        trace = trace.parent_trace
+    return type(trace).__name__ == "EvalTrace"
+
+
+@functools.cache
+def _can_compile_quickly() -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0).lower().compile(_QUICK_COMPILE)
+    except jax.errors.JaxRuntimeError:  # Newer versions of XLA have dropped the option.
+        return False
+    return True
+
+
+def jit_numbers(function: Callable[..., Output]) -> Callable[..., Output]:
+    """`jax.jit` that traces the numbers among the arguments and holds every other leaf static."""
+
+    def rebuilt(numbers: list[Any], others: tuple[Any, ...], structure: Any) -> Output:
+        others = tuple(leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others)
+
+        def call(numbers: list[Any]) -> Output:
+            leaves = [a if b is None else b for a, b in zip(numbers, others, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        return with_automatic_sharding(call, numbers)
+
+    rebuilt.__name__ = function.__name__
+
+    @functools.cache
+    def compiled(quickly: bool) -> Callable[..., Output]:
+        return jax.jit(
+            rebuilt, static_argnums=(1, 2), compiler_options=_QUICK_COMPILE if quickly else None
+        )
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Output:
+        leaves, structure = jax.tree.flatten(arguments)
+        numbers = [leaf if is_number(leaf) else None for leaf in leaves]
+        others = tuple(None if is_number(leaf) else _hashable(leaf) for leaf in leaves)
+        return compiled(_is_outermost() and _can_compile_quickly())(numbers, others, structure)
+
+    return wrapper
+
+
+def hoist_constants(
+    function: Callable[..., Output], *example: Any
+) -> tuple[Callable[..., Output], list[Array]]:
+    """Returns `(pure, constants)` with `pure(constants, *example) == function(*example)`.
+
+    Unlike `jax.closure_convert` it hoists integers and keys too, so `pure` holds no tracer.
+    """
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
+
+    def pure(constants: list[Array], *arguments: Any) -> Output:
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, outputs)
+
+    return pure, list(traced.consts)
+
+
+@custom_vmap
+def batch_max(value: Array) -> Array:
+    """The largest `value` over all enclosing `vmap`s, as an unbatched array.
+
+    A loop or branch that depends on this alone stays real control flow under `vmap`.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
+
+
+def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) -> Output:
+    """`compute() if needed else otherwise`, skipped under `vmap` when no member needs it."""
+
+    def chosen() -> Output:
+        return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
+
+    return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
+
+
+def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search:
+    """Repeats `advance` until the state is `done`, in every member of a batch.
+
+    `advance` must keep the answer of a member that is done. That saves the copy of the whole
+    state that `vmap` makes at each turn of a `while_loop`.
+    """
+    return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)
