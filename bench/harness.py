@@ -1,5 +1,6 @@
 """Timing, time limits and tables for the benchmarks."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -56,8 +57,8 @@ def in_fresh_process(function: Callable[..., Any], *args: Any, limit: float) -> 
 
 def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     header = list(header)
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    for row in itertools.chain((header, ["---"] * len(header)), rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)
 
 

@@ -3,18 +3,12 @@
 The package holds more, but some of those have a wrong sign or optimum.
 """
 
-import importlib
-import importlib.util
-import sys
-from pathlib import Path
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import epsmd_jax as ep
+from bench.problems import cutest
+from bench.problems.cutest import Case
 
 # The published optimum of each problem, by number.
 # fmt: off
@@ -35,34 +29,23 @@ OPTIMA = {
 # fmt: on
 
 
-class Case(NamedTuple):
-    problem: ep.Problem
-    start: np.ndarray
-    optimum: float
-
-
-def _definition(number: int):
-    """Imports one problem without running the package's `__init__` files, which take minutes."""
-    root = Path(importlib.util.find_spec("sif2jax").origin).parent
-    (path,) = root.glob(f"cutest/*/hs{number}.py")
-    name = "sif2jax"
-    for folder in (root, path.parent.parent, path.parent):
-        name = name if folder == root else f"{name}.{folder.name}"
-        if name not in sys.modules:
-            spec = importlib.util.spec_from_file_location(name, folder / "__init__.py")
-            sys.modules[name] = importlib.util.module_from_spec(spec)
-    return getattr(importlib.import_module(f"{name}.{path.stem}"), f"HS{number}")()
-
-
 def load(number: int) -> Case:
-    source = _definition(number)
-    start = np.asarray(source.y0, float)
-    has_eq, has_ineq = (part is not None for part in jax.eval_shape(source.constraint, source.y0))
-    bounds = source.bounds
+    return cutest.load(f"HS{number}", OPTIMA[number])
+
+
+def in_random_units(case: Case, seed: int) -> tuple[Case, np.ndarray]:
+    """The problem in the variables `x / units`, and the units, each from 1e-6 to 1e6."""
+    units = 10 ** np.random.default_rng(seed).uniform(-6, 6, case.start.size)
+    problem, box = case.problem, case.problem.domain
+
+    def rescaled(function):
+        return function and (lambda z: function(z * jnp.asarray(units, z.dtype)))
+
+    domain = ep.Box(box.lower / units, box.upper / units) if isinstance(box, ep.Box) else box
     problem = ep.Problem(
-        lambda x: jnp.reshape(source.objective(x, source.args), ()),
-        eq=(lambda x: ravel_pytree(source.constraint(x)[0])[0]) if has_eq else None,
-        ineq=(lambda x: -ravel_pytree(source.constraint(x)[1])[0]) if has_ineq else None,
-        domain=ep.Reals() if bounds is None else ep.Box(*(np.asarray(b, float) for b in bounds)),
+        rescaled(problem.objective),
+        eq=rescaled(problem.eq),
+        ineq=rescaled(problem.ineq),
+        domain=domain,
     )
-    return Case(problem, start, OPTIMA[number])
+    return Case(problem, case.start / units, case.optimum), units

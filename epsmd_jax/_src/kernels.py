@@ -36,12 +36,16 @@ def norm_and_weights(violation: Array, beta: Scalar) -> tuple[Array, Array]:
     return peak * total ** (1 / beta), jnp.sign(violation) * powers / total ** (1 - 1 / beta)
 
 
-def penalize(objective: Array, violation: Array, penalty: Scalar, beta: Scalar = 2.0) -> Array:
-    """`P_p` from values already computed. Its derivative is that of `clarke_subgrad`."""
-    fixed = jax.lax.stop_gradient(violation)
-    norm, weights = norm_and_weights(fixed, beta)
-    slope = tree.total(weights * jnp.where(jnp.isfinite(fixed), violation - fixed, 0))
-    return objective + jnp.asarray(penalty, objective.dtype) * (norm + tree.finite_or_zero(slope))
+def _norm(violation: Array, beta: Scalar) -> Array:
+    """M, with the derivative of `clarke_subgrad`."""
+
+    def with_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, weights = norm_and_weights(primals[0], beta)
+        return value, jnp.sum(tree.finite_or_zero(weights) * tangents[0])
+
+    norm = jax.custom_jvp(lambda v: norm_and_weights(v, beta)[0])
+    norm.defjvp(with_slope)
+    return norm(violation)
 
 
 def _bind(
@@ -86,7 +90,7 @@ def penalty_value(
     x = checks.as_point(x)
     evaluate, layout, penalty = _bind(problem, x, penalty, beta, args, key)
     objective, constraints = evaluate(x)
-    return penalize(objective, layout.clip(constraints), penalty, beta)
+    return objective + penalty * _norm(layout.clip(constraints), beta)
 
 
 def clarke_subgrad(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,9 +15,8 @@ from numpy.testing import assert_allclose
 import epsmd_jax as ep
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.methods.projected.newton import newton_correction
 from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
-from epsmd_jax._src.methods.prox_linear.newton import newton_correction
-from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support.sharing import share_subexpressions
 

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.linear.linalg import Operator
 from epsmd_jax._src.problem import layout
+from epsmd_jax._src.problem.approximation import Approximation
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support import tree
@@ -42,20 +43,26 @@ class _Inputs(NamedTuple):
     domain: list[Array]
 
 
-def with_derivatives(model: Model, run: Callable[[], Result], *, exact: bool) -> Result:
-    """`run()`, differentiable in all that the problem holds or closes over if it is `exact`."""
+def with_derivatives(
+    model: Model, run: Callable[[], Result], stand_in: Callable[[Any], Approximation | None]
+) -> Result:
+    """`run()`, differentiable in all that the problem holds or closes over if it has a `stand_in`."""
     pure_run, run_inputs = hoist_constants(run)
     result = pure_run(jax.lax.stop_gradient(run_inputs))
     multipliers = layout.flatten((result.eq_multipliers, result.ineq_multipliers), model.dtype)
     answer = _Answer(result.x, multipliers, result.objective, result.violation)
-    if exact:
-        assert result.state is not None
-        evaluate, function_inputs = hoist_constants(lambda z: model.evaluate(z, {}), answer.x)
+    problem = stand_in(result.state)
+    if problem is not None:
+        evaluate, function_inputs = hoist_constants(problem.evaluate, answer.x)
         project, domain_inputs = hoist_constants(model.domain.project, answer.x)
-        facts = (result.success, result.state._inner.limits.metric)
+        facts = (result.success, model.domain._sizes(answer.x))
         inputs = _Inputs(function_inputs, domain_inputs)
         answer = _attach(
-            _System(evaluate, project, model.layout.num_eq), answer, facts, inputs, run_inputs
+            _System(evaluate, project, model.layout.num_eq, model.domain._admissible),
+            answer,
+            facts,
+            inputs,
+            run_inputs,
         )
     else:
         answer = _refuse(answer, run_inputs)
@@ -88,6 +95,15 @@ class _System:
     evaluate: Callable[[list[Array], PyTree], tuple[Array, Array]]
     project: Callable[[list[Array], PyTree], PyTree]
     num_eq: int
+    admissible: Callable[[PyTree], PyTree]
+
+    def metric(self, answer: _Answer, sizes: PyTree, inputs: _Inputs) -> PyTree:
+        """A step size at which a gradient step moves x by about its own size."""
+        gradient = jax.grad(lambda z: self.evaluate(inputs.functions, z)[0])(answer.x)
+        slope = jax.grad(lambda z: self.lagrangian(z, answer.multipliers, inputs))
+        _, bend = jax.jvp(slope, (answer.x,), (tree.mul(sizes, tree.scatter(sizes, 1)),))
+        force = tree.nonzero(tree.max_abs(tree.mul((gradient, bend), (sizes, sizes))))
+        return self.admissible(tree.scale(1 / force, tree.mul(sizes, sizes)))
 
     def lagrangian(self, x: PyTree, multipliers: Array, inputs: _Inputs) -> Array:
         objective, constraints = self.evaluate(inputs.functions, x)
@@ -149,10 +165,11 @@ def _attach(
 
 @_attach.defjvp
 def _attach_jvp(system: _System, primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
-    _, (success, metric), inputs, _ = primals
+    _, (success, sizes), inputs, _ = primals
     _, _, change, run_changes = tangents
     answer = _attach(system, *primals)  # Through the rule again, so that higher orders are right.
     with jax.default_matmul_precision("highest"):
+        metric = system.metric(*jax.lax.stop_gradient((answer, sizes, inputs)))
         slopes = _Answer(
             *system.solution_slope(answer, metric, inputs, change),
             system.objective_slope(answer, metric, inputs, change),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from epsmd_jax._src.methods.local.population import Population
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.problem.population import Population
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History

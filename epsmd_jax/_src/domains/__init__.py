@@ -1,8 +1,9 @@
 """Simple convex sets and their mirror maps."""
 
 from epsmd_jax._src.domains.ball import Ball, L1Ball
-from epsmd_jax._src.domains.base import Domain
+from epsmd_jax._src.domains.base import Domain, chart_of
 from epsmd_jax._src.domains.box import Box, Reals
+from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.mirror import fenchel_coupling, mirror_step
 from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.domains.projection import Projection, euclidean
@@ -12,6 +13,7 @@ from epsmd_jax._src.domains.spectrahedron import Spectrahedron
 __all__ = [
     "Ball",
     "Box",
+    "Chart",
     "Domain",
     "L1Ball",
     "Projection",
@@ -19,6 +21,7 @@ __all__ = [
     "Simplex",
     "Spectrahedron",
     "as_domain",
+    "chart_of",
     "euclidean",
     "fenchel_coupling",
     "mirror_step",

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from epsmd_jax._src.domains.base import Domain, as_floats, spread
+from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, spread
+from epsmd_jax._src.domains.chart import Chart
+from epsmd_jax._src.domains.simplex import rescaled
 from epsmd_jax._src.domains.simplex_projection import project_on_simplex
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
@@ -48,6 +50,30 @@ class Ball(_NormBall):
         shrink = jnp.where(outside, self.radius, 1) / jnp.where(outside, distance, 1)
         return tree.where(outside, tree.add_scaled(center, shrink, offset), x)
 
+    def _chart(self, x: PyTree) -> Chart:
+        whole = flat_chart(x)
+        center = whole.from_x(spread("center", self.center, x))
+        radius = jnp.asarray(self.radius, center.dtype)
+        unit = tree.nonzero(radius)
+
+        def reach(point: Array) -> Array:
+            return tree.total(((point - center) / unit) ** 2)
+
+        def retract(point: Array, room: Array) -> Array:
+            excess = reach(point) / (1 - room[0])
+            return jnp.where(excess > 1, center + (point - center) / jnp.sqrt(excess), point)
+
+        # A ball with no interior is a point, which bounds can hold and a barrier cannot.
+        return dataclasses.replace(
+            whole,
+            typical=jnp.full_like(center, radius / center.size**0.5),
+            lower=jnp.where(radius > 0, -jnp.inf, center),
+            upper=jnp.where(radius > 0, jnp.inf, center),
+            rows=lambda point: reach(point)[None] - 1,
+            row_is_eq=(False,),
+            retract=retract,
+        )
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class L1Ball(_NormBall):
@@ -58,8 +84,30 @@ class L1Ball(_NormBall):
     """
 
     def project(self, x: PyTree) -> PyTree:
-        flat, unravel = ravel_pytree(as_floats(x))
+        flat, unravel = tree.ravel(as_floats(x))
         outside = jnp.sum(jnp.abs(flat)) > self.radius
         radius = jnp.where(outside, self.radius, 1).astype(flat.dtype)
         on_surface = jnp.sign(flat) * project_on_simplex(jnp.abs(flat), radius)
         return unravel(jnp.where(outside, on_surface, flat))
+
+    def _chart(self, x: PyTree) -> Chart:
+        """The positive parts, the negative parts and the unused radius lie on a simplex."""
+        whole, size = flat_chart(x), tree.size(x)
+        radius = jnp.asarray(self.radius, tree.dtype(x))
+        zeros = jnp.zeros(2 * size + 1, radius.dtype)
+
+        def from_x(x: PyTree) -> Array:
+            flat = whole.from_x(x)
+            unused = radius - tree.total(jnp.abs(flat))
+            return jnp.maximum(jnp.concatenate([flat, -flat, unused[None]]), 0)
+
+        return Chart(
+            to_x=lambda point: whole.to_x(point[:size] - point[size:-1]),
+            from_x=from_x,
+            typical=zeros + radius / zeros.size,
+            lower=zeros,
+            upper=jnp.where(radius > 0, jnp.inf, zeros),
+            rows=lambda point: tree.total(point)[None] - radius,
+            row_is_eq=(True,),
+            retract=lambda point, _: rescaled(point, radius),
+        )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree
@@ -59,6 +60,10 @@ class Domain(Node):
     def __post_init__(self) -> None:
         checks.enforce(self._requirements())
 
+    def _chart(self, x: PyTree) -> Chart | None:
+        """The set as bounds and rows, if it has that form."""
+        return None
+
     def _enter(self, x: PyTree) -> PyTree:
         """The start of a run: a point of X near `x` from which mirror steps can move."""
         return self.project(x)
@@ -84,6 +89,22 @@ class Domain(Node):
         if self._is_separable:
             return step_sizes
         return uniform(step_sizes, 1 / tree.max_abs(jax.tree.map(jnp.reciprocal, step_sizes)))
+
+
+def chart_of(domain: Domain, x: PyTree) -> Chart | None:
+    """The domain's chart, unless a subclass has redefined the set by its own `project`."""
+    for kind in type(domain).__mro__:
+        if "_chart" in vars(kind):
+            return domain._chart(x)
+        if "project" in vars(kind):
+            break
+    return None
+
+
+def flat_chart(x: PyTree) -> Chart:
+    """The chart of the whole space."""
+    flat, unravel = tree.ravel(x)
+    return Chart(unravel, lambda z: tree.ravel(z)[0], jnp.zeros_like(flat))
 
 
 def uniform(like: PyTree, value: Any) -> PyTree:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.domains.base import Domain, as_floats, spread
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, spread
+from epsmd_jax._src.domains.chart import Chart
+from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
 
@@ -21,6 +22,9 @@ class Reals(Domain):
 
     def project(self, x: PyTree) -> PyTree:
         return x
+
+    def _chart(self, x: PyTree) -> Chart:
+        return flat_chart(x)
 
     @property
     def _is_separable(self) -> bool:
@@ -56,6 +60,10 @@ class Box(Domain):
     def project(self, x: PyTree) -> PyTree:
         x = as_floats(x)
         return jax.tree.map(_clip, x, *self._bounds(x))
+
+    def _chart(self, x: PyTree) -> Chart:
+        lower, upper = (tree.ravel(bound)[0] for bound in self._bounds(x))
+        return dataclasses.replace(flat_chart(x), lower=lower, upper=upper)
 
     def _sizes(self, x: PyTree) -> PyTree:
         def within(size: Array, lower: Array, upper: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from epsmd_jax._src.domains.base import Domain
+from epsmd_jax._src.domains.base import Domain, chart_of
+from epsmd_jax._src.domains.chart import Chart, join
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
 
@@ -20,7 +21,8 @@ def _is_domain(node: Any) -> bool:
 class _Product(Domain):
     parts: PyTree
 
-    def _each(self, method: str, x: PyTree) -> PyTree:
+    def _pair(self, x: PyTree) -> tuple[list[tuple[Domain, PyTree]], Any]:
+        """Each domain with its part of `x`, and how they nest."""
         structure: Any
         parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_domain)
         try:
@@ -30,9 +32,16 @@ class _Product(Domain):
                 f"`domain` must be one domain or a pytree prefix of x, but it has structure "
                 f"{structure} and x has {jax.tree.structure(x)}. Use `Reals()` for a free part."
             ) from error
-        return structure.unflatten(
-            getattr(part, method)(piece) for part, piece in zip(parts, pieces, strict=True)
-        )
+        return list(zip(parts, pieces, strict=True)), structure
+
+    def _each(self, method: str, x: PyTree) -> PyTree:
+        pairs, structure = self._pair(x)
+        return structure.unflatten(getattr(part, method)(piece) for part, piece in pairs)
+
+    def _chart(self, x: PyTree) -> Chart | None:
+        pairs, structure = self._pair(x)
+        charts = [chart for pair in pairs if (chart := chart_of(*pair)) is not None]
+        return join(charts, structure) if len(charts) == len(pairs) else None
 
     def project(self, x: PyTree) -> PyTree:
         return self._each("project", x)

@@ -7,10 +7,10 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import xlogy
 
-from epsmd_jax._src.domains.base import Domain, as_floats, uniform
+from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, uniform
+from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.simplex_projection import below_peak, project_on_simplex
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.reductions import sum_over
@@ -50,19 +50,46 @@ class Simplex(Domain):
     def _is_euclidean(self) -> bool:
         return self.geometry == "euclidean"
 
+    def _simplices(self, x: PyTree) -> list[tuple[Array, Array]]:
+        """Arrays of entries, with each simplex along the last axis, and their totals."""
+        if self.axis is None:
+            flat, _ = tree.ravel(x)
+            return [(flat, jnp.asarray(self.total, flat.dtype))]
+        stacks = [jnp.moveaxis(leaf, self.axis, -1) for leaf in jax.tree.leaves(x)]
+        return [
+            (
+                rows,
+                jnp.broadcast_to(jnp.asarray(self.total, rows.dtype), rows.shape[:-1])[..., None],
+            )
+            for rows in stacks
+        ]
+
     def _on_each(self, function: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
-        """Applies `function(entries, total)` to every simplex, laid along the last axis."""
-        x, axis = as_floats(x), self.axis
-        if axis is None:
-            flat, unravel = ravel_pytree(x)
-            return unravel(function(flat, jnp.asarray(self.total, flat.dtype)))
+        """Applies `function(entries, total)` to every simplex."""
+        x = as_floats(x)
+        images = [function(*simplices) for simplices in self._simplices(x)]
+        if self.axis is None:
+            return tree.ravel(x)[1](*images)
+        return jax.tree.structure(x).unflatten(jnp.moveaxis(a, -1, self.axis) for a in images)
 
-        def on_leaf(leaf: Array) -> Array:
-            rows = jnp.moveaxis(leaf, axis, -1)
-            total = jnp.broadcast_to(jnp.asarray(self.total, leaf.dtype), rows.shape[:-1])
-            return jnp.moveaxis(function(rows, total[..., None]), -1, axis)
+    def _chart(self, x: PyTree) -> Chart:
+        whole = flat_chart(x)
 
-        return jax.tree.map(on_leaf, x)
+        def rows(point: Array) -> Array:
+            pairs = self._simplices(whole.to_x(point))
+            return jnp.concatenate([jnp.ravel(_sum(part) - total) for part, total in pairs])
+
+        def on_flat(function: Callable[[Array, Array], Array], point: Array) -> Array:
+            return whole.from_x(self._on_each(function, whole.to_x(point)))
+
+        return dataclasses.replace(
+            whole,
+            typical=on_flat(lambda part, total: part + total / part.shape[-1], whole.typical),
+            lower=whole.typical,
+            rows=rows,
+            row_is_eq=(True,) * sum(part.size // part.shape[-1] for part, _ in self._simplices(x)),
+            retract=lambda point, _: on_flat(rescaled, point),
+        )
 
     def project(self, x: PyTree) -> PyTree:
         return self._on_each(project_on_simplex, x)
@@ -103,9 +130,12 @@ def _sum(x: Array) -> Array:
     return sum_over(x, -1)[..., None]
 
 
+def rescaled(weights: Array, total: Array) -> Array:
+    return weights * (total / tree.nonzero(_sum(weights)))
+
+
 def scaled_softmax(y: Array, total: Array) -> Array:
-    weights = jnp.exp(below_peak(y))
-    return jnp.maximum(weights * (total / _sum(weights)), _floor(y))
+    return jnp.maximum(rescaled(jnp.exp(below_peak(y)), total), _floor(y))
 
 
 def enter_interior(x: Array, total: Array) -> Array:

@@ -10,10 +10,11 @@ from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.certify import Certifier
 from epsmd_jax._src.methods.local.restoration import MOST_STEPS
+from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.run import status
-from epsmd_jax._src.run.result import Result, assemble
+from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import jit_numbers
@@ -28,6 +29,7 @@ def restore(
     key: Array | None = None,
     max_steps: int = MOST_STEPS,
     feasibility_tol: Scalar | None = None,
+    confidence: Scalar | None = None,
     num_samples: int = 2048,
 ) -> Result:
     """A point near `x` that satisfies the constraints, on all the data.
@@ -35,7 +37,7 @@ def restore(
     It repeats the prox-linear step without the objective. A feasible `x` is left where it is. In
     the result, `success` means feasible; the multipliers and `stationarity` are NaN, since
     optimality is not examined. The arguments are those of `solve`; `key` is needed only if a
-    constraint is an `Expectation`.
+    constraint is an `Expectation`. With `confidence`, pass rows that `x` was not trained on.
 
     >>> problem = ep.Problem(lambda x: x[0], eq=lambda x: x @ x - 25)
     >>> print(ep.restore(problem, jnp.array([6.0, 8.0])).x.round(4))
@@ -47,7 +49,7 @@ def restore(
         checks.as_args(args),
         constraint_key(problem, key),
         checks.require_count("max_steps", max_steps, 0),
-        kkt.Tolerances(feasibility_tol, None, num_samples),
+        kkt.Tolerances(feasibility_tol, None, num_samples, None, confidence),
     )
 
 
@@ -60,7 +62,7 @@ def _restore(
     max_steps: Array,
     tolerances: kkt.Tolerances,
 ) -> Result:
-    model = Model(problem, args, x)
+    model = for_fitting(Model(problem, args, x), tolerances.confidence)
 
     def run() -> Result:
         certifier = Certifier(model, tolerances, key)
@@ -78,15 +80,18 @@ def _restore(
             unknown,
             point.tolerance,
             valid,
+            unproven=point.unproven,
         )
+        certificate = on_all_rows(model, certificate, key)
         fault = status.blame(point.x, point.values, model.layout.num_eq, valid)
         verdict = status.first_of(
             (~valid | ~tree.all_finite(x), Status.INVALID_INPUT),
             (fault != Status.RUNNING, fault),
-            (~jnp.any(certificate.violated(model.layout)), Status.RESTORED),
+            (certificate.is_feasible(model.layout), Status.RESTORED),
+            (jnp.asarray(point.unproven), Status.TOO_LITTLE_DATA),
             (point.stuck, Status.INFEASIBLE),
             (valid, Status.OUT_OF_STEPS),
         )
         return assemble(model, certificate, verdict, point.steps, unknown)
 
-    return with_derivatives(model, run, exact=False)
+    return with_derivatives(model, run, lambda _: None)

@@ -1,10 +1,10 @@
 """The entrances: `solve`, and `init` and `step` for a loop of one's own."""
 
+import functools
 import math
 import os
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,11 +18,12 @@ from epsmd_jax._src.run import long_runs
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks
+from epsmd_jax._src.support.chunking import in_chunks
 from epsmd_jax._src.support.staging import jit_numbers
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
+_EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
 _DEFAULT_RECORDS = 100
 
 
@@ -39,6 +40,8 @@ def solve(
     state: State | None = None,
     history_stride: int | None = None,
     save_iterates: bool = False,
+    confidence: Scalar | None = None,
+    max_draws: int | None = None,
     num_samples: int = 2048,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -67,7 +70,12 @@ def solve(
         history_stride: Record every this many steps. By default there are 100 records, at strides
             that grow geometrically from 1.
         save_iterates: Whether the history holds `x` too.
-        num_samples: The samples behind the final estimates of an `Expectation`.
+        confidence: With this probability, all sampled inequalities hold together on the population.
+            A third of the rows, or half of the draws, are then held out to measure them.
+        max_draws: The most draws of an `Expectation` that the default method may use; 32,768 unless
+            `num_samples` is larger.
+        num_samples: With an optimiser, a step size or `Subgradient`, the fresh draws behind the
+            final estimates of an `Expectation`.
         progress: Whether to show a progress bar. Outside `jit`, Ctrl-C then returns the run so far.
         checkpoint: A folder in which to save the run, and from which to resume it.
         checkpoint_seconds: The time between saves.
@@ -77,7 +85,12 @@ def solve(
     >>> print(result.x.round(4), result.ineq_multipliers.round(4), result.success)
     [1. 1.] 2.0 True
     """
-    setup = _setup(problem, args, method, Tolerances(feasibility_tol, optimality_tol, num_samples))
+    setup = _setup(
+        problem,
+        args,
+        method,
+        Tolerances(feasibility_tol, optimality_tol, num_samples, max_draws, confidence),
+    )
     plan = _plan(max_steps, history_stride, save_iterates)
     x0 = checks.as_point(x0, "x0")
     if state is not None and not isinstance(state, State):
@@ -94,12 +107,11 @@ def solve(
 def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
     machine = Machine(setup, x0)
 
-    def run() -> Result:
-        return machine.finish(
-            *machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan), Status.OUT_OF_STEPS
-        )
-
-    return with_derivatives(machine.model, run, exact=machine.stepper.is_exact)
+    run = functools.partial(machine.solve, x0, key, state, plan)
+    if machine.stepper.is_exact:
+        # A sampled member fills the cache by itself.
+        run = in_chunks(run, _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK)
+    return with_derivatives(machine.model, run, machine.stand_in)
 
 
 def init(
@@ -149,9 +161,7 @@ def step(
 def _step(setup: Setup, state: State) -> State:
     machine = Machine(setup, state.x)
     machine.check_fit(state)
-    return machine.check_escape(
-        machine.step(state, machine.draw(state, state.steps), jnp.asarray(True))
-    )
+    return machine.single_step(state)
 
 
 def _setup(problem: Problem, args: Any, method: Method, tolerances: Tolerances) -> Setup:

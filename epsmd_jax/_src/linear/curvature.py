@@ -12,32 +12,44 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
 
-def exact_hessian(function: Callable[[PyTree], Array], x: PyTree) -> TreeOperator:
-    # Reverse over reverse, because a `custom_vjp` has no forward mode.
-    _, pullback = jax.vjp(jax.grad(function), x)
-    return lambda direction: pullback(direction)[0]
-
-
-def hessian(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> TreeOperator:
+def hessian_product(
+    function: Callable[[PyTree], Array],
+    x: PyTree,
+    has_forward_mode: bool,
+    sizes: PyTree,
+    confine: TreeOperator,
+) -> TreeOperator:
     """Products with the Hessian at `x`. Entries that are not finite count as zero.
 
-    Where JAX has no second derivative, as through a callback, gradients are differenced in X.
+    Where JAX has no second derivative, as through a callback, gradients are differenced at points
+    that `confine` keeps in the domain.
     """
+    gradient = jax.grad(function)
     try:
-        product = exact_hessian(function, x)
-        jax.eval_shape(product, x)
+        product = jax.linearize(gradient, x)[1] if has_forward_mode else _reversed(gradient, x)
     except (ValueError, NotImplementedError, TypeError):
-        product = _differenced(jax.grad(function), x, domain)
+        product = _differenced(gradient, x, sizes, confine)
     return lambda direction: tree.finite_or_zero(product(direction))
 
 
-def _differenced(gradient: TreeOperator, x: PyTree, domain: Domain) -> TreeOperator:
+def hessian(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> TreeOperator:
+    return hessian_product(function, x, False, domain._sizes(x), domain.project)
+
+
+def _reversed(gradient: TreeOperator, x: PyTree) -> TreeOperator:
+    _, pullback = jax.vjp(gradient, x)
+    jax.eval_shape(pullback, x)
+    return lambda direction: pullback(direction)[0]
+
+
+def _differenced(
+    gradient: TreeOperator, x: PyTree, sizes: PyTree, confine: TreeOperator
+) -> TreeOperator:
     at_x = gradient(x)
 
     def product(direction: PyTree) -> PyTree:
-        length = tree.nonzero(tree.max_abs(tree.div(direction, domain._sizes(x))))
-        spacing = tree.eps(x) ** 0.5 / length
-        nearby = domain.project(tree.add_scaled(x, spacing, direction))
+        spacing = tree.eps(x) ** 0.5 / tree.nonzero(tree.max_abs(tree.div(direction, sizes)))
+        nearby = confine(tree.add_scaled(x, spacing, direction))
         return tree.scale(1 / spacing, tree.sub(gradient(nearby), at_x))
 
     return product

@@ -5,11 +5,13 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.kkt import Certificate, Tolerances
-from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.problem.approximation import Approximation
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
@@ -29,8 +31,8 @@ class Stepper(abc.ABC):
     tolerances: Tolerances
     method: Any
 
-    # Whether the steps draw no samples and end on a tight KKT test of their own. Only then may
-    # the answer be differentiated, and then they alone may declare convergence.
+    # Whether the steps choose their own samples, from the run's key, and end on a test of their
+    # own. Only then may the answer be differentiated, and then they alone may declare convergence.
     is_exact = False
     # Whether `rush` is written. It pays where a step costs about as much as its checks.
     can_rush = False
@@ -54,17 +56,19 @@ class Stepper(abc.ABC):
     def finish(self, state: Any, key: Array) -> Certificate:
         """The answer, and what is known about it."""
 
-    def survey(self, x: PyTree, matrix_free: bool | None, sizes: PyTree = None) -> Survey:
-        """Linearises exact constraints."""
-        model = self.model
-        return Survey.at(
-            lambda z: model.constraints(z, {}),
-            model.layout,
-            x,
-            model.domain._sizes(x) if sizes is None else sizes,
-            self.tolerances.feasibility,
-            matrix_free,
-        )
+    def source(self, state: Any, key: Array, store: bool) -> Any:
+        """What `finish`, and an exact `step`, draw from. `store` says that many steps will follow."""
+        # No step has this number, so the final estimates are independent of the run.
+        return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
+
+    def stand_in(self, state: Any, key: Array) -> Approximation | None:
+        """The smooth, deterministic problem whose KKT conditions the answer meets, if there is one."""
+        return None
+
+    def resume(self, state: Any, afresh: Array) -> Any:
+        """The state from which to go on, on a problem that may have changed. It is `afresh` if the
+        run had ended."""
+        return state._replace(x=moves.keep_inside(self.model.domain, state.x))
 
 
 class Method(Node):

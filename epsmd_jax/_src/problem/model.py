@@ -1,7 +1,8 @@
 """A problem bound to its arguments: what the methods evaluate."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import jaxprs, reverse_mode, tree
 from epsmd_jax._src.support.staging import is_number
 from epsmd_jax._src.support.tree import PyTree
 
@@ -21,26 +22,41 @@ FUNCTIONS = ("objective", "eq", "ineq")
 Sample = dict[str, PyTree]
 
 
+class Draws(NamedTuple):
+    """Many ω in place of one, along a leading axis. The function is their weighted mean."""
+
+    stacked: PyTree
+    weights: Array
+
+
 class Model:
     """Evaluates a problem's functions on one sample, with the constraints as a flat vector.
 
     A `Minibatch` whose rows are missing from the sample is evaluated on all of them.
     """
 
-    def __init__(self, problem: Problem, args: tuple[Any, ...], x: PyTree) -> None:
-        self.args = args
+    def __init__(
+        self, problem: Problem, args: tuple[Any, ...], x: PyTree, rows: Any = None
+    ) -> None:
+        self.problem, self.args = problem, args
+        self._data = args if rows is None else take_rows(args, rows)
         self.domain = as_domain(problem.domain)
         self.dtype = tree.dtype(x)
         self.functions = {name: getattr(problem, name) for name in FUNCTIONS}
         self.expectations = self._named(Expectation)
-        self.num_rows = count_rows(args) if self._named(Minibatch) else 0
+        self.all_rows = count_rows(args) if self._named(Minibatch) else 0
+        self.num_rows = self.all_rows if rows is None else len(rows)
         self.minibatches = {
             name: batch
             for name, batch in self._named(Minibatch).items()
             if batch.size < self.num_rows
         }
         self.sampled = self.expectations.keys() | self.minibatches.keys()
-        self._example = x
+        self.example = x
+
+    def on_rows(self, rows: Any) -> "Model":
+        """The model whose `Minibatch` functions see only these rows of `args`; `None` is all."""
+        return Model(self.problem, self.args, self.example, rows)
 
     def _named(self, kind: type) -> dict[str, Any]:
         return {name: fn for name, fn in self.functions.items() if isinstance(fn, kind)}
@@ -52,12 +68,68 @@ class Model:
     @functools.cached_property
     def layout(self) -> layout.Layout:
         def outputs() -> tuple[PyTree, PyTree]:
-            return self._constraint_trees(self._example, self.draw(jax.random.key(0)))
+            return self._constraint_trees(self.example, self.draw(jax.random.key(0)))
 
         return layout.Layout.of(*jax.eval_shape(outputs))
 
+    @functools.cached_property
+    def _operations(self) -> dict[str, set[str]]:
+        def operations(name: str) -> set[str]:
+            return jaxprs.primitives(self._bound(name, self._any_sample()), self.example)
+
+        return {name: operations(name) for name, fn in self.functions.items() if fn is not None}
+
+    @property
+    def primitives(self) -> set[str]:
+        return set().union(*self._operations.values())
+
+    @property
+    def has_counts(self) -> bool:
+        return jaxprs.SURROGATE in self.primitives
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return not any(
+            "custom_vjp" in name or "callback" in name
+            for name in self.primitives - {"debug_callback"}
+        )
+
+    @functools.cached_property
+    def _forward_only(self) -> set[str]:
+        return {
+            name
+            for name, operations in self._operations.items()
+            if "while" in operations
+            and reverse_mode.lacks_reverse_mode(self._bound(name, self._any_sample()), self.example)
+        }
+
+    def _any_sample(self) -> Sample:
+        return tree.zeros_of(lambda: self.draw(jax.random.key(0))) if self.sampled else {}
+
     def draw_expectations(self, key: Array) -> Sample:
         return {name: oracle.sample(key) for name, oracle in self.expectations.items()}
+
+    def usable(self, name: str, x: PyTree, draws: Draws) -> Draws:
+        """Gives no weight to the draws on which a function is NaN at `x`.
+
+        A usable draw stands in for each, since even a weightless NaN would spoil the gradient.
+        """
+
+        def is_usable(draw: PyTree) -> Array:
+            values = jax.tree.leaves(self._bound(name, {name: draw})(x))
+            return tree.every([~jnp.isnan(value) for value in values])
+
+        usable = jax.vmap(is_usable, axis_size=len(draws.weights))(draws.stacked)
+        places = jnp.where(usable, jnp.arange(usable.size), jnp.argmax(usable))
+        stacked = jax.tree.map(
+            lambda leaf: leaf.at[places].get(mode="promise_in_bounds"), draws.stacked
+        )
+        return Draws(stacked, jnp.where(usable, draws.weights, 0))
+
+    def draw_rows(self, key: Array, count: int) -> Sample:
+        """The same `count` random rows for every `Minibatch`."""
+        rows = jax.random.randint(key, (count,), 0, self.num_rows, jnp.int32)
+        return {f"rows{batch.size}": rows for batch in self._named(Minibatch).values()}
 
     def draw(self, key: Array) -> Sample:
         sample = self.draw_expectations(key)
@@ -68,17 +140,13 @@ class Model:
         return sample
 
     def objective(self, x: PyTree, sample: Sample) -> Array:
-        value = self._call("objective", x, sample)
-        if not is_number(value) or jnp.shape(value) != ():
-            got = f"shape {jnp.shape(value)}" if is_number(value) else repr(value)
-            raise ValueError(
-                f"`objective` must return one scalar, but returned {got}. Reduce it with "
-                "`jnp.sum` or `jnp.mean`."
-            )
-        return jnp.asarray(value, self.dtype)
+        return jnp.asarray(self.call("objective", x, sample), self.dtype)
 
     def constraints(self, x: PyTree, sample: Sample) -> Array:
-        return layout.flatten(self._constraint_trees(x, sample), self.dtype)
+        eq, ineq = self._constraint_trees(x, sample)
+        # A row of −∞, as `x − inf` gives, always holds. A constant says so without breeding NaN.
+        ineq = jax.tree.map(lambda leaf: jnp.where(leaf == -jnp.inf, -1, leaf), ineq)
+        return layout.flatten((eq, ineq), self.dtype)
 
     def evaluate(self, x: PyTree, sample: Sample) -> tuple[Array, Array]:
         return self.objective(x, sample), self.constraints(x, sample)
@@ -89,28 +157,72 @@ class Model:
 
     def _constraint_trees(self, x: PyTree, sample: Sample) -> tuple[PyTree, PyTree]:
         eq, ineq = (
-            None
-            if self.functions[name] is None
-            else _checked_constraint(name, self._call(name, x, sample))
+            None if self.functions[name] is None else self.call(name, x, sample)
             for name in ("eq", "ineq")
         )
         return eq, ineq
 
-    def _call(self, name: str, x: PyTree, sample: Sample) -> PyTree:
+    def call(self, name: str, x: PyTree, sample: Sample) -> PyTree:
+        """One of the functions, with its output as the user shaped it."""
+        draws = sample.get(name)
+        if isinstance(draws, Draws):
+            values = jax.vmap(
+                lambda draw: self.call(name, x, {name: draw}), axis_size=len(draws.weights)
+            )(draws.stacked)
+            shares = draws.weights / jnp.sum(draws.weights)
+            return jax.tree.map(
+                lambda leaf: jnp.tensordot(
+                    shares, leaf.astype(shares.dtype), 1, precision="highest"
+                ),
+                values,
+            )
+        function = self._bound(name, sample)
+        return (
+            reverse_mode.through_forward_mode(function, x)
+            if name in self._forward_only
+            else function(x)
+        )
+
+    def _bound(self, name: str, sample: Sample) -> Callable[[PyTree], PyTree]:
         function, args = self.functions[name], self.args
         if isinstance(function, Expectation):
             function, args = function.fn, (sample[name], *args)
         elif isinstance(function, Minibatch):
             rows = sample.get(f"rows{function.size}")
-            function, args = function.fn, args if rows is None else take_rows(args, rows)
-        try:
-            return function(x, *args)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                f"JAX cannot trace `{name}`. Write it with `jax.numpy` instead of NumPy or `math`, "
-                "and with `jnp.where` instead of an `if` on a value. Numbers in `args` are traced "
-                "too; close over one that sets a shape."
-            ) from error
+            function, args = (
+                function.fn,
+                self._data if rows is None else take_rows(self._data, rows),
+            )
+
+        def checked(x: PyTree) -> PyTree:
+            try:
+                output = function(x, *args)
+            except (
+                jax.errors.TracerArrayConversionError,
+                jax.errors.ConcretizationTypeError,
+            ) as error:
+                raise TypeError(
+                    f"JAX cannot trace `{name}`. Write it with `jax.numpy` instead of NumPy or `math`, "
+                    "and with `jnp.where` instead of an `if` on a value. Numbers in `args` are traced "
+                    "too; close over one that sets a shape."
+                ) from error
+            return (
+                _checked_objective(output)
+                if name == "objective"
+                else _checked_constraint(name, output)
+            )
+
+        return checked
+
+
+def _checked_objective(value: Any) -> Array:
+    if not is_number(value) or jnp.shape(value) != ():
+        got = f"shape {jnp.shape(value)}" if is_number(value) else repr(value)
+        raise ValueError(
+            f"`objective` must return one scalar, but returned {got}. Reduce it with "
+            "`jnp.sum` or `jnp.mean`."
+        )
+    return jnp.asarray(value)
 
 
 def _checked_constraint(name: str, values: PyTree) -> PyTree:

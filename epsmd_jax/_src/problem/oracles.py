@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import checks, jaxprs
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
 
@@ -101,7 +101,35 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
     """
 
     def combine(value: Array, stand_in: Array) -> Array:
-        frozen = jax.lax.stop_gradient(stand_in)
-        return jax.lax.stop_gradient(jnp.asarray(value, frozen.dtype)) + (stand_in - frozen)
+        return _with_surrogate(jax.lax.stop_gradient(jnp.asarray(value, stand_in.dtype)), stand_in)
 
-    return jax.tree.map(combine, exact, jax.tree.map(jnp.asarray, smooth))
+    try:
+        exact, smooth = jax.tree.map(jnp.asarray, (exact, smooth))
+    except TypeError as error:
+        raise TypeError("`with_surrogate` takes values, not functions: call both first.") from error
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(smooth)):
+        raise TypeError(
+            "`smooth` must be a float with a derivative. The order is `with_surrogate(exact, "
+            "smooth)`: the count comes first."
+        )
+    return jax.tree.map(combine, exact, smooth)
+
+
+@jax.jit
+def _with_surrogate(value: Array, stand_in: Array) -> Array:
+    """Compiled apart, so that it shows by name in a jaxpr."""
+    return value + (stand_in - jax.lax.stop_gradient(stand_in))
+
+
+def on_surrogates(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    """`function(x)`, with each `with_surrogate` giving its smooth value."""
+
+    def rule(equation: Any, inputs: list[Any]) -> Any:
+        if jaxprs.name_of(equation) != jaxprs.SURROGATE:
+            return jaxprs.bind(equation, inputs)
+        return [jnp.broadcast_to(inputs[1], equation.outvars[0].aval.shape)]
+
+    traced, structure = jaxprs.flat_trace(function, x)
+    return jax.tree.unflatten(
+        structure, jaxprs.interpret(traced.jaxpr, traced.consts, jax.tree.leaves(x), rule)
+    )

@@ -121,7 +121,9 @@ def _run_chunk(
     setup: Setup, plan: Plan, state: State, history: History, limit: Array
 ) -> tuple[State, History, Array, tuple[Array, ...]]:
     machine = Machine(setup, state.x)
-    ended, fresh = machine.run(state, plan._replace(marks=jnp.minimum(plan.marks, limit)))
+    ended, fresh = machine.run(
+        state, plan._replace(marks=jnp.minimum(plan.marks, limit)), machine.source(state)
+    )
     keep = jax.vmap(tree.where)
     history = keep(plan.marks <= state.steps, history, fresh)
     unfinished = (ended.status == Status.RUNNING) & (ended.steps < plan.marks[-1])
@@ -131,7 +133,8 @@ def _run_chunk(
 
 @jit_numbers
 def _finish(setup: Setup, state: State, history: History, otherwise: Array) -> Result:
-    return Machine(setup, state.x).finish(state, history, otherwise)
+    machine = Machine(setup, state.x)
+    return machine.finish(state, history, machine.source(state, store=False), otherwise)
 
 
 def _solve_with_callbacks(
@@ -153,9 +156,9 @@ def _solve_with_callbacks(
         jax.lax.cond(due, show, lambda _: None, after)
 
     def run() -> Result:
-        ended, history = machine.run(machine.begin(x0, key, state, plan.marks[-1]), plan, report)
-        show(ended)
+        result = machine.solve(x0, key, state, plan, report)
+        show(result.state)
         jax.debug.callback(bar.close, ordered=True)
-        return machine.finish(ended, history, Status.OUT_OF_STEPS)
+        return result
 
-    return with_derivatives(machine.model, run, exact=machine.stepper.is_exact)
+    return with_derivatives(machine.model, run, machine.stand_in)

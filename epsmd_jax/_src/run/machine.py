@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.base import Method
-from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.kkt import Tolerances
+from epsmd_jax._src.problem.approximation import Approximation
+from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run import status
-from epsmd_jax._src.run.result import Result, assemble
+from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.chunking import where_needed
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
 
@@ -60,7 +60,7 @@ class Machine:
 
     def __post_init__(self) -> None:
         problem, args, method, tolerances = self.setup
-        self.model = Model(problem, args, self.example)
+        self.model = for_fitting(Model(problem, args, self.example), tolerances.confidence)
         self.stepper = method._bind(self.model, tolerances)
 
     def _is_valid(self) -> Array:
@@ -83,10 +83,10 @@ class Machine:
             state = state._replace(
                 _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
             )
-        inside = moves.keep_inside(self.model.domain, state.x)
-        state = state._replace(_inner=state._inner._replace(x=inside))
         # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
+        afresh = ~ended & (state._verdict != Status.RUNNING)
+        state = state._replace(_inner=self.stepper.resume(state._inner, afresh))
         verdict = status.first_of(
             (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)
         )
@@ -121,6 +121,29 @@ class Machine:
         """A step's sample depends on the key and its number alone, so a resumed run repeats it."""
         return self.model.draw(jax.random.fold_in(state._key, step)) if self.model.sampled else {}
 
+    def source(self, state: State, store: bool = True) -> Any:
+        return self.stepper.source(state._inner, state._key, store)
+
+    def solve(
+        self,
+        x0: PyTree,
+        key: Array | None,
+        state: State | None,
+        plan: Plan,
+        report: Report | None = None,
+    ) -> Result:
+        state = self.begin(x0, key, state, plan.marks[-1])
+        source = self.source(state)
+        return self.finish(*self.run(state, plan, source, report), source, Status.OUT_OF_STEPS)
+
+    def single_step(self, state: State) -> State:
+        sample = (
+            self.source(state, store=False)
+            if self.stepper.is_exact
+            else self.draw(state, state.steps)
+        )
+        return self.check_escape(self.step(state, sample, jnp.asarray(True)))
+
     def step(self, state: State, sample: Sample, allowed: Array) -> State:
         """One step for a running member; any other stays frozen."""
         inner, verdict = self.stepper.step(state._inner, state.steps, sample)
@@ -141,15 +164,20 @@ class Machine:
         )
 
     def _advance(
-        self, state: State, block: _Block, size: int, until: Array, report: Report | None
+        self,
+        state: State,
+        block: _Block,
+        size: int,
+        until: Array,
+        source: Any,
+        report: Report | None,
     ) -> tuple[State, _Block]:
         """Steps to number `until`. Samples are drawn `size` steps at a time, for speed."""
 
         def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
             state, block = carry
             if self.stepper.is_exact:
-                needed = _remaining(state, until) > 0
-                ended = where_needed(needed, lambda: self.step(state, {}, jnp.asarray(True)), state)
+                ended = self.step(state, source, _remaining(state, until) > 0)
             else:
                 block = jax.lax.cond(
                     block.used < size, lambda: block, lambda: self._draw_block(state, size)
@@ -218,6 +246,7 @@ class Machine:
         self,
         state: State,
         plan: Plan,
+        source: Any,
         report: Report | None = None,
     ) -> tuple[State, History]:
         """Scans over the plan's step numbers, and records the state at each."""
@@ -226,7 +255,7 @@ class Machine:
 
         def record(carry: _Progress, mark: Array) -> tuple[_Progress, History]:
             def advance(state: State, block: _Block, _: History) -> _Progress:
-                state, block = self._advance(state, block, size, mark, report)
+                state, block = self._advance(state, block, size, mark, source, report)
                 return state, block, self.observe(state, plan.save_iterates)
 
             # XLA hoists constant work out of the steps to here, where an ended run must skip it.
@@ -235,22 +264,31 @@ class Machine:
             carry = jax.lax.cond(is_due, advance, lambda *same: same, *carry)
             return carry, carry[2]
 
-        shapes = jax.eval_shape(
-            lambda: (self._draw_block(state, size), self.observe(state, plan.save_iterates))
-        )
-        block, entry = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        start = (state, block._replace(used=jnp.int32(size)), entry._replace(step=jnp.int32(-1)))
+        zero = jnp.zeros((), self.model.dtype)
+        entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
+        block = _Block({}, jnp.int32(0))
+        if not self.stepper.is_exact:
+            block = tree.zeros_of(lambda: self._draw_block(state, size))
+        start = (state, block._replace(used=jnp.int32(size)), entry)
         (state, _, _), history = jax.lax.scan(record, start, plan.marks)
         return state, history
 
-    def finish(self, state: State, history: History, otherwise: int | Array) -> Result:
+    def stand_in(self, state: State | None) -> Approximation | None:
+        """The smooth problem whose KKT conditions an answer meets tightly, if there is one."""
+        assert state is not None
+        return self.stepper.stand_in(state._inner, state._key)
+
+    def finish(self, state: State, history: History, source: Any, otherwise: int | Array) -> Result:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
-        # No step has this number, so the final estimates are independent of the run.
-        key = jax.random.fold_in(state._key, jnp.uint32(2**32 - 1))
         with jax.default_matmul_precision("highest"):
-            certificate = self.stepper.finish(state._inner, key)
+            certificate = self.stepper.finish(state._inner, source)
+            certificate = on_all_rows(self.model, certificate, state._key)
+        if not self.stepper.is_exact:
+            certificate = certificate._replace(
+                draws=state.steps if self.model.expectations else self.model.num_rows
+            )
         running = state._verdict == Status.RUNNING
-        feasible = ~jnp.any(certificate.violated(self.model.layout))
+        feasible = certificate.is_feasible(self.model.layout)
         passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED
         fault = status.blame(
             certificate.objective,
@@ -262,13 +300,16 @@ class Machine:
             ((running | converged) & (fault != Status.RUNNING), fault),
             (running & (otherwise == Status.INTERRUPTED), otherwise),
             (running & passed & (not self.stepper.is_exact), Status.CONVERGED),
+            (running & certificate.unproven & (not self.stepper.is_exact), Status.TOO_LITTLE_DATA),
             (running & certificate.stuck, Status.INFEASIBLE),
             (running | (converged & ~feasible), otherwise),
             (converged & ~passed, Status.STALLED),
             (~running, state._verdict),
         )
         result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
-        return result._replace(history=history, state=state)
+        return result._replace(
+            history=history, state=state, _draws_allowed=self.setup.tolerances.draws
+        )
 
 
 def _remaining(state: State, until: Array) -> Array:

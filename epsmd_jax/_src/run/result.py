@@ -33,7 +33,10 @@ class Result(Node):
         eq_multipliers: λ of the Lagrangian `f + λ·h + μ·g`, shaped like the output of `eq`.
         ineq_multipliers: μ ≥ 0, shaped like the output of `ineq`.
         stationarity: The largest entry of the Lagrangian's gradient that the domain lets through.
+        suboptimality: An estimate of the objective left to gain near `x`, sampling error included.
+            It is NaN with an optimiser, a sampled problem's own step size, or `Subgradient`.
         penalty: The final p.
+        draws: How many different draws of an `Expectation`, or rows of a `Minibatch`, were used.
         steps: The number of steps taken, counted from the run's first.
         status: A `Status` code.
         success: Whether `x` is feasible and stationary within tolerance.
@@ -49,7 +52,9 @@ class Result(Node):
     eq_multipliers: PyTree
     ineq_multipliers: PyTree
     stationarity: Array
+    suboptimality: Array
     penalty: Array
+    draws: Array
     steps: Array
     status: Array
     success: Array
@@ -60,8 +65,9 @@ class Result(Node):
     _violated: Array  # Which constraints are beyond their tolerance.
     _layout: Layout
     _estimates: tuple[str, ...]
+    _draws_allowed: int = 0
 
-    _static = ("_layout", "_estimates")
+    _static = ("_layout", "_estimates", "_draws_allowed")
 
     @property
     def estimated(self) -> bool:
@@ -140,6 +146,18 @@ class _Printed:
         return text.replace("\n", "")
 
 
+def on_all_rows(model: Model, certificate: Certificate, key: Array) -> Certificate:
+    """The figures on the held-out rows too, where the model was fitted without them."""
+    if model.num_rows == model.all_rows:
+        return certificate
+    whole = model.on_rows(None)
+    objective, values = whole.evaluate(certificate.x, whole.draw_expectations(key))
+    return certificate._replace(
+        objective=certificate.objective if "objective" in model.expectations else objective,
+        constraints=jnp.where(model.layout.is_eq, certificate.constraints, values),
+    )
+
+
 def assemble(
     model: Model, certificate: Certificate, verdict: Array, steps: Array, penalty: Array
 ) -> Result:
@@ -153,11 +171,13 @@ def assemble(
         eq_multipliers=eq_multipliers,
         ineq_multipliers=ineq_multipliers,
         stationarity=certificate.stationarity,
+        suboptimality=jnp.asarray(certificate.suboptimality, model.dtype),
         penalty=penalty,
+        draws=jnp.asarray(certificate.draws, jnp.int32),
         steps=steps,
         status=verdict % CULPRIT_UNIT,
         success=(verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
-        feasible=~jnp.any(violated) & (verdict != Status.INVALID_INPUT),
+        feasible=certificate.is_feasible(layout) & (verdict != Status.INVALID_INPUT),
         history=None,
         state=None,
         _culprit=verdict // CULPRIT_UNIT,

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 7
     INTERRUPTED = 8
     RESTORED = 9
+    TOO_LITTLE_DATA = 10
 
     @property
     def message(self) -> str:
@@ -47,15 +48,19 @@ _MESSAGES = {
         "keep x there with a domain, or lower a step size that you chose."
     ),
     Status.STALLED: (
-        "Stalled at a feasible point that is not stationary within tolerance. At a kink (`abs`, "
-        "`max`) a minimum ends so too; smooth it to be sure. If the problem loses digits, use "
-        "float64 or loosen `optimality_tol`."
+        "Stalled at a feasible point that could not be shown to be a minimum. If the problem loses "
+        "digits, use float64 or loosen `optimality_tol`. A jump, or a kink inside `cond`, "
+        "`while_loop` or a custom derivative, ends so too."
     ),
     Status.INVALID_INPUT: (
         "Invalid input: the start is not finite, or a traced setting is out of range, such as "
         "`lower > upper` or a negative radius. Outside `jit` and `vmap` an error names the setting."
     ),
     Status.INTERRUPTED: "Interrupted. Go on with `state=result.state`.",
+    Status.TOO_LITTLE_DATA: (
+        "Too little data: the constraints can be met on the sample, but not shown to hold with the "
+        "`confidence` asked for. Add rows or draws, loosen the constraints, or lower `confidence`."
+    ),
     Status.RESTORED: "Restored: the point is feasible within tolerance.",
 }
 

@@ -2,12 +2,14 @@
 
 import functools
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from epsmd_jax._src.support.reductions import max_over, sum_over
 
@@ -49,6 +51,11 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def zeros_of(compute: Callable[[], PyTree]) -> PyTree:
+    """Zeros shaped like the output of `compute`, which is not run."""
+    return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), jax.eval_shape(compute))
+
+
 def ones_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.ones_like, tree)
 
@@ -72,6 +79,11 @@ def total(tree: PyTree) -> Array:
     return functools.reduce(operator.add, map(sum_over, jax.tree.leaves(tree)))
 
 
+def totals(vectors: Sequence[Array]) -> Array:
+    """The sums of vectors of one length, in one pass."""
+    return sum_over(jnp.stack(vectors), 1)
+
+
 def vdot(left: PyTree, right: PyTree) -> Array:
     # Not `jnp.vdot`: a product and a sum fuse, and keep full precision on accelerators.
     return total(mul(left, right))
@@ -85,7 +97,7 @@ def max_abs(tree: PyTree) -> Array:
     return functools.reduce(jnp.maximum, peaks)
 
 
-def norm(tree: PyTree, typical: Array | None = None) -> Array:
+def norm(tree: PyTree, typical: Scalar | None = None) -> Array:
     """The Euclidean norm, with a zero gradient at zero and no overflow in float32.
 
     A `typical` length, right to within a factor of 1e15, saves the search for the largest entry.
@@ -98,7 +110,7 @@ def norm(tree: PyTree, typical: Array | None = None) -> Array:
     return jnp.where(squared == 0, 0, unit * jnp.sqrt(nonzero(squared)))
 
 
-def nonzero(value: Array) -> Array:
+def nonzero(value: Scalar) -> Array:
     """Replaces zeros by ones, to make a divisor safe."""
     return jnp.where(value == 0, 1, value)
 
@@ -129,6 +141,13 @@ def eps(tree: PyTree) -> float:
 
 def tiny(tree: PyTree) -> float:
     return float(jnp.finfo(dtype(tree)).tiny)
+
+
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """`ravel_pytree`, which for a lone vector adds no operation to trace or compile."""
+    if isinstance(tree, Array) and tree.ndim == 1:
+        return tree, lambda flat: flat
+    return ravel_pytree(tree)
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:

@@ -1,6 +1,7 @@
 """The KKT test of a final point, for methods that have none in their steps."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,14 @@ from jax import Array
 from epsmd_jax._src.domains import euclidean
 from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.methods.local import kkt
-from epsmd_jax._src.methods.local.population import Population
+from epsmd_jax._src.methods.local.margins import Margins
 from epsmd_jax._src.methods.local.restoration import Restored, restore_feasibility
 from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.problem.holdout import Holdout
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.problem.population import Population
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support.tree import PyTree, Scalar
 
 # The relative accuracy asked of a run that is noisy, or driven by the user's optimiser.
 LOOSE_PRECISION = 1e-3
@@ -34,16 +37,59 @@ class Certifier:
         return Population(self.model, self.key, self.tolerances.num_samples)
 
     def restore(self, x: PyTree, max_steps: int | Array) -> Restored:
+        if self.tolerances.confidence is None:
+            return self._restore(
+                self.population.constraints, x, max_steps, self._constraint_noise(x)
+            )
+        return self._restore_with_confidence(x, max_steps, self.tolerances.confidence)
+
+    def _restore(
+        self,
+        constraints: Callable[[PyTree], Array],
+        x: PyTree,
+        max_steps: int | Array,
+        noise: Array | float,
+    ) -> Restored:
+        model, tolerance = self.model, self.tolerances.feasibility
         return restore_feasibility(
-            self.population.constraints,
-            self.model.domain,
-            self.model.layout,
+            constraints,
+            model.domain,
+            model.layout,
             x,
-            self.tolerances.feasibility,
-            noise=self._constraint_noise(x),
+            tolerance,
+            noise=noise,
             max_steps=max_steps,
             matrix_free=self.matrix_free,
         )
+
+    def _restore_with_confidence(
+        self, x: PyTree, max_steps: int | Array, confidence: Scalar
+    ) -> Restored:
+        """Keeps the last point that met its margins, and calls it unproven if the bounds fail there."""
+        layout, population = self.model.layout, self.population
+        holdout = Holdout(self.model, confidence, self.key, self.tolerances.num_samples)
+
+        def one_round(carry: tuple[Restored, Margins, Array]) -> tuple[Restored, Margins, Array]:
+            last, margins, _ = carry
+            point = self._restore(
+                lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
+            )
+            met = jnp.all(jnp.abs(layout.clip(point.values)) <= point.tolerance)
+            bounds = point.values.at[layout.num_eq :].set(holdout.upper_bounds(point.x))
+            revised, right = margins.review(
+                layout, bounds, point.values, jnp.asarray(False), point.tolerance
+            )
+            point = point._replace(
+                values=point.values - margins.offsets,
+                steps=last.steps + point.steps,
+                unproven=met & ~right,
+            )
+            kept = tree.where(met | (margins.rounds == 0), point, last)
+            return kept, revised, right | ~met | revised.is_hopeless
+
+        margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
+        start = Restored(x, margins.offsets, margins.offsets, jnp.int32(0), no, no)
+        return jax.lax.while_loop(lambda carry: ~carry[2], one_round, (start, margins, no))[0]
 
     def _constraint_noise(self, x: PyTree) -> Array | float:
         if self.tolerances.feasibility is not None:
@@ -135,4 +181,5 @@ class Certifier:
             point.tolerance,
             stationary,
             point.stuck,
+            unproven=point.unproven,
         )

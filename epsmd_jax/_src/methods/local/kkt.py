@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.methods.local.moves import mirrored
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree, Scalar
+
+_DEFAULT_DRAWS = 2**15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,14 +26,27 @@ class Tolerances(Node):
     feasibility: Scalar | None = None
     optimality: Scalar | None = None
     num_samples: int = 2048
+    max_draws: int | None = None
+    confidence: Scalar | None = None
 
-    _static = ("num_samples",)
+    _static = ("num_samples", "max_draws")
 
     def __post_init__(self) -> None:
         vars(self).update(num_samples=checks.require_count("num_samples", self.num_samples, 2))
+        if self.max_draws is not None:
+            vars(self).update(max_draws=checks.require_count("max_draws", self.max_draws, 2))
         checks.enforce(self.requirements())
 
+    @property
+    def draws(self) -> int:
+        """The size of the default method's last sample. `confidence` takes as many again."""
+        most = self.max_draws or max(_DEFAULT_DRAWS, self.num_samples)
+        return most if self.confidence is None else max(most // 2, 2)
+
     def requirements(self) -> Iterator[checks.Requirement]:
+        if self.confidence is not None:
+            message = "`confidence` must be a probability from 0.5 to below 1, such as 0.95"
+            yield checks.Requirement(self.confidence, lambda c: (c >= 0.5) & (c < 1), message)
         for name in ("feasibility", "optimality"):
             if getattr(self, name) is not None:
                 yield checks.non_negative(f"{name}_tol", getattr(self, name))
@@ -63,6 +78,12 @@ class Certificate(NamedTuple):
     feasibility_tolerance: Array
     stationary: Array
     stuck: Array | bool = False  # No step nearby lowers the violation.
+    suboptimality: Array | float = float("nan")
+    draws: Array | int = 0
+    unproven: Array | bool = False  # The data cannot show the confidence asked for.
+
+    def is_feasible(self, layout: Layout) -> Array:
+        return ~(jnp.any(self.violated(layout)) | self.unproven)
 
     def violated(self, layout: Layout) -> Array:
         return ~(jnp.abs(layout.clip(self.constraints)) <= self.feasibility_tolerance)
@@ -79,10 +100,14 @@ def measure_rows(
     # Including the value keeps the unit sound where a gradient vanishes.
     units = jnp.maximum(jacobian.row_norms(sizes), jnp.abs(values))
     rounding = tree.eps(x) * (jacobian.term_sizes(x) + jnp.abs(values))
+    return Rows(units, rounding, row_tolerance(units, rounding, requested))
+
+
+def row_tolerance(units: Array, rounding: Array, requested: Scalar | None) -> Array:
     if requested is not None:
-        return Rows(units, rounding, jnp.full_like(values, requested))
-    base = 1e-9 if tree.eps(x) < 1e-10 else 1e-6
-    return Rows(units, rounding, jnp.maximum(base * jnp.minimum(units, 1), 4 * rounding))
+        return jnp.full_like(units, requested)
+    base = 1e-9 if tree.eps(units) < 1e-10 else 1e-6
+    return jnp.maximum(base * jnp.minimum(units, 1), 4 * rounding)
 
 
 class Curvature(NamedTuple):
@@ -132,6 +157,16 @@ def stationarity(
     residual = unblocked(domain, x, lagrangian_gradient, limits.metric)
     within = jax.tree.map(lambda r, limit: jnp.abs(r) <= limit, residual, limits.tolerance)
     return tree.max_abs(residual), tree.every(within)
+
+
+def stationarity_at(domain: Domain, x: PyTree, lagrangian_gradient: PyTree) -> Array:
+    """The largest entry of the part of `∇L` that X lets through, over a long move."""
+    if isinstance(domain, Reals):
+        return tree.max_abs(lagrangian_gradient)
+    sizes = domain._sizes(x)
+    force = tree.nonzero(tree.max_abs(tree.mul(lagrangian_gradient, sizes)))
+    metric = domain._admissible(tree.scale(1 / force, tree.mul(sizes, sizes)))
+    return tree.max_abs(unblocked(domain, x, lagrangian_gradient, metric))
 
 
 def unblocked(domain: Domain, x: PyTree, gradient: PyTree, metric: PyTree) -> PyTree:

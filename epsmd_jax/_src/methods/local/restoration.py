@@ -28,6 +28,7 @@ class Restored(NamedTuple):
     tolerance: Array
     steps: Array
     stuck: Array
+    unproven: Array | bool = False
 
 
 class _Search(NamedTuple):

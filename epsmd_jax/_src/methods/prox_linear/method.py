@@ -7,8 +7,7 @@ import optax
 
 from epsmd_jax._src.methods.base import Method, Stepper, StepSize, step_size_requirements
 from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.methods.prox_linear.exact import ExactStepper
-from epsmd_jax._src.methods.prox_linear.noisy import NoisyStepper
+from epsmd_jax._src.methods.prox_linear.refinement import RefinementStepper
 from epsmd_jax._src.methods.prox_linear.training import TrainingStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import checks
@@ -63,6 +62,5 @@ class ProxLinear(Method):
             yield checks.non_negative("patience", self.patience)
 
     def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
-        if self.optimizer is not None or model.has_sampled_constraints:
-            return TrainingStepper(model, tolerances, self)
-        return (NoisyStepper if model.sampled else ExactStepper)(model, tolerances, self)
+        is_driven = self.optimizer is not None or (model.sampled and self.step_size is not None)
+        return (TrainingStepper if is_driven else RefinementStepper)(model, tolerances, self)

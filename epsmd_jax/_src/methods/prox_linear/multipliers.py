@@ -14,7 +14,7 @@ from jax import Array
 
 from epsmd_jax._src.linear.jacobian import MatrixFreeJacobian, linearize
 from epsmd_jax._src.methods.averaging import blend_lengths
-from epsmd_jax._src.methods.prox_linear.penalty_rule import is_scattered
+from epsmd_jax._src.methods.projected.penalty_rule import is_scattered
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar

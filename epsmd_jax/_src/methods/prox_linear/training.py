@@ -1,4 +1,4 @@
-"""The step for sampled constraints or an optax optimiser: one backward pass on the Lagrangian."""
+"""The step for an optax optimiser or a given step size: one backward pass on the Lagrangian."""
 
 from typing import Any, NamedTuple
 
@@ -8,14 +8,12 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.domains import mirror_step
-from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.base import Stepper, step_size_at
 from epsmd_jax._src.methods.local import kkt, moves, restoration
 from epsmd_jax._src.methods.local.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.prox_linear import normal_force, recovery
 from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
-from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize, shorten
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.run import status
 from epsmd_jax._src.support import tree
@@ -24,6 +22,11 @@ from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 
 _AVERAGING_POWER = 5.0
+_CAUTION_FALL, _CAUTION_RISE = 4.0, 1.1
+
+
+class _Plain(NamedTuple):
+    caution: Array  # Shortens the given step size after a step has landed on NaN.
 
 
 class TrainingState(NamedTuple):
@@ -32,7 +35,7 @@ class TrainingState(NamedTuple):
     average: PyTree
     average_weights: Array
     dual: Multipliers
-    driver: Any  # The optimiser's state, or the automatic step size.
+    driver: Any  # The optimiser's state, or `_Plain`.
     mean_direction: PyTree
     failures: Array
 
@@ -51,7 +54,7 @@ class TrainingStepper(Stepper):
             average=x,
             average_weights=dual.weights,
             dual=dual,
-            driver=NoisyStepSize.start(x) if optimizer is None else optimizer.init(x),
+            driver=_Plain(jnp.ones((), model.dtype)) if optimizer is None else optimizer.init(x),
             mean_direction=None if optimizer is None else normal_force.start_mean(model.domain, x),
             failures=jnp.int32(0),
         )
@@ -75,7 +78,7 @@ class TrainingStepper(Stepper):
         stepped = self._advance(state, count, sample, objective, values, direction)
         retreated = state._replace(x=state.previous)
         if self.method.optimizer is None:
-            retreated = retreated._replace(driver=state.driver.back_off())
+            retreated = retreated._replace(driver=_Plain(state.driver.caution / _CAUTION_FALL))
         fault = status.blame(objective, binding, model.layout.num_eq, finite)
         return recovery.settle(model, sample, fault, state, stepped, retreated)
 
@@ -96,7 +99,7 @@ class TrainingStepper(Stepper):
 
         dual = when_any(state.dual.wants_measuring, measured, state.dual)
         if self.method.optimizer is None:
-            moved = self._move_automatically(state, direction, count, sample)
+            moved = self._move_plainly(state, direction, count)
         else:
             moved = self._move_by_optimizer(state, direction, objective, count)
         patience = self.method.patience
@@ -123,28 +126,11 @@ class TrainingStepper(Stepper):
         moved_to, _ = mirror_step(domain, domain.to_dual(x), updates, -1.0)
         return state._replace(x=moved_to, driver=driver, mean_direction=mean)
 
-    def _move_automatically(
-        self, state: TrainingState, direction: PyTree, count: Array, sample: Sample
-    ) -> TrainingState:
-        model, domain, x, rule = self.model, self.model.domain, state.x, state.driver
-        if self.method.step_size is not None:
-            length = rule.caution * step_size_at(self.method.step_size, count, model.dtype)
-            moved_to, _ = mirror_step(domain, domain.to_dual(x), direction, length)
-            return state._replace(
-                x=moved_to, driver=rule.see_move(domain, x, moved_to, tree.ones_like(x), direction)
-            )
-
-        def measured() -> NoisyStepSize:
-            product = hessian(lambda z: model.lagrangian(z, state.dual.weights, sample), x, domain)
-            return rule.see_curvature(domain, x, direction, product, count)
-
-        seen = when_any((count < 100) | state.dual.wants_measuring, measured, rule)
-        metric = tree.where(rule.force > 0, rule, seen).metric(domain, domain._sizes(x))
-        trial, _ = mirror_step(domain, domain.to_dual(x), tree.mul(metric, direction), 1.0)
-        moved_to = shorten(domain, x, trial)
-        return state._replace(
-            x=moved_to, driver=seen.see_move(domain, x, moved_to, metric, direction)
-        )
+    def _move_plainly(self, state: TrainingState, direction: PyTree, count: Array) -> TrainingState:
+        domain, caution = self.model.domain, state.driver.caution
+        length = caution * step_size_at(self.method.step_size, count, self.model.dtype)
+        moved_to, _ = mirror_step(domain, domain.to_dual(state.x), direction, length)
+        return state._replace(x=moved_to, driver=_Plain(jnp.minimum(_CAUTION_RISE * caution, 1)))
 
     def finish(self, state: TrainingState, key: Array) -> kkt.Certificate:
         model = self.model
@@ -158,6 +144,8 @@ class TrainingStepper(Stepper):
             )
             x = tree.where(merits[1] < merits[0], state.x, x)
         restored = certifier.restore(model.domain._lift(x), restoration.MOST_STEPS)
-        if model.has_sampled_constraints:
+        if model.has_sampled_constraints or self.tolerances.confidence is not None:
             return certifier.certify_with(restored, state.average_weights, LOOSE_PRECISION)
-        return certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
+        return certifier.certify(restored.x, LOOSE_PRECISION)._replace(
+            stuck=restored.stuck, unproven=restored.unproven
+        )

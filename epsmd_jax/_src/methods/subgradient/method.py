@@ -101,6 +101,10 @@ class Subgradient(Method):
         )
 
     def _bind(self, model: Model, tolerances: kkt.Tolerances) -> Stepper:
+        if tolerances.confidence is not None:
+            raise ValueError(
+                "`Subgradient` takes no `confidence`; pass it to `restore` afterwards."
+            )
         return _SubgradientStepper(model, tolerances, self)
 
     def _start(self, x: PyTree, sketch_size: int) -> Rule:

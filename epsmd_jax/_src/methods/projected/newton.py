@@ -24,6 +24,7 @@ class Correction(NamedTuple):
     length: Array  # Of the move, in units of `sizes`.
     truncated: Array
     concave: Array
+    gain: Array
 
 
 class _Search(NamedTuple):
@@ -102,9 +103,8 @@ def newton_correction(
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.
     normal = tree.sub(end.residual, proximal(sensitivity(end.residual)))
     tilt = tree.scale(-1.0, tree.add(end.push, normal))
-    return Correction(
-        tilt, end.move, tree.norm(tree.div(end.move, sizes)), end.truncated, end.concave
-    )
+    length, gain = tree.norm(tree.div(end.move, sizes)), tree.vdot(residual, end.move)
+    return Correction(tilt, end.move, length, end.truncated, end.concave, jnp.abs(gain))
 
 
 def _distance_to_sphere(start: PyTree, direction: PyTree, radius: Array) -> Array:

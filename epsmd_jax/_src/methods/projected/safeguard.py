@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.kernels import penalize
+from epsmd_jax._src.kernels import penalty_value
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.survey import Survey
-from epsmd_jax._src.methods.prox_linear.penalty_rule import Weights, is_straying
+from epsmd_jax._src.methods.projected.penalty_rule import Weights, is_straying
+from epsmd_jax._src.problem.approximation import Evaluate
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+
+_MEASURED = Problem(lambda values: values[0], eq=lambda values: values[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Safeguard:
     """
 
     model: Model
+    evaluate: Evaluate
     here: Survey
     objective: Array
     slopes: PyTree
@@ -57,9 +62,9 @@ class Safeguard:
 
     def judge(self, trial: PyTree) -> tuple[Array, Array, Array]:
         """The merit (infinite for a point to refuse), the scaled constraints, and if it strays."""
-        objective, values = self.model.evaluate(trial, {})
+        objective, values = self.evaluate(trial)
         values = values / self.weights.divisors
         violation = self.model.layout.clip(values)
-        merit = penalize(objective, violation, self.weights.penalty)
+        merit = penalty_value(_MEASURED, (objective, violation), self.weights.penalty)
         straying = is_straying(self.violation, tree.norm(violation))
         return jnp.where(jnp.isfinite(merit) & ~straying, merit, jnp.inf), values, straying

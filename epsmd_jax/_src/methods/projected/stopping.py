@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.local import kkt
-from epsmd_jax._src.methods.prox_linear.objective import LocalObjective
-from epsmd_jax._src.methods.prox_linear.penalty_rule import dominates
-from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
+from epsmd_jax._src.methods.projected.objective import LocalObjective
+from epsmd_jax._src.methods.projected.penalty_rule import dominates
+from epsmd_jax._src.methods.projected.safeguard import Safeguard
 from epsmd_jax._src.run import status
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
@@ -24,7 +24,7 @@ _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60
 
 
-class Refuge(NamedTuple):
+class BestIterate(NamedTuple):
     """The least violated point so far."""
 
     x: PyTree
@@ -103,7 +103,7 @@ def first_order_test(
     return limits, multipliers, here.feasible & stationary
 
 
-def is_cornered(safeguard: Safeguard, force: Array) -> Array:
+def is_infeasible_stationary(safeguard: Safeguard, force: Array) -> Array:
     """Whether x is infeasible and stationary for the violation, whatever the objective."""
     domain, here, scales = safeguard.model.domain, safeguard.here, safeguard.weights.divisors
     weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)

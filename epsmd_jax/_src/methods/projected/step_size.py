@@ -6,8 +6,8 @@ Lengths are in units of the domain's sizes, so 1 moves one entry by about its ow
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.prox_linear.newton import Correction
-from epsmd_jax._src.methods.prox_linear.proposals import PlainStep
+from epsmd_jax._src.methods.projected.newton import Correction
+from epsmd_jax._src.methods.projected.proposals import PlainStep
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 

@@ -8,6 +8,7 @@ from jax import Array
 from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.methods.local import kkt
+from epsmd_jax._src.problem.approximation import Evaluate
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
@@ -22,9 +23,15 @@ class LocalObjective(NamedTuple):
     stiffness: Array  # The curvature, likewise.
 
     @classmethod
-    def at(cls, model: Model, x: PyTree, multipliers: Array, sizes: PyTree) -> Self:
-        value, gradient = jax.value_and_grad(model.objective)(x, {})
-        product = hessian(lambda z: model.lagrangian(z, multipliers, {}), x, model.domain)
+    def at(
+        cls, model: Model, evaluate: Evaluate, x: PyTree, multipliers: Array, sizes: PyTree
+    ) -> Self:
+        def lagrangian(z: PyTree) -> Array:
+            objective, values = evaluate(z)
+            return objective + tree.vdot(multipliers, values)
+
+        value, gradient = jax.value_and_grad(lambda z: evaluate(z)[0])(x)
+        product = hessian(lagrangian, x, model.domain)
         curvature = kkt.probe_curvature(product, model.domain, x, sizes)
         force = tree.norm(tree.mul(gradient, sizes))
         stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))

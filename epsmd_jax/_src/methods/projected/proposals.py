@@ -10,8 +10,8 @@ from jax import Array
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.subproblem import Solution, Subproblem
-from epsmd_jax._src.methods.prox_linear.newton import Correction, newton_correction
-from epsmd_jax._src.methods.prox_linear.safeguard import Safeguard
+from epsmd_jax._src.methods.projected.newton import Correction, newton_correction
+from epsmd_jax._src.methods.projected.safeguard import Safeguard
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
@@ -89,7 +89,7 @@ def newton_step(
         proximal,
         subproblem.sensitivity(plain.solution, plain.shift),
         subproblem.sizes,
-        tree.where(probing, random, downhill),
+        tree.add_scaled(downhill, probing, random),
         radius,
         1e-4 if tree.size(x) <= _LARGEST_SOLVED_TIGHTLY else jnp.where(probing, 1e-3, 3e-2),
     )

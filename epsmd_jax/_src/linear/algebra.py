@@ -1,0 +1,131 @@
+"""What a step needs from its linear algebra: derivatives as matrices, and the Newton system.
+
+    (H + diag(shift))·d + Jᵀ·y = a
+            J·d − softness·y = b
+
+Eliminating y leaves `H + diag(shift) + Jᵀ·J/softness`, which is positive definite exactly when the
+step leads to a minimum. So a Cholesky factorisation both solves the system and tests the curvature.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import until_all_done
+
+Functions = Callable[[Array], tuple[Array, Array]]
+Operator = Callable[[Array], Array]
+Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+_MOST_REFINEMENTS = 30
+_REFINED = 1e-3
+_PRODUCTS_AT_ONCE = 128
+
+
+class Slopes(NamedTuple):
+    """The objective and constraints at a point, with their first derivatives."""
+
+    objective: Array
+    gradient: Array
+    values: Array
+    jacobian: Array
+
+
+class Algebra(abc.ABC):
+    """One way to store and factorise. A matrix is a plain array of its entries."""
+
+    @abc.abstractmethod
+    def slopes(self, functions: Functions, point: Array) -> Slopes: ...
+
+    @abc.abstractmethod
+    def hessian(self, product: Operator, like: Array) -> Array:
+        """The matrix, from products with it."""
+
+    @abc.abstractmethod
+    def apply(self, jacobian: Array, direction: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def transpose(self, jacobian: Array, weights: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def diagonal(self, hessian: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def factor(
+        self, hessian: Array, shift: Array, jacobian: Array, softness: Array
+    ) -> tuple[Any, Array]:
+        """The factors, and whether the matrix was positive definite."""
+
+    @abc.abstractmethod
+    def solve(self, factors: Any, jacobian: Array, softness: Array, a: Array, b: Array) -> Any:
+        """`(d, y)`."""
+
+    def _condensed(
+        self, inverse: Operator, jacobian: Array, weights: Array, a: Array, b: Array
+    ) -> tuple[Array, Array]:
+        """`(d, y)`, given the inverse of the matrix that has `Jᵀ·weights·J` added."""
+        direction = inverse(a + self.transpose(jacobian, weights * b))
+        return direction, weights * (self.apply(jacobian, direction) - b)
+
+
+def products(operator: Callable[[Array], Any], seeds: Array) -> Any:
+    """`operator` on each row of `seeds`, in groups that bound the memory."""
+    if len(seeds) <= _PRODUCTS_AT_ONCE:
+        return jax.vmap(operator)(seeds)
+    groups = -(-len(seeds) // _PRODUCTS_AT_ONCE)
+    padded = jnp.pad(seeds, ((0, -len(seeds) % groups), (0, 0))).reshape(groups, -1, seeds.shape[1])
+    images = jax.lax.map(jax.vmap(operator), padded)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(seeds)], images)
+
+
+class _Refinement(NamedTuple):
+    direction: Array
+    multipliers: Array
+    residual: Array
+    search: Array
+    size: Array
+    iteration: Array
+    done: Array
+
+
+def without_padding(solve: Solver, padding: Array, negligible: Array) -> Solver:
+    """A solver for the system whose softness is that of `solve` less `padding`.
+
+    A factorisation needs some softness in every row, or rounding swamps H. That blunts only the few
+    directions in which J is nearly singular, and conjugate gradients on y recover those. They stop
+    once the error in each row is `negligible`, or small beside the right-hand side.
+    """
+
+    def refined(a: Array, b: Array) -> tuple[Array, Array]:
+        goal = tree.total(jnp.maximum(_REFINED * jnp.abs(b), negligible) ** 2 / padding)
+
+        def iterate(s: _Refinement) -> _Refinement:
+            first = s.iteration == 0
+            direction, response = solve(
+                jnp.where(first, a, 0), jnp.where(first, b, -padding * s.search)
+            )
+            image = s.search - response
+            bend = tree.vdot(padding * s.search, image)
+            length = jnp.where(first, 1, jnp.where(s.done | ~(bend > 0), 0, s.size / bend))
+            residual = s.residual - length * image
+            size = tree.vdot(padding * residual, residual)
+            return _Refinement(
+                s.direction + length * direction,
+                s.multipliers + length * response,
+                residual,
+                residual + jnp.where(first, 0, size / tree.nonzero(s.size)) * s.search,
+                size,
+                s.iteration + 1,
+                (length == 0) | ~(size > goal) | (s.iteration >= _MOST_REFINEMENTS),
+            )
+
+        zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+        start = (jnp.zeros_like(a), zeros, zeros, zeros, zero, jnp.int32(0), jnp.asarray(False))
+        return until_all_done(iterate, _Refinement(*start))[:2]
+
+    return refined

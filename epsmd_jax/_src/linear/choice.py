@@ -1,0 +1,42 @@
+"""Picks the linear algebra for a problem, from its size and its sparsity."""
+
+import warnings
+
+import jax
+from jax import Array
+
+from epsmd_jax._src.linear import sparsity
+from epsmd_jax._src.linear.algebra import Algebra, Functions
+from epsmd_jax._src.linear.dense import Dense
+from epsmd_jax._src.linear.sparse import Sparse
+
+_LARGEST_ALWAYS_DENSE = 160
+_LARGEST_DENSE = 2500
+_MOST_DENSE_ENTRIES = 2**26
+# Below this size a dense factorisation is quick enough that the extra is not worth a warning.
+_LARGEST_WITHOUT_WARNING = 1000
+
+
+def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
+    """A banded or general sparse factorisation, if the problem is large and has the pattern."""
+    if like.size <= _LARGEST_ALWAYS_DENSE:
+        return None
+    if sparsity.has_extra():
+        patterns = sparsity.detect(functions, like)
+        return patterns and Sparse.of(patterns)
+    if like.size > _LARGEST_WITHOUT_WARNING and sparsity.may_be_sparse(functions, like):
+        warnings.warn(
+            f"This problem has {like.size} variables and looks sparse. Install epsmd_jax with the "
+            "`sparse` extra to solve it far faster.",
+            stacklevel=2,
+        )
+    return None
+
+
+def choose_algebra(
+    functions: Functions, like: Array, has_forward_mode: bool, force: bool = False
+) -> Algebra | None:
+    """Sparse, or dense if that fits or is `force`d; `None` leaves the problem to products."""
+    rows = jax.eval_shape(functions, like)[1].size
+    fits = like.size <= _LARGEST_DENSE and like.size * rows <= _MOST_DENSE_ENTRIES
+    return sparse_algebra(functions, like) or (Dense(has_forward_mode) if fits or force else None)

@@ -1,0 +1,53 @@
+"""Derivatives as full matrices."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.linear import cholesky
+from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.reductions import sum_over
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense(Algebra):
+    has_forward_mode: bool
+
+    def slopes(self, functions: Functions, point: Array) -> Slopes:
+        (objective, values), pullback = jax.vjp(functions, point)
+        (gradient,) = pullback((jnp.ones_like(objective), jnp.zeros_like(values)))
+        if self.has_forward_mode and values.size > point.size:
+            _, pushforward = jax.linearize(lambda z: functions(z)[1], point)
+            jacobian = products(pushforward, jnp.eye(point.size, dtype=point.dtype)).T
+        else:
+            _, pullback = jax.vjp(lambda z: functions(z)[1], point)
+            (jacobian,) = products(pullback, jnp.eye(values.size, dtype=point.dtype))
+        return Slopes(objective, gradient, values, jacobian)
+
+    def hessian(self, product: Operator, like: Array) -> Array:
+        return products(product, jnp.eye(like.size, dtype=like.dtype))
+
+    def apply(self, jacobian: Array, direction: Array) -> Array:
+        return cholesky.matvec(jacobian, direction)
+
+    def transpose(self, jacobian: Array, weights: Array) -> Array:
+        return cholesky.vecmat(weights, jacobian)
+
+    def diagonal(self, hessian: Array) -> Array:
+        return sum_over(jnp.where(jnp.eye(len(hessian), dtype=bool), hessian, 0), 1)
+
+    def factor(
+        self, hessian: Array, shift: Array, jacobian: Array, softness: Array
+    ) -> tuple[Array, Array]:
+        on_diagonal = jnp.where(jnp.eye(shift.size, dtype=bool), shift[None], 0)
+        factors = cholesky.factor(hessian + on_diagonal + cholesky.gram(jacobian, 1 / softness))
+        return factors, tree.total(self.diagonal(factors)) < np.inf
+
+    def solve(
+        self, factors: Array, jacobian: Array, softness: Array, a: Array, b: Array
+    ) -> tuple[Array, Array]:
+        return self._condensed(lambda v: cholesky.solve(factors, v), jacobian, 1 / softness, a, b)

@@ -1,0 +1,166 @@
+"""Derivatives as sparse matrices, from a few products along the colours of their patterns."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from epsmd_jax._src.linear import cholesky
+from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
+from epsmd_jax._src.linear.banded import Banded
+from epsmd_jax._src.linear.general import General
+from epsmd_jax._src.linear.sparsity import Patterns
+
+# A long row, such as a sum over all variables, would fill the matrix. A few are kept out of it.
+_LONGEST_SHORT_ROW = 32
+_MOST_LONG_ROWS = 512
+_DENSEST = 0.1
+_MOST_FOR_EACH_VARIABLE = 400
+
+
+class _Factors(NamedTuple):
+    sparse: Any
+    responses: Array  # The sparse matrix's inverse times each long row.
+    border: Array  # The factor of the system in the long rows' multipliers.
+
+
+class Sparse(Algebra):
+    """J holds its short rows' entries, then its long rows in full. H holds its lower triangle."""
+
+    def __init__(self, patterns: Patterns, is_long: np.ndarray) -> None:
+        import asdex
+
+        self._shape = patterns.jacobian.shape
+        self._long = np.flatnonzero(is_long)
+        self._is_short = ~is_long
+        short = scipy.sparse.csr_array(patterns.jacobian.multiply(self._is_short[:, None]))
+        short.eliminate_zeros()
+        entries, full = short.tocoo(), patterns.hessian.tocoo()
+        self._rows, self._columns = entries.row, entries.col
+        self._column_colours = np.zeros(self._shape[1], int)
+        if entries.nnz:
+            self._column_colours, _ = asdex.color_cols(
+                asdex.SparsityPattern(*entries.coords, self._shape)
+            )
+
+        pattern = asdex.SparsityPattern(*full.coords, full.shape)
+        colouring = asdex.hessian_coloring_from_sparsity(pattern)
+        self._hessian_colours, lower = colouring.colors, full.row >= full.col
+        # Decompressing the places themselves shows where each entry is read from.
+        with jax.ensure_compile_time_eval():
+            places = np.arange(colouring.num_colors * full.shape[0], dtype=np.int32)
+            sources = asdex.decompress_data(
+                jnp.asarray(places).reshape(-1, full.shape[0]), colouring
+            )
+        self._hessian_sources = np.asarray(sources)[lower]
+        self._diagonal = np.flatnonzero((full.row == full.col)[lower])
+
+        self._pairs = _pairs_within_rows(short)
+        filled = scipy.sparse.csr_array(patterns.hessian + short.T @ short)
+        self._storage = Banded.of(filled) or General(filled)
+        self._hessian_slots = self._storage.slots(full.row[lower], full.col[lower])
+        self._pair_slots = self._storage.slots(*(self._columns[side] for side in self._pairs))
+
+    @classmethod
+    def of(cls, patterns: Patterns) -> Self | None:
+        """The algebra for these patterns, or `None` if they would fill too much of the matrix."""
+        lengths, size = np.diff(patterns.jacobian.indptr), patterns.hessian.shape[0]
+        is_long = lengths > _LONGEST_SHORT_ROW
+        is_long &= is_long.sum() <= min(_MOST_LONG_ROWS, size // 4)
+        filled = patterns.hessian.nnz + np.sum(lengths[~is_long].astype(float) ** 2)
+        fits = filled <= size * min(_DENSEST * size, _MOST_FOR_EACH_VARIABLE)
+        return cls(patterns, is_long) if fits else None
+
+    def _split(self, jacobian: Array) -> tuple[Array, Array]:
+        count = self._rows.size
+        return jacobian[:count], jacobian[count:].reshape(self._long.size, self._shape[1])
+
+    def slopes(self, functions: Functions, point: Array) -> Slopes:
+        objective, gradient = jax.value_and_grad(lambda z: functions(z)[0])(point)
+        values, pullback = jax.vjp(lambda z: functions(z)[1], point)
+        # Transposing the pullback works for a `custom_vjp` too, which has no forward mode.
+        _, pushforward = jax.vjp(pullback, jnp.zeros_like(values))
+        images = products(lambda d: pushforward((d,))[0], _seeds(self._column_colours, point.dtype))
+        short = _take(
+            images.ravel(), self._column_colours[self._columns] * values.size + self._rows
+        )
+        (long,) = products(pullback, jax.nn.one_hot(self._long, values.size, dtype=point.dtype))
+        return Slopes(objective, gradient, values, jnp.concatenate([short, long.ravel()]))
+
+    def hessian(self, product: Operator, like: Array) -> Array:
+        images = products(product, _seeds(self._hessian_colours, like.dtype))
+        return _take(images.ravel(), self._hessian_sources)
+
+    def apply(self, jacobian: Array, direction: Array) -> Array:
+        short, long = self._split(jacobian)
+        image = jnp.zeros(self._shape[0], direction.dtype)
+        image = _add(image, self._rows, short * _take(direction, self._columns))
+        return _add(image, self._long, cholesky.matvec(long, direction))
+
+    def transpose(self, jacobian: Array, weights: Array) -> Array:
+        short, long = self._split(jacobian)
+        image = cholesky.vecmat(_take(weights, self._long), long)
+        return _add(image, self._columns, short * _take(weights, self._rows))
+
+    def diagonal(self, hessian: Array) -> Array:
+        return _take(hessian, self._diagonal)
+
+    def factor(
+        self, hessian: Array, shift: Array, jacobian: Array, softness: Array
+    ) -> tuple[_Factors, Array]:
+        (short, long), (first, second) = self._split(jacobian), self._pairs
+        terms = _take(short, first) * _take(short, second) / _take(softness, self._rows[first])
+        entries = _add(jnp.zeros(self._storage.capacity, shift.dtype), self._hessian_slots, hessian)
+        entries = _add(entries, self._hessian_slots[self._diagonal], shift)
+        factors, definite = self._storage.factor(_add(entries, self._pair_slots, terms))
+        if not self._long.size:
+            return _Factors(factors, long, long), definite
+        responses = jax.lax.map(lambda row: self._storage.solve(factors, row), long)
+        coupling = jnp.matmul(long, responses.T, precision="highest")
+        border = cholesky.factor(coupling + jnp.diag(_take(softness, self._long)))
+        return _Factors(factors, responses, border), definite & jnp.all(jnp.isfinite(border))
+
+    def solve(
+        self, factors: _Factors, jacobian: Array, softness: Array, a: Array, b: Array
+    ) -> tuple[Array, Array]:
+        weights = jnp.where(self._is_short, 1 / softness, 0)
+        rhs = a + self.transpose(jacobian, weights * b)
+        direction, forces = self._storage.solve(factors.sparse, rhs), b[:0]
+        if self._long.size:
+            misses = cholesky.matvec(self._split(jacobian)[1], direction) - _take(b, self._long)
+            forces = cholesky.solve(factors.border, misses)
+            direction -= cholesky.vecmat(forces, factors.responses)
+        return direction, _add(weights * (self.apply(jacobian, direction) - b), self._long, forces)
+
+
+def _pairs_within_rows(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's number, paired with its own and with every earlier one's in its row."""
+    numbers = np.arange(matrix.nnz)
+    partners = numbers - np.repeat(matrix.indptr[:-1], np.diff(matrix.indptr)) + 1
+    first = np.repeat(numbers, partners)
+    return first, first - (
+        np.arange(first.size) - np.repeat(np.cumsum(partners) - partners, partners)
+    )
+
+
+def _seeds(colours: np.ndarray, dtype: Any) -> Array:
+    return jax.nn.one_hot(colours.astype(np.int32), colours.max() + 1, dtype=dtype, axis=0)
+
+
+def _take(vector: Array, places: np.ndarray) -> Array:
+    if not places.size:
+        return vector[:0]
+    return vector.at[places.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def _add(vector: Array, places: np.ndarray, terms: Array) -> Array:
+    if not places.size:
+        return vector
+    return vector.at[places.astype(np.int32)].add(
+        terms, mode="promise_in_bounds", wrap_negative_indices=False
+    )

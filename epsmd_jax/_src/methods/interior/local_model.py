@@ -1,0 +1,147 @@
+"""The problem to second order at one point, and the units in which to measure it."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.linear.algebra import Algebra, Slopes
+from epsmd_jax._src.methods.interior.geometry import Geometry
+from epsmd_jax._src.support import tree
+
+# An entry's own size is trusted unless the functions suggest one over this many times larger.
+_MOST_ENLARGEMENT = 100.0
+_SUGGESTED_SHARE = 0.1
+# An entry that has shrunk keeps this share of its size, so that a minimum at zero has a scale.
+_MOST_BEND = 100.0
+_LEAST_SHARE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalModel:
+    """Every figure changes with the units of x, f and each row as its formula says it should.
+
+    Attributes:
+        hessian: The Lagrangian's.
+        sizes: The length of a large move, for each entry.
+        fallback: The objective's scale, for where it has no gradient.
+        strength: The penalty; infinite until it is known.
+    """
+
+    algebra: Algebra
+    geometry: Geometry
+    point: Array
+    slopes: Slopes
+    hessian: Array
+    sizes: Array
+    fallback: Array
+    strength: Array
+
+    def apply(self, direction: Array) -> Array:
+        return self.algebra.apply(self.slopes.jacobian, direction)
+
+    def transpose(self, weights: Array) -> Array:
+        return self.algebra.transpose(self.slopes.jacobian, weights)
+
+    @functools.cached_property
+    def curvature(self) -> Array:
+        return jnp.abs(self.algebra.diagonal(self.hessian))
+
+    @functools.cached_property
+    def _sums(self) -> Array:
+        """The gradient's and the curvature's effect over a large move, then over one as long as x."""
+        slope, near = jnp.abs(self.slopes.gradient), jnp.abs(self.point) + _LEAST_SHARE * self.sizes
+        terms = [
+            slope * self.sizes,
+            self.curvature * self.sizes**2,
+            slope * near,
+            self.curvature * near**2,
+        ]
+        return tree.totals(terms)
+
+    @property
+    def is_flat(self) -> Array:
+        return self._sums[0] + self._sums[1] == 0
+
+    @functools.cached_property
+    def force(self) -> Array:
+        """How much the objective changes over a large move, to first order."""
+        return jnp.where(self._sums[0] > 0, self._sums[0], self.scale)
+
+    @functools.cached_property
+    def scale(self) -> Array:
+        """Likewise for the Lagrangian, to second order. The endless curvature of a kink, or beside a
+        logarithm's pole, says nothing about the other directions, and counts only so far."""
+        slope = jnp.where(self._sums[0] > 0, self._sums[0], self.fallback)
+        return slope + jnp.minimum(
+            self._sums[1], _MOST_BEND * (slope + self.fallback + self.strength)
+        )
+
+    @property
+    def stiffness(self) -> Array:
+        """The scale for one entry."""
+        return self.scale / self.point.size
+
+    @functools.cached_property
+    def value(self) -> Array:
+        """The size of the objective's terms, against which a gain is small or large."""
+        return jnp.where(self._sums[0] > 0, self._sums[2], _LEAST_SHARE * self.scale)
+
+    @property
+    def bend(self) -> Array:
+        """The size of its quadratic terms, which may cancel."""
+        return self._sums[3]
+
+    def row_units(self, sizes: Array) -> Array:
+        # Including the value keeps the unit sound where a gradient vanishes.
+        squares = self.algebra.apply(self.slopes.jacobian**2, sizes**2)
+        return jnp.maximum(jnp.sqrt(squares), jnp.abs(self.slopes.values))
+
+    @functools.cached_property
+    def units(self) -> Array:
+        return self.row_units(self.sizes)
+
+    @functools.cached_property
+    def rounding(self) -> Array:
+        """Each row's rounding error."""
+        terms = self.algebra.apply(jnp.abs(self.slopes.jacobian), jnp.abs(self.point))
+        return tree.eps(terms) * (terms + jnp.abs(self.slopes.values))
+
+    def suggested_sizes(self) -> Array:
+        """Completes `sizes`, which are zero where neither x nor the domain gives a length.
+
+        An entry's size is then the move that changes some function as much as the others do.
+        """
+        known, slope, curvature = self.sizes, jnp.abs(self.slopes.gradient), self.curvature
+        change = tree.max_abs(tree.finite_or_zero(slope * known + curvature * known**2))
+        newton_gain = tree.max_abs(tree.finite_or_zero(slope**2 / curvature))
+        change = jnp.where(
+            change > 0,
+            change,
+            jnp.where(newton_gain > 0, newton_gain, jnp.abs(self.slopes.objective)),
+        )
+        rates = tree.finite_or_zero((slope / change) ** 2 + curvature / change)
+        row_weights = tree.finite_or_zero(self.units**-2) * self.geometry.is_elastic
+        squares = self.slopes.jacobian**2
+        touching = self.algebra.transpose(jnp.sign(squares), jnp.sign(row_weights))
+        rates += tree.finite_or_zero(self.algebra.transpose(squares, row_weights) / touching)
+        suggested = jnp.where(rates > 0, rates**-0.5, 0)
+        enlarged = jnp.clip(_SUGGESTED_SHARE * suggested, known, _MOST_ENLARGEMENT * known)
+        return jnp.minimum(
+            jnp.where(known > 0, enlarged, tree.nonzero(suggested)), _widths(self.geometry)
+        )
+
+
+def _widths(geometry: Geometry) -> Array:
+    return jnp.where(
+        geometry.pinned, jnp.inf, geometry.chart.side("upper") - geometry.chart.side("lower")
+    )
+
+
+def known_sizes(geometry: Geometry, point: Array) -> Array:
+    """The lengths that the start and the domain give, and zero where they give none."""
+    chart, widths = geometry.chart, _widths(geometry)
+    own = jnp.maximum(jnp.abs(point), chart.typical)
+    reach = jnp.maximum(*(tree.finite_or_zero(jnp.abs(chart.side(s))) for s in ("lower", "upper")))
+    return jnp.minimum(jnp.where(own > 0, own, _SUGGESTED_SHARE * reach), widths)

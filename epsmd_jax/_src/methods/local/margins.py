@@ -1,0 +1,57 @@
+"""Margins that make up for what the steps cannot follow: a hard count, or a confidence bound.
+
+The steps solve the constraints plus a margin. The true figures are then measured, the margins move
+by the difference, and the steps go on, until the true figures hold with little room to spare.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.problem.layout import Layout
+
+MOST_ROUNDS = 30
+_FIRST_AIM = 0.005
+
+
+class Margins(NamedTuple):
+    """Attributes:
+    offsets: The margins.
+    aims: How far inside each inequality to aim. Each miss doubles it, so the rounds end.
+    misses: By how much the last round missed that aim.
+    reversals: How often a row has overshot. Each time halves its later corrections.
+    """
+
+    offsets: Array
+    aims: Array
+    misses: Array
+    reversals: Array
+    rounds: Array
+
+    @classmethod
+    def start(cls, size: int, dtype: Any) -> Self:
+        zeros = jnp.zeros(size, dtype)
+        return cls(zeros, zeros, zeros, zeros, jnp.int32(0))
+
+    def review(
+        self, layout: Layout, true: Array, assumed: Array, binding: Array, tolerance: Array
+    ) -> tuple[Self, Array]:
+        """The next margins, and whether these were right. `assumed` includes them."""
+        violated = ~(jnp.abs(layout.clip(true)) <= tolerance)
+        wasteful = binding & ~layout.is_eq & (true < -3 * self.aims - tolerance)
+        missed = violated | wasteful
+        aims = jnp.maximum(
+            jnp.where(missed, 2 * self.aims, self.aims), _FIRST_AIM * jnp.abs(true - assumed)
+        )
+        aims = jnp.where(layout.is_eq, 0, aims)
+        misses = true + aims - assumed
+        reversals = self.reversals + (
+            missed & (misses * self.misses < 0) & (jnp.abs(misses) > jnp.abs(self.misses) / 2)
+        )
+        offsets = self.offsets + misses * 0.5**reversals
+        return type(self)(offsets, aims, misses, reversals, self.rounds + 1), ~jnp.any(missed)
+
+    @property
+    def is_hopeless(self) -> Array:
+        return (self.rounds >= MOST_ROUNDS) | ~jnp.all(jnp.isfinite(self.offsets))

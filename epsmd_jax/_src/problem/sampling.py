@@ -1,0 +1,105 @@
+"""The samples on which a stochastic problem is solved: blocks of draws, ever more of them."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.problem.model import Draws, Model, Sample
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+GROWTH = 8
+_DRAWS_IN_A_BLOCK = (8, 512)
+_NUMBERS_IN_A_BLOCK = 2**18
+# A sample of up to this many numbers is drawn once and kept; a larger one, at every use.
+_MOST_STORED = 2**21
+_ROWS_IN_A_BLOCK = 2048
+# A first sample much smaller than this would be overfitted.
+_FEWEST_DRAWS, _DRAWS_FOR_EACH_VARIABLE = 400, 8
+
+
+class Source(NamedTuple):
+    """Where a run's blocks come from. `stored` holds them all, along a leading axis, if they fit."""
+
+    key: Array
+    anchor: PyTree
+    stored: Sample | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Attributes:
+    block: The draws, or rows, in a block.
+    blocks: How many blocks each stage has. A stage's sample holds the one before.
+    ends_on_all_rows: Whether one more stage follows, with no sampling.
+    """
+
+    model: Model
+    block: int
+    blocks: tuple[int, ...]
+    ends_on_all_rows: bool
+
+    @classmethod
+    def of(cls, model: Model, x: PyTree, max_draws: int) -> Self:
+        fewest = max(_FEWEST_DRAWS, _DRAWS_FOR_EACH_VARIABLE * tree.size(x))
+        if not model.expectations:
+            blocks = _shrinking(model.num_rows // _ROWS_IN_A_BLOCK, fewest / _ROWS_IN_A_BLOCK)
+            return cls(model, _ROWS_IN_A_BLOCK, blocks[:-1] if model.minibatches else (), True)
+        numbers = tree.size((x, jax.eval_shape(model.draw_expectations, jax.random.key(0))))
+        widest = int(np.clip(_NUMBERS_IN_A_BLOCK // numbers, *_DRAWS_IN_A_BLOCK))
+        count = 2 * -(-max_draws // (2 * widest))
+        return cls(model, max_draws // count, _shrinking(count, fewest * count / max_draws), False)
+
+    @property
+    def last_stage(self) -> int:
+        return len(self.blocks) - 1 + self.ends_on_all_rows
+
+    def blocks_at(self, stage: Array) -> Array:
+        return jnp.asarray(self.blocks, jnp.int32)[jnp.clip(stage, 0, len(self.blocks) - 1)]
+
+    def draws_at(self, stage: Array) -> Array:
+        sizes = [self.block * count for count in self.blocks] + [self.model.num_rows]
+        return jnp.asarray(sizes, jnp.int32)[stage]
+
+    def source(self, key: Array, anchor: PyTree, store: bool) -> Source:
+        if not (store and self.model.expectations):
+            return Source(key, anchor, None)
+        numbers = tree.size(jax.eval_shape(self.model.draw_expectations, key))
+        if numbers * self.block * self.blocks[-1] > _MOST_STORED:
+            return Source(key, anchor, None)
+        blocks = jnp.arange(self.blocks[-1], dtype=jnp.int32)
+        return Source(key, anchor, jax.lax.map(lambda n: self._draw(key, n, anchor), blocks))
+
+    def sample(self, source: Source, number: Array | int) -> Sample:
+        if not self.blocks:
+            return {}
+        if source.stored is None:
+            return self._draw(source.key, jnp.int32(number), source.anchor)
+        return jax.tree.map(
+            lambda leaf: jax.lax.dynamic_index_in_dim(
+                leaf, number, 0, False, allow_negative_indices=False
+            ),
+            source.stored,
+        )
+
+    def _draw(self, key: Array, number: Array, anchor: PyTree) -> Sample:
+        """One block. A draw that gives NaN at `anchor` too is itself at fault, and is left out."""
+        model = self.model
+        key = jax.random.fold_in(key, number)
+        if not model.expectations:
+            return model.draw_rows(key, self.block)
+        draws = jax.vmap(model.draw_expectations)(jax.random.split(key, self.block))
+        weights = jnp.ones(self.block, model.dtype)
+        return {
+            name: model.usable(name, anchor, Draws(drawn, weights)) for name, drawn in draws.items()
+        }
+
+
+def _shrinking(blocks: int, fewest: float) -> tuple[int, ...]:
+    """Even counts, so that the two halves of a sample can be compared, ending in `blocks`."""
+    smaller = 2 * -(-blocks // (2 * GROWTH))
+    return (*_shrinking(smaller, fewest), blocks) if fewest <= smaller <= blocks / 3 else (blocks,)

@@ -1,0 +1,138 @@
+"""Smooth stand-ins for functions with kinks, each within about `width` of its original.
+
+They are what a log barrier makes of the inequalities behind a kink. Their curvature fades as a
+power of the distance, not exponentially, so Newton's method sees a kink from afar.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.support import tree
+
+_BISECTIONS = 70
+
+
+class Width(NamedTuple):
+    """Attributes:
+    size: How far the rounding reaches.
+    caution: If given, the curvature is a primal-dual method's, whose dual is the slope at this
+        many times the size (Chan, Golub and Mulet, 1999). Newton's step then does not overshoot a
+        kink that has just been sharpened. Values and slopes do not change.
+    """
+
+    size: Array
+    caution: Array | None = None
+
+
+def _stiffening(argument: Array, square: Array, weight: Array, width: Width) -> Array | float:
+    """Zero, as is its slope, with the added curvature. `square` is the distance from the kink's."""
+    if width.caution is None:
+        return 0.0
+    fixed = jax.lax.stop_gradient
+    added = jax.lax.rsqrt(1 + square) - jax.lax.rsqrt(width.caution**2 + square)
+    return fixed(weight * added / (1 + square)) * (argument - fixed(argument)) ** 2 * width.size / 2
+
+
+def maximum(a: Array, b: Array, width: Width) -> Array:
+    """`(a + b + √((a − b)² + width²))/2`, in a form that loses no digits."""
+    finite = jnp.isfinite(a - b)
+    distance = jnp.where(finite, jnp.where(a > b, a - b, b - a), 0) / width.size
+    rounding = width.size / (2 * (jnp.sqrt(1 + distance**2) + distance))
+    rounding += _stiffening(distance, distance**2, distance**2 / 2, width)
+    return jnp.where((a > b) | (a != a), a, b) + jnp.where(finite, rounding, 0)
+
+
+def minimum(a: Array, b: Array, width: Width) -> Array:
+    return -maximum(-a, -b, width)
+
+
+def root(square: Array, width: Width) -> Array:
+    """Rounds the tip of a norm."""
+    ratio = square / width.size**2
+    rounded = jnp.sqrt(square + width.size**2) + _stiffening(
+        ratio, ratio, jnp.asarray(0.25, ratio.dtype), width
+    )
+    return jnp.where(square < 0, jnp.nan, rounded)
+
+
+def select(margin: Array, if_positive: Array, otherwise: Array, hard: Array, width: Width) -> Array:
+    """A blend of the branches that stays convex where they meet in a convex kink."""
+    usable = jnp.isfinite(margin) & jnp.isfinite(if_positive - otherwise)
+    ratio = jnp.where(usable, margin, 0) / width.size
+    weight = (1 + ratio / (1 + jnp.sqrt(1 + ratio**2))) / 2
+    high, low = jnp.where(usable, if_positive, 0), jnp.where(usable, otherwise, 0)
+    blend = weight * high + (1 - weight) * low
+    blend += _stiffening(ratio, ratio**2, ratio * (high - low) / (2 * width.size), width)
+    return jnp.where(usable, blend, hard)
+
+
+def largest(values: Array, width: Width) -> Array:
+    """The maximum along the last axis, by a tournament."""
+    while values.shape[-1] > 1:
+        half = values.shape[-1] // 2
+        winners = maximum(values[..., :half], values[..., half : 2 * half], width)
+        values = jnp.concatenate([values[..., 2 * half :], winners], axis=-1)
+    return values[..., 0]
+
+
+def sort(values: Array, width: Width) -> Array:
+    """Sorts along the last axis, by a bitonic network of smooth comparisons."""
+    size = values.shape[-1]
+    stages = range(1, (size - 1).bit_length() + 1)
+    masks = [m for k in stages for m in (2**k - 1, *(2**j for j in reversed(range(k - 1))))]
+    places = jnp.arange(size, dtype=jnp.int32)
+
+    def exchange(values: Array, mask: Array) -> tuple[Array, None]:
+        partners = places ^ mask
+        others = jnp.take(values, partners, axis=-1, mode="clip")
+        sign = jnp.broadcast_to(jnp.where(partners < places, 1, -1), values.shape).astype(
+            values.dtype
+        )
+        exchanged = sign * maximum(sign * values, sign * others, width)
+        return jnp.where(jnp.broadcast_to(partners < size, values.shape), exchanged, values), None
+
+    return jax.lax.scan(exchange, values, np.array(masks, np.int32))[0]
+
+
+def spectrum(ascending: Array, width: Width) -> Array:
+    """Smooths eigenvalues. Unlike a network this is symmetric, as it must be where they cross.
+
+    The sum of the k largest is the least value of `k·t + Σ max(λ − t, 0)` over t.
+    """
+    size = ascending.shape[-1]
+    if size == 1:
+        return ascending
+    if ascending.ndim > 1:
+        return jax.vmap(spectrum, (0, None))(ascending, width)
+    counts = jnp.arange(1, size, dtype=ascending.dtype)
+
+    def sums(levels: Array, values: Array) -> Array:
+        excess = values[None] - levels[:, None]
+        return counts * levels + jnp.sum(maximum(excess, jnp.zeros_like(excess), width), axis=1)
+
+    def slopes(levels: Array, values: Array) -> Array:
+        return jax.grad(lambda t: jnp.sum(sums(t, values)))(levels)
+
+    fixed = jax.lax.stop_gradient(ascending)
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        rising = slopes(middle, fixed) > 0
+        return jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])
+
+    reach = size * width.size
+    levels, _ = jax.lax.fori_loop(
+        0, _BISECTIONS, bisect, (fixed[-2::-1] - reach, fixed[:0:-1] + reach)
+    )
+    # One Newton step on the levels makes their first derivative, and so the sums' second, exact.
+    slope, bend = jax.jvp(lambda t: slopes(t, fixed), (levels,), (jnp.ones_like(levels),))
+    steady = bend * width.size > tree.eps(bend) ** 0.75
+    levels -= jnp.where(steady, (slopes(levels, ascending) - slope) / jnp.where(steady, bend, 1), 0)
+    totals = jnp.concatenate(
+        [jnp.zeros(1, fixed.dtype), sums(levels, ascending), jnp.sum(ascending)[None]]
+    )
+    return jnp.diff(totals)[::-1]
