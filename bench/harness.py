@@ -1,12 +1,15 @@
 """Timing, time limits and tables for the benchmarks."""
 
+import contextlib
 import itertools
 import multiprocessing
 import os
 import platform
+import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +58,17 @@ def in_fresh_process(function: Callable[..., Any], *args: Any, limit: float) -> 
         process.join()
 
 
+@contextlib.contextmanager
+def using_package(folder: Path | None) -> Iterator[None]:
+    """Fresh processes started here import `epsmd_jax` from `folder`, such as an earlier release."""
+    before = list(sys.path)
+    sys.path[:0] = [] if folder is None else [str(folder)]
+    try:
+        yield
+    finally:
+        sys.path[:] = before
+
+
 def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     header = list(header)
     for row in itertools.chain((header, ["---"] * len(header)), rows):
@@ -64,7 +78,7 @@ def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
 
 def print_machine() -> None:
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{len(os.sched_getaffinity(0))} cores, {platform.machine()}, Python {platform.python_version()}, "
         f"JAX {jax.__version__} on {jax.default_backend()}\n"
     )
 

@@ -20,11 +20,12 @@ import numpy as np
 import epsmd_jax as ep
 from bench import harness
 from bench.peers import classical, in_jax
-from bench.problems.hock_schittkowski import OPTIMA, Case, load
+from bench.problems.hock_schittkowski import OPTIMA, Case, in_random_units, load
 from bench.problems.paper import with_gradient_noise
 
 NOISES = (0.1, 1.0)
 SEEDS = 5
+DRAWS = 10_000
 FEASIBLE = 1e-6
 # For each column, the bounds on the error and on the violation.
 COLUMNS = {"0": (1e-4, FEASIBLE), "0.1": (1e-3, FEASIBLE), "1.0": (1e-3, FEASIBLE)}
@@ -50,10 +51,35 @@ def noisy_solve(case: Case, key, noise, **options) -> ep.Result:
 
 def prox_linear(case: Case):
     exact = ep.solve(case.problem, case.start)
-    noisy = over_noises(lambda key, noise: noisy_solve(case, key, noise))
-    return {"0": (exact.x, exact.success)} | {
-        n: (r.x[:, None], r.success[:, None]) for n, r in noisy.items()
-    }
+    return {"0": (exact.x, exact.success)}
+
+
+def prox_linear_noisy(case: Case):
+    def sample(key):
+        return jax.random.normal(key, case.start.shape)
+
+    plain = case.problem
+    problem = ep.Problem(
+        ep.Expectation(lambda x, draw, noise: plain.objective(x) + noise * draw @ x, sample),
+        eq=plain.eq and (lambda x, noise: plain.eq(x)),
+        ineq=plain.ineq and (lambda x, noise: plain.ineq(x)),
+        domain=plain.domain,
+    )
+
+    def seeds(noise: float):
+        keys = jax.random.split(jax.random.key(0), SEEDS)
+        results = [
+            ep.solve(problem, case.start, args=(noise,), key=key, max_draws=DRAWS) for key in keys
+        ]
+        return np.array([[r.x] for r in results]), np.array([[r.success] for r in results])
+
+    return {str(noise): seeds(noise) for noise in NOISES}
+
+
+def prox_linear_rescaled(case: Case):
+    rescaled, units = in_random_units(case, seed=0)
+    result = ep.solve(rescaled.problem, rescaled.start)
+    return {"0": (result.x * units, result.success)}
 
 
 def prox_linear_float32(case: Case):
@@ -99,6 +125,20 @@ def _classical(solver):
     return run
 
 
+def slsqp_on_the_mean(case: Case):
+    """The mean of the draws adds one fixed vector to the gradient, and its slope to the values."""
+    derivatives = classical.Derivatives(case.problem, case.start)
+    objective, gradient = derivatives.objective, derivatives.gradient
+
+    def run(noise: float, seed: int):
+        tilt = noise * np.random.default_rng(seed).standard_normal((DRAWS, case.start.size)).mean(0)
+        derivatives.objective = lambda x: objective(x) + tilt @ x
+        derivatives.gradient = lambda *inputs: gradient(*inputs) + tilt
+        return classical.slsqp(derivatives, 0.0, seed)
+
+    return _each_seed(run)
+
+
 def slsqp_jax(case: Case):
     """Exact gradients only: it compiles anew at each call, which takes 10 to 20 seconds."""
     return {"0": in_jax.slsqp_jax(case.problem, case.start)}
@@ -106,8 +146,11 @@ def slsqp_jax(case: Case):
 
 SOLVERS = {
     "ProxLinear": prox_linear,
+    "ProxLinear-noisy": prox_linear_noisy,
     "ProxLinear-float32": prox_linear_float32,
+    "ProxLinear-rescaled": prox_linear_rescaled,
     "SLSQP": _classical(classical.slsqp),
+    "SLSQP-on-the-mean": slsqp_on_the_mean,
     "Ipopt": _classical(classical.ipopt),
     "slsqp-jax": slsqp_jax,
     "Adam-Lagrangian": adam,

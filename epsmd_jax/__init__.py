@@ -1,6 +1,7 @@
 """Noisy objectives under hard constraints, by exact-penalty stochastic mirror descent."""
 
 from epsmd_jax import diagnostics, plot
+from epsmd_jax._src.analysis.errors import standard_errors
 from epsmd_jax._src.domains import (
     Ball,
     Box,
@@ -69,6 +70,7 @@ __all__ = [
     "restore",
     "save_state",
     "solve",
+    "standard_errors",
     "step",
     "with_surrogate",
 ]

@@ -1,7 +1,7 @@
-"""A Neyman–Pearson classifier on the Wisconsin breast cancer data.
+"""A Neyman–Pearson classifier on the Wisconsin breast cancer data, in its raw units.
 
-Missing a malignant case is the grave error, so its loss is capped; the loss on benign cases is then
-as small as it can be. The data (Wolberg, Street and Mangasarian, 1995) ships with scikit-learn.
+Missing a malignant case is the grave error, so its loss is capped; the loss on all cases is then as
+small as it can be. The data (Wolberg, Street and Mangasarian, 1995) ships with scikit-learn.
 
     python examples/neyman_pearson.py [plot.png]
 """
@@ -17,57 +17,55 @@ from sklearn.datasets import load_breast_cancer
 
 import epsmd_jax as ep
 
-CAP, RADIUS, SEEDS = 0.05, 5.0, 32
+CAP = 0.04
 
-features, is_benign = load_breast_cancer(return_X_y=True)
-features = (features - features.mean(axis=0)) / features.std(axis=0)
-features = np.column_stack([features, np.ones(len(features))])
-benign, malignant = features[is_benign == 1], features[is_benign == 0]
-
-
-def benign_loss(w, cases):
-    return jnp.mean(jax.nn.softplus(cases @ w))
+cancer = load_breast_cancer()
+names = [*cancer.feature_names[:10], "constant"]
+# The columns run from about 0.06 to 650, and some are nearly collinear.
+data = np.column_stack([cancer.data[:, :10], np.ones(len(cancer.data))]), 1.0 - cancer.target
 
 
-def excess_malignant_loss(w, *_):
-    return jnp.mean(jax.nn.softplus(-malignant @ w)) - CAP
+def loss(w, features, malignant):
+    return jnp.mean(jax.nn.softplus((1 - 2 * malignant) * (features @ w)))
 
 
-problem = ep.Problem(
-    ep.Minibatch(benign_loss, 32), ineq=excess_malignant_loss, domain=ep.Ball(RADIUS)
-)
+def excess_malignant_loss(w, features, malignant):
+    return jnp.mean(malignant * jax.nn.softplus(-features @ w)) - CAP
 
 
-def solve_seeds(**options) -> ep.Result:
-    def solve(key):
-        return ep.solve(problem, jnp.zeros(features.shape[1]), args=(benign,), key=key, **options)
+problem = ep.Problem(ep.Minibatch(loss, 32), ineq=ep.Minibatch(excess_malignant_loss, 32))
 
-    return jax.vmap(solve)(jax.random.split(jax.random.key(0), SEEDS))
+
+def solve() -> tuple:
+    result = ep.solve(problem, jnp.zeros(len(names)), args=data, key=jax.random.key(0))
+    return result, ep.standard_errors(problem, result, args=data)
 
 
 def reference_optimum() -> float:
-    """SciPy's SLSQP on all the data."""
-    room = jax.jit(lambda w: jnp.array([-excess_malignant_loss(w), RADIUS**2 - w @ w]))
+    """SciPy's SLSQP on all the data, whitened for it."""
+    whitened = np.linalg.qr(data[0])[0] * len(data[0]) ** 0.5, data[1]
+    room = jax.jit(lambda w: -excess_malignant_loss(w, *whitened))
     return scipy.optimize.minimize(
-        jax.jit(jax.value_and_grad(lambda w: benign_loss(w, benign))),
-        np.zeros(features.shape[1]),
+        jax.jit(jax.value_and_grad(lambda w: loss(w, *whitened))),
+        np.zeros(len(names)),
         jac=True,
-        constraints={"type": "ineq", "fun": room, "jac": jax.jit(jax.jacrev(room))},
+        constraints={"type": "ineq", "fun": room, "jac": jax.jit(jax.grad(room))},
         method="SLSQP",
         options={"ftol": 1e-12, "maxiter": 1000},
     ).fun
 
 
 def main(plot: Path) -> None:
-    result, optimum = solve_seeds(), reference_optimum()
-    print(f"Least loss on {len(benign)} benign cases, given {CAP} on {len(malignant)} malignant.\n")
-    print(result)
-    gaps = result.objective / optimum - 1
-    print(f"\nSLSQP on all the data: {optimum:.6f}")
-    print(f"Above it by: median {np.median(gaps):.3%}, worst {gaps.max():.3%}")
-    print(f"Multiplier: median {np.median(result.ineq_multipliers):.3f}")
-    missed, alarms = (malignant @ result.x[0] <= 0).sum(), (benign @ result.x[0] > 0).sum()
-    print(f"On this data the first seed misses {missed} malignant cases and flags {alarms} benign.")
+    (result, errors), optimum = solve(), reference_optimum()
+    print(f"{result.message} It took {result.steps} steps; SLSQP's optimum is {optimum:.6f}.\n")
+    print(f"{'':<24}{'estimate':>12}{'standard error':>16}")
+    rows = [
+        ("loss", result.objective, errors.objective),
+        ("price of the cap", result.ineq_multipliers, errors.ineq_multipliers),
+        *zip(names, result.x, errors.x, strict=True),
+    ]
+    for name, value, error in rows:
+        print(f"{name:<24}{value:>12.6g}{error:>16.2g}")
 
     figure = ep.plot.convergence(result)
     figure.axes[0].axhline(optimum, color="black", linestyle=":", label="SLSQP on all the data")
@@ -75,7 +73,7 @@ def main(plot: Path) -> None:
     figure.axes[0].legend()
     plot.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(plot, dpi=110)
-    print(f"Saved {plot}")
+    print(f"\nSaved {plot}")
 
 
 if __name__ == "__main__":

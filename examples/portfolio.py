@@ -1,29 +1,54 @@
-"""The efficient frontier of a risk-limited portfolio, from one `vmap` over the risk cap."""
+"""The least CVaR under a turnover limit, on 2,500 days of 20 S&P 500 stocks.
 
+Returns are plain fractions, and the kinks are written as they are. The prices ship with skfolio, and
+cvxpy checks the answer.
+"""
+
+import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+from skfolio.datasets import load_sp500_dataset
 
 import epsmd_jax as ep
 
-random = np.random.default_rng(0)
-volatilities = np.linspace(0.05, 0.3, 10)
-returns = 0.02 + 0.3 * volatilities + 0.01 * random.standard_normal(10)
-covariance = (0.3 + 0.7 * np.eye(10)) * np.outer(volatilities, volatilities)
+TAIL, TURNOVER = 0.05, 0.3
+daily = load_sp500_dataset().pct_change().iloc[-2500:]
+returns, held = daily.to_numpy(), np.full(20, 0.05)
+
+
+def cvar(x, returns):
+    losses = -returns @ x["weights"]
+    return x["threshold"] + jnp.mean(jax.nn.relu(losses - x["threshold"])) / TAIL
+
 
 problem = ep.Problem(
-    lambda weights, cap: -returns @ weights,
-    ineq=lambda weights, cap: {"risk": weights @ covariance @ weights - cap**2},
-    domain=ep.Simplex(),
+    ep.Minibatch(cvar, 64),
+    ineq=lambda x, _: {"turnover": jnp.sum(jnp.abs(x["weights"] - held)) - TURNOVER},
+    domain={"weights": ep.Simplex(), "threshold": ep.Reals()},
 )
 
-caps = jnp.array([0.03, 0.06, 0.09, 0.12, 0.15, 0.18, 0.21])  # No portfolio meets the first.
-frontier = jax.vmap(lambda cap: ep.solve(problem, jnp.full(10, 0.1), args=(cap,)))(caps)
 
-print("risk cap  return  assets held  status")
-for cap, loss, weights, code in zip(
-    caps, frontier.objective, frontier.x, frontier.status, strict=True
-):
+def solve() -> ep.Result:
+    start = {"weights": held, "threshold": 0.0}
+    return ep.solve(problem, start, args=(returns,), key=jax.random.key(0))
+
+
+def reference_cvar() -> float:
+    weights, threshold = cvxpy.Variable(20, nonneg=True), cvxpy.Variable()
+    risk = threshold + cvxpy.mean(cvxpy.pos(-returns @ weights - threshold)) / TAIL
+    limits = [cvxpy.sum(weights) == 1, cvxpy.norm1(weights - held) <= TURNOVER]
+    return cvxpy.Problem(cvxpy.Minimize(risk), limits).solve("HIGHS")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    result = solve()
+    errors = ep.standard_errors(problem, result, args=(returns,))
+    print(result.message)
     print(
-        f"{cap:8.2f}  {-loss:6.2%}  {int((weights > 1e-4).sum()):11}  {ep.Status(int(code)).name}"
+        f"Daily CVaR {result.objective:.6%} ± {errors.objective:.3%}; cvxpy {reference_cvar():.6%}"
     )
+    for name, trade in zip(daily.columns, result.x["weights"] - held, strict=True):
+        if abs(trade) > 1e-6:
+            print(f"{name:>5} {trade:+.2%}")

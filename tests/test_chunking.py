@@ -8,53 +8,31 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.support.chunking import CHUNK, where_needed
+from epsmd_jax._src.support.chunking import in_chunks
 
-SIZE = 2 * CHUNK + 37
-VALUES = np.arange(SIZE, dtype=float)
-
-
-def doubled_where(needed, value):
-    return where_needed(needed, lambda: 2 * value + jnp.arange(3), jnp.full(3, -1.0))
+SIZE = 2 * 128 + 37
 
 
-BATCHED = jax.jit(jax.vmap(doubled_where))
+def shifted(value, shared):
+    return in_chunks(lambda: 2 * value + shared, 4)()
 
 
-def expected(needed):
-    return np.where(needed[..., None], 2 * VALUES[:, None] + np.arange(3), -1)
-
-
-@given(st.integers(0, SIZE), st.integers(0, 2**32 - 1))
-def test_any_members_may_need_the_work(count, seed):
-    needed = np.random.default_rng(seed).permutation(SIZE) < count
-    assert_array_equal(BATCHED(needed, VALUES), expected(needed))
+@given(st.integers(1, 23))
+def test_any_batch_size_gives_each_member_its_own_answer(size):
+    values = np.arange(size, dtype=float)
+    batch = jax.vmap(shifted, (0, None))(values, jnp.arange(3.0))
+    assert_array_equal(batch, 2 * values[:, None] + np.arange(3)[None])
 
 
 def test_a_batch_of_batches():
-    needed = np.stack([VALUES % 2 == 0, VALUES == 300, VALUES >= 0, VALUES < 0])
-    assert_array_equal(jax.vmap(BATCHED, (0, None))(needed, VALUES), expected(needed))
-
-
-def test_members_that_have_ended_are_not_computed():
-    seen = set()
-
-    def member(value):
-        def compute():
-            jax.debug.callback(lambda number: seen.add(float(number)), value)
-            return value + 1
-
-        return where_needed(value % 100 == 0, compute, value)
-
-    jax.jit(jax.vmap(member))(VALUES).block_until_ready()
-    jax.effects_barrier()
-    assert seen == set(VALUES[::100])
+    values = np.arange(99.0).reshape(9, 11)
+    assert_array_equal(jax.vmap(jax.vmap(shifted))(values, values), 3 * values)
 
 
 def test_an_accelerator_gets_the_whole_batch_at_once():
     def loops(platform):
-        exported = jax.export.export(BATCHED, platforms=[platform])(VALUES > 9, VALUES)
-        return "stablehlo.while" in exported.mlir_module()
+        exported = jax.export.export(jax.jit(jax.vmap(shifted)), platforms=[platform])
+        return "stablehlo.while" in exported(np.ones(20), np.ones(20)).mlir_module()
 
     assert [loops(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]
 

@@ -219,3 +219,53 @@ def test_a_feasible_start_is_not_lost_to_a_corner_where_constraints_are_flat():
 def test_constant_objective_finds_a_feasible_point():
     problem = ep.Problem(lambda x: 1.0, eq=lambda x: (squares(x) - 25, x[0] * x[1] - 12))
     assert_solved(ep.solve(problem, [2, 1]), [4, 3])
+
+
+def test_variables_far_from_size_one():
+    data = np.array([1, -2, 3, -1, 4]) * 1e-5
+    problem = ep.Problem(
+        lambda x: jnp.sum(jnp.log(x[1]) + (data - x[0]) ** 2 / x[1]), ineq=lambda x: x[0] - 5e-6
+    )
+    result = ep.solve(problem, [0, 1e-8])
+    assert result.success
+    assert_allclose(result.x, [5e-6, 5.45e-10], rtol=1e-7)
+
+
+def test_undefined_on_the_bound_with_the_answer_nearly_there():
+    costs = np.array([0.0, 5, 30, 60])
+    problem = ep.Problem(
+        lambda p: p @ (costs + jnp.log(p)), eq=lambda p: jnp.sum(p) - 1, domain=ep.Box(0, None)
+    )
+    assert_solved(ep.solve(problem, np.ones(4)), jax.nn.softmax(-costs), atol=1e-11)
+
+
+def test_a_row_that_is_minus_infinity():
+    problem = ep.Problem(lambda x: squares(x - 2), ineq=lambda x: x - jnp.array([1, jnp.inf]))
+    result = ep.solve(problem, [0, 0])
+    assert_solved(result, [1, 2])
+    assert_allclose(result.ineq_multipliers, [2, 0], atol=1e-8)
+
+
+def test_forward_mode_only():
+    def objective(x, factor):
+        _, y = jax.lax.while_loop(lambda c: c[0] < 10, lambda c: (c[0] + 1, factor * c[1]), (0, x))
+        return squares(y - 1)
+
+    problem = ep.Problem(objective, ineq=lambda x, factor: jnp.sum(x) - 4)
+    assert_solved(ep.solve(problem, [1, 2], args=(0.9,)), [2, 2])
+    slope = jax.grad(lambda factor: ep.solve(problem, [1, 2], args=(factor,)).objective)(0.9)
+    assert_allclose(slope, 80 * 0.9**9 * (2 * 0.9**10 - 1), rtol=1e-6)
+
+
+def test_a_start_at_an_inflection_is_no_minimum():
+    result = ep.solve(ep.Problem(jnp.prod, domain=ep.Box(-1, 1)), np.zeros(3))
+    assert result.success
+    assert_allclose(result.objective, -1)
+
+
+def test_answers_lie_exactly_on_their_bounds(dtype):
+    target = np.array([-1.0, 0.25, 7.0], dtype)
+    result = ep.solve(
+        ep.Problem(lambda x: squares(x - target), domain=ep.Box(0, 0.7)), np.ones(3, dtype) / 2
+    )
+    assert (result.x[0], result.x[2]) == (0, dtype(0.7))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -86,7 +87,41 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative_but_its_value_has():
     assert_allclose(objective_slope, 1 / 0.3)
 
 
-def test_a_stochastic_problem_refuses():
-    problem = ep.Problem(ep.Expectation(lambda x, w, t: (x - t - w) ** 2, jax.random.normal))
+def test_a_large_coupled_problem_is_differentiated_through_its_sparse_factorisation():
+    # With x₀ fixed, the least Σ(xᵢ₊₁ − xᵢ)² that ends at `end` is a straight line.
+    def answer(end):
+        problem = ep.Problem(
+            lambda x: jnp.sum(x[1::2] ** 2),
+            eq=lambda x: (x[2::2] - x[:-2:2] - x[1::2], x[-1] - end),
+            domain=ep.Box(np.r_[0, np.full(3000, -np.inf)], np.r_[0, np.full(3000, np.inf)]),
+        )
+        return ep.solve(problem, jnp.zeros(3001)).x[1000]
+
+    assert_allclose(jax.jit(jax.grad(answer))(2.0), 1 / 3, rtol=1e-6)
+
+
+def test_a_minimum_on_a_kink():
+    def answer(target):
+        return ep.solve(ep.Problem(lambda x: jnp.sum((x - target) ** 2 / 2 + jnp.abs(x))), [0, 0]).x
+
+    assert_allclose(jax.jit(jax.jacfwd(answer))(jnp.array([3.0, 0.5])), [[1, 0], [0, 0]], atol=1e-6)
+
+
+def test_a_sampled_newsvendor_follows_the_quantile_of_its_demand():
+    problem = ep.Problem(
+        ep.Expectation(
+            lambda x, z, price: x - price * jnp.minimum(x, 50 + 10 * z), jax.random.normal
+        )
+    )
+
+    def order(price):
+        return ep.solve(problem, 0.0, args=(price,), key=jax.random.key(0)).x
+
+    # The order is 50 + 10·Φ⁻¹(1 − 1/price), and the price 2 puts it at the median.
+    assert_allclose(jax.jit(jax.grad(order))(2.0), 10 * (2 * np.pi) ** 0.5 / 4, rtol=0.08)
+
+
+def test_a_run_driven_by_an_optimiser_refuses():
+    problem, method = ep.Problem(lambda x, t: (x - t) ** 2), ep.ProxLinear(optimizer=optax.sgd(0.1))
     with pytest.raises(TypeError, match="has a derivative"):
-        jax.jit(jax.grad(lambda t: ep.solve(problem, 0.0, args=(t,), key=jax.random.key(0)).x))(1.0)
+        jax.jit(jax.grad(lambda t: ep.solve(problem, 0.0, args=(t,), method=method).x))(1.0)

@@ -68,14 +68,13 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-def test_the_demo_matches_slsqp_on_every_seed():
+def test_the_demo_matches_slsqp_and_has_error_bars():
     with jax.enable_x64():
         demo = example("neyman_pearson")
-        result = jax.tree.map(np.asarray, demo["solve_seeds"]())
-        assert_allclose(demo["reference_optimum"](), 0.058465, atol=1e-6)
-    assert np.max(result.violation) <= 1e-6
-    assert_allclose(result.objective, 0.058465, rtol=0.01)
-    assert_allclose(np.median(result.ineq_multipliers), 1.597, rtol=0.05)
+        result, errors = demo["solve"]()
+        assert result.success
+        assert_allclose([result.objective, demo["reference_optimum"]()], 0.156831, atol=1e-6)
+        assert np.all(errors.x > 0)
 
 
 def test_the_flax_example_ends_on_its_limit():
@@ -83,15 +82,31 @@ def test_the_flax_example_ends_on_its_limit():
     assert -0.005 <= names["excess_gap"](names["result"].x, *names["data"]).max() <= 1e-6
 
 
-def test_the_frontier_uses_each_risk_budget_that_can_be_met():
-    names = example("portfolio")
-    weights = np.array(names["frontier"].x)
-    assert names["frontier"].status.tolist() == [ep.Status.INFEASIBLE] + [ep.Status.CONVERGED] * 6
-    assert_allclose(
-        np.einsum("bi,ij,bj->b", weights, names["covariance"], weights)[1:] ** 0.5,
-        names["caps"][1:],
-        rtol=1e-4,
-    )
+def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
+    with jax.enable_x64():
+        names = example("frontier")
+        frontier = jax.tree.map(np.asarray, names["solve_frontier"]())
+    reference = np.array([names["reference_return"](cap) for cap in names["caps"]])
+    met = np.isfinite(reference)
+    assert 0 < met.sum() < met.size
+    assert np.array_equal(frontier.status, np.where(met, ep.Status.CONVERGED, ep.Status.INFEASIBLE))
+    assert_allclose(-frontier.objective[met], reference[met], rtol=1e-6)
+
+
+def test_the_portfolio_matches_cvxpy():
+    with jax.enable_x64():
+        names = example("portfolio")
+        result = names["solve"]()
+        assert result.success
+        assert_allclose(result.objective, names["reference_cvar"](), rtol=1e-6)
+
+
+def test_the_trajectory_matches_ipopt():
+    with jax.enable_x64():
+        names = example("trajectory")
+        result = ep.solve(names["problem"], names["start"])
+        assert result.success
+        assert_allclose(result.x, names["solve_with_ipopt"](), atol=1e-3)
 
 
 def test_the_budget_is_learnt():

@@ -117,8 +117,8 @@ def opportunity(params, inputs, labels, groups):
     return hits.sum() / labels.sum() - hits @ groups / (labels @ groups) - RATE_GAP
 
 
-def optimizer() -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS))
+def optimizer(steps: int = STEPS) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps))
 
 
 _METHOD = ep.ProxLinear(optimizer=optimizer())

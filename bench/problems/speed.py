@@ -33,15 +33,10 @@ def portfolios(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return random.uniform(0.02, 0.15, (count, ASSETS)), covariance, caps
 
 
-def large(size: int, sparse: bool) -> tuple[ep.Problem, tuple[np.ndarray, ...]]:
-    """A quartic fit under `size` bounds on squares, or under 10 dense equalities."""
-    random = np.random.default_rng(0)
-    target = random.standard_normal(size)
-
-    def objective(x, target, *_):
-        return jnp.sum((x - target) ** 2 + 0.1 * x**4)
-
-    if sparse:
-        return ep.Problem(objective, ineq=lambda x, target: x**2 - 0.25), (target,)
-    rows = random.standard_normal((10, size)) / size**0.5
-    return ep.Problem(objective, eq=lambda x, target, rows: rows @ x - 1), (target, rows)
+def chain_of_discs(size: int) -> tuple[ep.Problem, tuple[np.ndarray]]:
+    """The nearest point to a random target at which each pair of neighbours is in the unit disc."""
+    problem = ep.Problem(
+        lambda x, target: jnp.sum((x - target) ** 2),
+        ineq=lambda x, target: x[:-1] ** 2 + x[1:] ** 2 - 1,
+    )
+    return problem, (np.random.default_rng(0).standard_normal(size),)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax.scipy.stats import norm
 
 import epsmd_jax as ep
@@ -18,6 +19,7 @@ class Program(NamedTuple):
     problem: ep.Problem
     truth: ep.Problem
     start: np.ndarray
+    sample_optimum: Callable | None = None  # Where the optimum on given draws has a closed form.
 
 
 def _normals(*shape: int) -> Callable:
@@ -190,7 +192,18 @@ def allocation(size: int) -> Program:
     """Meets `size` uncertain demands from one budget, at a weighted squared error."""
     random = np.random.default_rng(2)
     means, weights = random.uniform(1, 100, size), random.uniform(0.1, 10, size)
-    return _pair(
+
+    def sample_optimum(draws) -> np.ndarray:
+        demands = means if draws is None else 2 * means * np.mean(draws, axis=0, dtype=float)
+
+        def at_price(price: float) -> np.ndarray:
+            return np.maximum(demands - price / weights, 0)
+
+        return at_price(
+            scipy.optimize.brentq(lambda p: at_price(p).sum() - 0.7 * means.sum(), 0, 1e4)
+        )
+
+    program = _pair(
         lambda x, u: weights @ (x - 2 * means * u) ** 2,
         lambda key: jax.random.uniform(key, (size,)),
         lambda x: weights @ ((x - means) ** 2 + means**2 / 3),
@@ -198,6 +211,7 @@ def allocation(size: int) -> Program:
         ineq=lambda x: jnp.sum(x) - 0.7 * means.sum(),
         domain=ep.Box(0, None),
     )
+    return program._replace(sample_optimum=sample_optimum)
 
 
 PROGRAMS = {

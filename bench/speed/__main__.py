@@ -18,14 +18,16 @@ def main() -> None:
         "--adult", type=Path, help="the Adult data's folder; without it that row is skipped"
     )
     parser.add_argument("--cooper-python", help="a Python with the `cooper` extra installed")
+    parser.add_argument("--baseline", type=Path, help="a folder with another `epsmd_jax` to time")
+    parser.add_argument("--slsqp-jax", action="store_true", help="adds it to the batches; slow")
     parts = {
-        "batches": batches.rows,
+        "batches": lambda: batches.rows(options.baseline, options.slsqp_jax),
         "steps": steps.rows,
         "network": lambda: (
             network.rows(options.adult, options.cooper_python) if options.adult else []
         ),
-        "regression": regression.rows,
-        "first-call": first_call.rows,
+        "regression": lambda: regression.rows(options.baseline),
+        "first-call": lambda: first_call.rows(options.baseline),
         "scaling": scaling.rows,
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

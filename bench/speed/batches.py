@@ -1,6 +1,7 @@
 """Thousands of small problems in one `vmap`. Times are for one problem."""
 
 import functools
+from pathlib import Path
 
 import casadi
 import jax
@@ -139,7 +140,15 @@ def best_slsqp_jax(family: str) -> harness.Timing | None:
     return min(timings, key=lambda timing: timing.seconds / len(timing.output), default=None)
 
 
-def family_rows(family: str, slsqp) -> list:
+def batch_alone(family: str) -> harness.Timing:
+    jax.config.update("jax_enable_x64", True)
+    problem, start, make_args = FAMILIES[family]
+    solve_all = jax.jit(jax.vmap(lambda *a: ep.solve(problem, start, args=a)))
+    (timing,) = harness.timed_together(functools.partial(solve_all, *map(jnp.asarray, make_args())))
+    return timing._replace(output=np.array(timing.output.x))
+
+
+def family_rows(family: str, slsqp, baseline: Path | None, with_slsqp_jax: bool) -> list:
     problem, start, make_args = FAMILIES[family]
     args = tuple(map(jnp.asarray, make_args()))
     some = list(zip(*(a[::SERIAL_STRIDE] for a in make_args()), strict=True))
@@ -148,7 +157,14 @@ def family_rows(family: str, slsqp) -> list:
         lambda peer=peer: np.array([peer(*a) for a in some]) for peer in (slsqp, ipopt(family))
     ]
     ours, *peers = harness.timed_together(lambda: solve_all(*args), *serial)
-    peers.append(best_slsqp_jax(family))
+    others = dict(zip(("SLSQP", "Ipopt"), peers, strict=True))
+    if with_slsqp_jax:
+        others["slsqp-jax"] = best_slsqp_jax(family)
+    if baseline:
+        with harness.using_package(baseline):
+            others["baseline"] = harness.in_fresh_process(
+                batch_alone, family, limit=SLSQP_JAX_LIMIT
+            )
 
     def entry(timing, x):
         stride = BATCH // len(x)
@@ -168,11 +184,14 @@ def family_rows(family: str, slsqp) -> list:
         return timing._replace(seconds=timing.seconds / len(x)), remark
 
     entries = {"ours": entry(ours, ours.output.x)}
-    for name, peer in zip(("SLSQP", "Ipopt", "slsqp-jax"), peers, strict=True):
+    for name, peer in others.items():
         late = None, f"no batch had run twice after {SLSQP_JAX_LIMIT} s"
         entries[name] = late if peer is None else entry(peer, peer.output)
     return harness.comparison(family, entries)
 
 
-def rows() -> list:
-    return family_rows("HS71", slsqp_hs71) + family_rows("portfolios", slsqp_portfolio)
+def rows(baseline: Path | None, with_slsqp_jax: bool) -> list:
+    families = {"HS71": slsqp_hs71, "portfolios": slsqp_portfolio}
+    return [
+        row for pair in families.items() for row in family_rows(*pair, baseline, with_slsqp_jax)
+    ]

@@ -3,6 +3,8 @@
 Every solver gets the loss as a quadratic form, and the fit, ready made.
 """
 
+from pathlib import Path
+
 import casadi
 import jax
 import numpy as np
@@ -52,10 +54,19 @@ def time_solver(build, samples: int, features: int, from_fit: bool) -> harness.T
     return timing._replace(compile_seconds=timing.compile_seconds + build_seconds)
 
 
-def case_rows(samples: int, features: int, from_fit: bool) -> list:
+def case_rows(samples: int, features: int, from_fit: bool, baseline: Path | None) -> list:
     truth, entries = paper.regression_data(samples, features, 0).weights, {}
-    for name, build in (("ours", ours), ("SLSQP", slsqp), ("Ipopt", ipopt)):
-        run = harness.in_fresh_process(time_solver, build, samples, features, from_fit, limit=LIMIT)
+    solvers = {
+        "ours": ours,
+        "SLSQP": slsqp,
+        "Ipopt": ipopt,
+        **({"baseline": ours} if baseline else {}),
+    }
+    for name, build in solvers.items():
+        with harness.using_package(baseline if name == "baseline" else None):
+            run = harness.in_fresh_process(
+                time_solver, build, samples, features, from_fit, limit=LIMIT
+            )
         if run is None:
             entries[name] = None, f"over {LIMIT} s"
         else:
@@ -65,6 +76,6 @@ def case_rows(samples: int, features: int, from_fit: bool) -> list:
     return harness.comparison(f"{samples} × {features}, from {start}", entries)
 
 
-def rows() -> list:
+def rows(baseline: Path | None) -> list:
     cases = [(*size, fit) for size in ((800, 500), (1200, 200)) for fit in (False, True)]
-    return [row for case in cases for row in case_rows(*case)]
+    return [row for case in cases for row in case_rows(*case, baseline)]

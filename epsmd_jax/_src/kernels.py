@@ -13,6 +13,9 @@ from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
+# The problem whose x is an objective and a violation that have already been computed.
+MEASURED = Problem(lambda values: values[0], eq=lambda values: values[1])
+
 
 def beta_requirement(beta: Scalar) -> checks.Requirement:
     return checks.Requirement(beta, lambda b: b >= 1, "`beta` must be 1 or more; 2 suits most uses")

@@ -64,6 +64,34 @@ def test_scaling_a_function_changes_only_its_multiplier(seed, exponents):
     )
 
 
+ROTATED = ep.Problem(
+    lambda z, basis, *data: QUADRATIC.objective(basis @ z, *data),
+    eq=lambda z, basis, *data: QUADRATIC.eq(basis @ z, *data),
+    ineq=lambda z, basis, *data: (QUADRATIC.ineq(basis @ z, *data), (basis @ z) ** 2 - 1),
+)
+
+
+@given(st.integers(0, 10**6), st.lists(st.floats(-6, 6), min_size=5, max_size=5), st.floats(0, 3))
+def test_rescaling_and_rotating_the_variables_changes_no_answer(seed, exponents, stretch):
+    random, data = np.random.default_rng(seed), (*random_data(seed), np.ones(9))
+    first, second = np.linalg.qr(random.normal(size=(2, 5, 5)))[0]
+    basis = first * np.logspace(0, stretch, 5) @ second * 10 ** np.array(exponents)
+    result = ep.solve(ROTATED, np.linalg.solve(basis, np.ones(5)), args=(basis, *data))
+    assert result.success
+    assert_allclose(basis @ result.x, ep.solve(QUADRATIC, np.ones(5), args=data).x, atol=1e-6)
+
+
+def test_a_warm_start_takes_fewer_steps():
+    def solve(constant, **options):
+        return ep.solve(speed.HS71, speed.HS71_START, args=(constant,), **options)
+
+    first, cold = solve(40.0), solve(40.5)
+    warm = solve(40.5, state=first.state)
+    assert warm.success
+    assert warm.steps - first.steps < 0.7 * cold.steps
+    assert_allclose(warm.x, cold.x, atol=1e-7)
+
+
 def test_hs71_reaches_the_published_optimum(dtype):
     result = ep.solve(speed.HS71, jnp.asarray(speed.HS71_START, dtype), args=(40.0,))
     assert result.success

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from epsmd_jax._src.methods.prox_linear.noisy_step_size import NoisyStepSize
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -15,8 +14,8 @@ from numpy.testing import assert_allclose
 import epsmd_jax as ep
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.newton import newton_correction
-from epsmd_jax._src.methods.prox_linear import penalty_rule, step_size, stopping
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support.sharing import share_subexpressions
 
@@ -82,17 +81,6 @@ def test_step_size_follows_curvature_and_falls_after_a_refusal(curvature, accept
         shift=jnp.zeros(()),
     )
     assert_allclose(step_size.growth(step, accepted, True), factor)
-
-
-def test_noisy_step_size_shrinks_only_when_steps_reverse():
-    def after(directions):
-        rule = NoisyStepSize.start(ONES)._replace(force=jnp.sqrt(2.0))
-        for sign in directions:
-            rule = rule.see_move(ep.Reals(), 0 * ONES, sign * ONES, ONES, ONES)
-        return rule.metric(ep.Reals(), ONES)
-
-    assert_allclose(after([1] * 21), after([]))
-    assert np.all(after([1, -1] * 10 + [1]) < 0.7 * after([]))
 
 
 def test_penalty_rises_on_a_stall_jumps_on_a_stray_and_sinks_to_the_demand():

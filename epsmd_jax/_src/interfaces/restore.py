@@ -17,7 +17,7 @@ from epsmd_jax._src.run import status
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import jit_numbers
+from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 
@@ -94,4 +94,4 @@ def _restore(
         )
         return assemble(model, certificate, verdict, point.steps, unknown)
 
-    return with_derivatives(model, run, lambda _: None)
+    return with_derivatives(model, run, None)

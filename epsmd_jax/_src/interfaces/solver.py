@@ -20,7 +20,7 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.chunking import in_chunks
-from epsmd_jax._src.support.staging import jit_numbers
+from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
@@ -111,7 +111,7 @@ def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State
     if machine.stepper.is_exact:
         # A sampled member fills the cache by itself.
         run = in_chunks(run, _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK)
-    return with_derivatives(machine.model, run, machine.stand_in)
+    return with_derivatives(machine.model, run, machine)
 
 
 def init(

@@ -73,6 +73,11 @@ class Algebra(abc.ABC):
         return direction, weights * (self.apply(jacobian, direction) - b)
 
 
+def padding(like: Array) -> float:
+    """The relative softness that every row needs in a factorisation, for both H and J to keep digits."""
+    return 1e-9 if tree.eps(like) < 1e-10 else 1e-3
+
+
 def products(operator: Callable[[Array], Any], seeds: Array) -> Any:
     """`operator` on each row of `seeds`, in groups that bound the memory."""
     if len(seeds) <= _PRODUCTS_AT_ONCE:
@@ -93,8 +98,8 @@ class _Refinement(NamedTuple):
     done: Array
 
 
-def without_padding(solve: Solver, padding: Array, negligible: Array) -> Solver:
-    """A solver for the system whose softness is that of `solve` less `padding`.
+def without_padding(solve: Solver, extra: Array, negligible: Array) -> Solver:
+    """A solver for the system whose softness is that of `solve` less `extra`.
 
     A factorisation needs some softness in every row, or rounding swamps H. That blunts only the few
     directions in which J is nearly singular, and conjugate gradients on y recover those. They stop
@@ -102,18 +107,18 @@ def without_padding(solve: Solver, padding: Array, negligible: Array) -> Solver:
     """
 
     def refined(a: Array, b: Array) -> tuple[Array, Array]:
-        goal = tree.total(jnp.maximum(_REFINED * jnp.abs(b), negligible) ** 2 / padding)
+        goal = tree.total(jnp.maximum(_REFINED * jnp.abs(b), negligible) ** 2 / extra)
 
         def iterate(s: _Refinement) -> _Refinement:
             first = s.iteration == 0
             direction, response = solve(
-                jnp.where(first, a, 0), jnp.where(first, b, -padding * s.search)
+                jnp.where(first, a, 0), jnp.where(first, b, -extra * s.search)
             )
             image = s.search - response
-            bend = tree.vdot(padding * s.search, image)
+            bend = tree.vdot(extra * s.search, image)
             length = jnp.where(first, 1, jnp.where(s.done | ~(bend > 0), 0, s.size / bend))
             residual = s.residual - length * image
-            size = tree.vdot(padding * residual, residual)
+            size = tree.vdot(extra * residual, residual)
             return _Refinement(
                 s.direction + length * direction,
                 s.multipliers + length * response,

@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from epsmd_jax._src.support.reductions import sum_over
 
 # Up to this size a LAPACK call for each member of a batch costs more than its arithmetic.
-LARGEST_SMALL = 16
+LARGEST_SMALL = 12
 _LARGEST_FUSED = 1024
 
 
@@ -32,26 +31,21 @@ def gram(rows: Array, weights: Array) -> Array:
     return jnp.matmul(weighted.T, rows, precision="highest")
 
 
-def inverse_factor(matrix: Array) -> Array:
-    """`L⁻¹`, where `L·Lᵀ` is the matrix, by elimination in place."""
-    index = np.arange(len(matrix))
-
-    def eliminate(pivot: Array, work: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(work, pivot, allow_negative_indices=False)
-        head = jax.lax.dynamic_index_in_dim(row, pivot, 1, allow_negative_indices=False)
-        is_pivot = (index == pivot)[None]
-        ratios = jnp.where((index > pivot)[:, None], row.T * (1 / head), 0)
-        return jnp.where(is_pivot & (index > pivot)[:, None], -ratios, work - ratios * row)
-
-    work = jax.lax.fori_loop(0, len(matrix) - 1, eliminate, matrix) if len(matrix) > 1 else matrix
-    roots = jax.lax.rsqrt(sum_over(jnp.where(np.eye(len(matrix), dtype=bool), work, 0), 1))
-    unit_lower = jnp.where(index[:, None] > index, work, np.eye(len(matrix), dtype=work.dtype))
-    return unit_lower * roots[:, None]
+def _inverse_factor(matrix: Array) -> Array:
+    """`L⁻¹`, where `L·Lᵀ` is the matrix: the row operations that turn it into `Lᵀ`, written out."""
+    size = len(matrix)
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    rows: list[Array] = []
+    for pivot, row in enumerate(jnp.unstack(augmented)):
+        for earlier in rows:
+            row = jax.lax.sub(row, jax.lax.mul(earlier, jax.lax.index_in_dim(earlier, pivot)))
+        rows.append(row / jnp.sqrt(jax.lax.index_in_dim(row, pivot)))
+    return jnp.stack(rows)[:, size:]
 
 
 def factor(matrix: Array) -> Array:
     if len(matrix) <= LARGEST_SMALL:
-        return inverse_factor(matrix)
+        return _inverse_factor(matrix)
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 

@@ -4,12 +4,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from epsmd_jax._src.linear import cholesky
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
-from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.reductions import sum_over
 
 
@@ -45,7 +43,7 @@ class Dense(Algebra):
     ) -> tuple[Array, Array]:
         on_diagonal = jnp.where(jnp.eye(shift.size, dtype=bool), shift[None], 0)
         factors = cholesky.factor(hessian + on_diagonal + cholesky.gram(jacobian, 1 / softness))
-        return factors, tree.total(self.diagonal(factors)) < np.inf
+        return factors, jnp.isfinite(factors[-1, -1]) & (factors[-1, -1] > 0)
 
     def solve(
         self, factors: Array, jacobian: Array, softness: Array, a: Array, b: Array

@@ -4,10 +4,10 @@ import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from epsmd_jax._src.support.extras import import_extra
 
@@ -33,41 +33,29 @@ class General:
         keys = np.maximum(rows, columns).astype(np.int64) * self._size + np.minimum(rows, columns)
         return np.searchsorted(self._keys, keys)
 
-    def _load(self, bits: Any, dtype: Any) -> Any:
-        entries = _from_bits(bits, dtype)
+    def _load(self, entries: Any) -> Any:
         if not np.array_equal(entries, self._matrix.data):
             self._matrix.data[:] = entries
             self._solver.update(self._matrix, upper=True)
         return self._solver
 
     def factor(self, entries: Array) -> tuple[Array, Array]:
-        dtype = entries.dtype
-
-        def is_definite(bits: Any) -> np.ndarray:
+        def is_definite(_: Any, answer: Any, entries: Any) -> None:
             with self._lock:
-                return np.all(self._load(bits, dtype).factors()[1] > 0)
+                np.asarray(answer)[...] = np.all(self._load(np.asarray(entries)).factors()[1] > 0)
 
-        return entries, _on_host(is_definite, jax.ShapeDtypeStruct((), bool), entries)
+        return entries, _on_host(is_definite, jax.ShapeDtypeStruct((), bool))(entries)
 
     def solve(self, entries: Array, rhs: Array) -> Array:
-        dtype, shape = rhs.dtype, jax.eval_shape(_to_bits, rhs)
-
-        def solve(bits: Any, rhs_bits: Any) -> np.ndarray:
+        def solve(_: Any, answer: Any, entries: Any, rhs: Any) -> None:
             with self._lock:
-                solution = self._load(bits, dtype).solve(_from_bits(rhs_bits, dtype))
-            return solution.astype(dtype).view(np.uint32).reshape(shape.shape)
+                np.asarray(answer)[...] = self._load(np.asarray(entries)).solve(
+                    np.asarray(rhs).astype(float)
+                )
 
-        return jax.lax.bitcast_convert_type(_on_host(solve, shape, entries, rhs), dtype)
-
-
-def _on_host(function: Any, shape: Any, *arrays: Array) -> Array:
-    return jax.pure_callback(function, shape, *map(_to_bits, arrays), vmap_method="sequential")
+        return _on_host(solve, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))(entries, rhs)
 
 
-def _to_bits(array: Array) -> Array:
-    """A callback's thread does not see `with jax.enable_x64()`, and would round a float64."""
-    return jax.lax.bitcast_convert_type(array, jnp.uint32)
-
-
-def _from_bits(bits: Any, dtype: Any) -> np.ndarray:
-    return np.ascontiguousarray(bits).view(dtype).ravel().astype(float)
+def _on_host(function: Any, output: Any) -> Any:
+    """Not `pure_callback`, whose thread would round float64 under `with jax.enable_x64()`."""
+    return buffer_callback(function, output, vmap_method="sequential")

@@ -1,6 +1,7 @@
 """The constraints' Jacobian: a matrix for few constraints, products for many."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear import linalg
+from epsmd_jax._src.linear.algebra import Algebra, padding, without_padding
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.reductions import unrolled_sum
 from epsmd_jax._src.support.tree import PyTree
@@ -127,7 +129,67 @@ class MatrixFreeJacobian:
         return lambda rhs: solve(jnp.where(free, rhs, 0))
 
 
-Jacobian = DenseJacobian | MatrixFreeJacobian
+@dataclasses.dataclass(frozen=True)
+class FactoredJacobian:
+    """Many rows, held and factorised by an `Algebra`. The weights in its Gram matrix are diagonal."""
+
+    algebra: Algebra
+    entries: Array
+    unravel: Callable[[Array], PyTree]
+    factors: Array  # On the rows.
+
+    def apply(self, direction: PyTree) -> Array:
+        return self.factors * self.algebra.apply(self.entries, tree.ravel(direction)[0])
+
+    def transpose(self, weights: Array) -> PyTree:
+        return self.unravel(self.algebra.transpose(self.entries, self.factors * weights))
+
+    def scaled(self, factors: Array) -> Self:
+        return dataclasses.replace(self, factors=self.factors * factors)
+
+    def row_norms(self, sizes: PyTree) -> Array:
+        return self.factors * jnp.sqrt(
+            self.algebra.apply(self.entries**2, tree.ravel(sizes)[0] ** 2)
+        )
+
+    def term_sizes(self, x: PyTree) -> Array:
+        return self.factors * self.algebra.apply(jnp.abs(self.entries), jnp.abs(tree.ravel(x)[0]))
+
+    def gram_solver(self, weigh: TreeOperator, free: Array, shift: Array) -> linalg.Operator:
+        algebra, eps = self.algebra, tree.eps(shift)
+        weights = tree.ravel(weigh(tree.ones_like(self.transpose(self.factors))))[0]
+        weights = jnp.maximum(weights, eps * tree.nonzero(tree.max_abs(weights)))
+        diagonal = tree.nonzero(algebra.apply(self.entries**2, weights))
+        extra = padding(shift) * diagonal
+        softness = jnp.where(free, shift / self.factors**2 + extra, diagonal / eps)
+        flat = algebra.hessian(jnp.zeros_like, weights)
+        factors, _ = algebra.factor(flat, 1 / weights, self.entries, softness)
+        solver = functools.partial(algebra.solve, factors, self.entries, softness)
+
+        def solve(rhs: Array) -> Array:
+            b = jnp.where(free, -rhs / self.factors, 0)
+            _, y = without_padding(solver, extra, eps**0.5 * jnp.abs(b))(jnp.zeros_like(weights), b)
+            return jnp.where(free, y / self.factors, 0)
+
+        return solve
+
+
+Jacobian = DenseJacobian | MatrixFreeJacobian | FactoredJacobian
+
+
+def prefers_products(rows: int, size: int) -> bool:
+    """Whether a `DenseJacobian` and its Gram matrix would cost too much."""
+    return rows > _ALWAYS_DENSE and (rows > _MOST_DENSE_ROWS or rows * size > _MOST_DENSE_ENTRIES)
+
+
+def factored(
+    algebra: Algebra, constraints: Callable[[PyTree], Array], x: PyTree
+) -> tuple[Array, Jacobian]:
+    point, unravel = tree.ravel(x)
+    slopes = algebra.slopes(lambda z: (jnp.zeros((), z.dtype), constraints(unravel(z))), point)
+    return slopes.values, FactoredJacobian(
+        algebra, slopes.jacobian, unravel, jnp.ones_like(slopes.values)
+    )
 
 
 def linearize(
@@ -136,9 +198,7 @@ def linearize(
     """The constraints' values and Jacobian at `x`. By default the size decides its form."""
     values, pullback = jax.vjp(constraints, x)
     if matrix_free is None:
-        matrix_free = values.size > _ALWAYS_DENSE and (
-            values.size > _MOST_DENSE_ROWS or values.size * tree.size(x) > _MOST_DENSE_ENTRIES
-        )
+        matrix_free = prefers_products(values.size, tree.size(x))
     if matrix_free and values.size:
         # Differentiating the pullback works for a `custom_vjp` too, which has no forward mode.
         _, pushforward = jax.vjp(pullback, jnp.zeros_like(values))

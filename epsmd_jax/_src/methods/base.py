@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.kkt import Certificate, Tolerances
 from epsmd_jax._src.problem.approximation import Approximation
@@ -61,9 +62,10 @@ class Stepper(abc.ABC):
         # No step has this number, so the final estimates are independent of the run.
         return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
 
-    def stand_in(self, state: Any, key: Array) -> Approximation | None:
-        """The smooth, deterministic problem whose KKT conditions the answer meets, if there is one."""
-        return None
+    def stand_in(self, state: Any, key: Array, widen: bool) -> tuple[Approximation, Algebra | None]:
+        """For exact steps: the smooth problem whose KKT conditions the answer meets, and any
+        factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
+        raise NotImplementedError
 
     def resume(self, state: Any, afresh: Array) -> Any:
         """The state from which to go on, on a problem that may have changed. It is `afresh` if the

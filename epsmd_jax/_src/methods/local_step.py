@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.problem.approximation import Approximation
 from epsmd_jax._src.support.tree import PyTree
 
@@ -49,6 +50,8 @@ class Facts(NamedTuple):
 
 class LocalStep(abc.ABC):
     """Its state has `x`, `penalty` and `multipliers`. With the rest zero, it is a valid start."""
+
+    algebra: Algebra | None
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any: ...

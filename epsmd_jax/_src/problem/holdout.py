@@ -54,8 +54,9 @@ class Holdout:
     key: Array
     num_draws: int
 
-    def upper_bounds(self, x: PyTree) -> Array:
-        """One for each inequality; all hold together with the probability asked for (Bonferroni).
+    def upper_bounds(self, x: PyTree, fitted: Array) -> Array:
+        """The `fitted` values, with each inequality's raised to a bound. All the bounds hold together
+        with the probability asked for (Bonferroni).
 
         A bound is infinite where there is too little data to give one.
         """
@@ -68,9 +69,13 @@ class Holdout:
         # A rate that is never seen is not known to be zero (Wilson, 1927).
         unseen = normal**2 / (2 * count) if self.model.has_counts else 0
         bounds = mean + unseen + jnp.hypot(quantile * error, unseen)
-        if is_data:
-            bounds = jnp.maximum(bounds, self._values(self.model.on_rows(None), x, key))
-        return jnp.where(jnp.isnan(bounds) | (count < _FEWEST), jnp.inf, bounds)[layout.num_eq :]
+        # The result reports the constraints on all rows, or on the fitted draws; they must hold too.
+        bounds = jnp.maximum(
+            bounds, self._values(self.model.on_rows(None), x, key) if is_data else fitted
+        )
+        return jnp.where(
+            layout.is_eq, fitted, jnp.where(jnp.isnan(bounds) | (count < _FEWEST), jnp.inf, bounds)
+        )
 
     def _values(self, model: Model, x: PyTree, key: Array) -> Array:
         return model.constraints(x, model.draw_expectations(key))

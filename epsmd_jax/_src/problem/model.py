@@ -84,15 +84,17 @@ class Model:
         return set().union(*self._operations.values())
 
     @property
+    def is_random(self) -> bool:
+        """Whether another sample, or another data set, would give another problem."""
+        return bool(self.expectations or self.num_rows)
+
+    @property
     def has_counts(self) -> bool:
         return jaxprs.SURROGATE in self.primitives
 
     @property
     def has_forward_mode(self) -> bool:
-        return not any(
-            "custom_vjp" in name or "callback" in name
-            for name in self.primitives - {"debug_callback"}
-        )
+        return jaxprs.has_forward_mode(self.primitives)
 
     @functools.cached_property
     def _forward_only(self) -> set[str]:

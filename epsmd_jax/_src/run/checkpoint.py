@@ -1,32 +1,33 @@
 """Checkpoints, through Orbax.
 
-Format 1: a folder with one subfolder `save-<n>` for each of the two newest saves. Each is written
-under another name and renamed when whole. It holds the arrays as `arrays`, named by their place
-in the state, and `header`: JSON with `format`, each array's SHA-256, and the problem's signature.
+A folder holds one subfolder `save-<n>` for each of the two newest saves. Each is written under
+another name, flushed to the disk, and then renamed. It holds the arrays as `arrays`, named by their
+place in the state, and `header`: JSON with `format`, each array's SHA-256, and the signature.
 """
 
-import hashlib
 import os
 import re
 import shutil
 import time
+import urllib.parse
+import urllib.request
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, require_problem
+from epsmd_jax._src.run import migration, signature
 from epsmd_jax._src.run.machine import Plan, Setup
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.extras import import_extra
-from epsmd_jax._src.support.staging import is_number, is_traced, jit_numbers
+from epsmd_jax._src.support.staging import is_key, is_traced
 from epsmd_jax._src.support.tree import PyTree
 
-FORMAT = 1
+FORMAT = 2
 _KEPT = 2
 _DRAFT = "save-unfinished"
 
@@ -56,13 +57,20 @@ class RunStore:
     def __init__(
         self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float
     ) -> None:
-        self._store = _Store(folder, setup.problem, setup.args, start)
+        settings = signature.digest_of_numbers((setup.method, setup.tolerances)) + repr(
+            setup.tolerances
+        )
+        self._store = _Store(folder, setup.problem, setup.args, start, settings)
         self._marks, self._seconds = plan.marks, seconds
         self._saved_at, self._saved_steps = time.monotonic(), -1
 
-    def resume(self, start: State, history: History) -> tuple[State, History]:
+    def is_settled(self, state: State) -> bool:
+        """Whether the run just resumed had converged, under the settings that it has now."""
+        return self._store.same_settings and int(state.status) == Status.CONVERGED
+
+    def resume(self, start: State, history: History) -> tuple[State, History] | None:
         if not self._store.saves():
-            return start, history
+            return None
         arrays = self._store.read()
         state = self._store.rebuild(arrays, {"state": start})["state"]
         if not np.array_equal(state._key_data, start._key_data):
@@ -86,16 +94,22 @@ class RunStore:
 
 class _Store:
     def __init__(
-        self, folder: Folder, problem: Problem, args: tuple[Any, ...], state: State
+        self,
+        folder: Folder,
+        problem: Problem,
+        args: tuple[Any, ...],
+        state: State,
+        settings: str = "",
     ) -> None:
         require_problem(problem)
         if not isinstance(state, State) or is_traced(state):
             raise TypeError("A checkpoint needs a `State`, outside `jit` and `vmap`.")
         self._orbax = import_extra("orbax.checkpoint", "checkpoint")
-        self._folder = Path(folder).expanduser().absolute()
+        self._folder = _local_path(folder)
         if self._folder.exists() and not self._folder.is_dir():
             raise self.error("is a file, not a folder")
-        self._signature = _signature(problem, args, state)
+        self._signature = signature.signature(problem, args, state) | {"settings": settings}
+        self._like, self.same_settings = state, False
         self._verified = False
 
     def error(self, reason: str) -> CheckpointError:
@@ -116,10 +130,12 @@ class _Store:
         saves, options = self.saves(), self._orbax.args
         if saves and not self._verified:
             self.read()
-        arrays = {name: np.asarray(leaf) for name, leaf in _names(content).items() if leaf.size}
+        arrays = {
+            name: signature.on_host(leaf) for name, leaf in _names(content).items() if leaf.size
+        }
         header = {
             "format": FORMAT,
-            "digests": {n: _digest(a) for n, a in arrays.items()},
+            "digests": {n: signature.digest(a) for n, a in arrays.items()},
             **self._signature,
         }
         target = self._folder / f"save-{int(saves[-1].name[5:]) + 1 if saves else 0}"
@@ -131,7 +147,10 @@ class _Store:
                 arrays=options.PyTreeSave(arrays), header=options.JsonSave(header)
             )
             checkpointer.save(self._folder / _DRAFT, items)
-        (self._folder / _DRAFT).rename(target)
+        draft = self._folder / _DRAFT
+        _flush(*draft.rglob("*"), draft)
+        draft.rename(target)
+        _flush(self._folder, self._folder.parent)
         self._verified = True
         for old in saves[: max(len(saves) + 1 - _KEPT, 0)]:
             shutil.rmtree(old)
@@ -152,92 +171,75 @@ class _Store:
         header = load("header", options.JsonRestore())
         if not isinstance(header, dict) or not {"format", "digests"} <= header.keys():
             raise self.error(damaged)
-        if header["format"] != FORMAT:
+        if header["format"] not in range(1, FORMAT + 1):
             raise self.error(f"has format {header['format']}, which needs a newer epsmd_jax")
         arrays = {
             name: np.asarray(a) for name, a in load("arrays", options.PyTreeRestore()).items()
         }
-        if {name: _digest(array) for name, array in arrays.items()} != header["digests"]:
+        if {name: signature.digest(array) for name, array in arrays.items()} != header["digests"]:
             raise self.error(damaged)
-        if not _same_problem(header, self._signature):
+        kind, is_old = self._signature["method"], header["format"] == 1
+        fits = header.get("method") in (migration.SUCCEEDS.get(kind, ()) if is_old else (kind,))
+        if not (fits and signature.same_problem(header, self._signature)):
             raise self.error("comes from another problem, method, precision or `args`")
-        self._verified = True
-        return arrays
+        self._verified, self.same_settings = (
+            True,
+            header.get("settings") == self._signature["settings"],
+        )
+        if not is_old:
+            return arrays
+        blanks = {
+            name: np.zeros_like(signature.on_host(leaf))
+            for name, leaf in _names({"state": self._like}).items()
+        }
+        return migration.from_format_1(arrays, header["method"], kind, blanks)
 
     def rebuild(self, arrays: dict[str, np.ndarray], like: dict[str, PyTree]) -> dict[str, Any]:
         leaves = []
-        for name, model in _names(like).items():
+        for name, leaf in _names(like).items():
+            model = jax.random.key_data(leaf) if is_key(leaf) else leaf
             array = arrays.get(name) if model.size else np.asarray(model)
             if array is None or (array.shape, array.dtype) != (model.shape, model.dtype):
                 raise self.error(f"comes from another problem or method: `{name}` does not fit")
             spread = isinstance(model, jax.Array) and len(model.sharding.device_set) > 1
-            leaves.append(jax.device_put(array, model.sharding if spread else None))
+            placed = jax.device_put(array, model.sharding if spread else None)
+            leaves.append(
+                jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+                if is_key(leaf)
+                else placed
+            )
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _names(content: PyTree) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "|"): leaf
-        for path, leaf in jax.tree.leaves_with_path(content)
-    }
-
-
-def _digest(array: Any) -> str:
-    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
-
-
-def _signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str, Any]:
-    """Functions cannot be compared, so their values at a fixed point stand for them."""
-    numbers = [
-        np.asarray(_digest(leaf))
-        for leaf in jax.tree.leaves((args, problem.domain))
-        if is_number(leaf)
-    ]
-    member = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape[state.steps.ndim :], leaf.dtype), state.x
-    )
-    try:
-        values = np.asarray(_probe(problem, args, member), float).tolist()
-    except (TypeError, ValueError):
-        if not state.steps.ndim:
-            raise
-        values = []  # Batched `args` do not fit a single member; their digest still counts.
-    return {
-        "method": type(state._inner).__name__,
-        "dtype": str(tree.dtype(state.x)),
-        "numbers": _digest(np.array(numbers, "S64")),
-        "values": values,
-    }
-
-
-@jit_numbers
-def _probe(problem: Problem, args: tuple[Any, ...], zeros: PyTree) -> jax.Array:
-    model = Model(problem, args, zeros)
-    figures = []
-    for centre, spread in ((1.0, 0.4), (0.0, 10.0)):
-        x = model.domain._enter(
-            jax.tree.map(lambda v, c=centre, s=spread: c + s * v, tree.scatter(zeros, 3))
+def _local_path(folder: Folder) -> Path:
+    name = os.fspath(folder)
+    if "://" not in name:
+        return Path(name).expanduser().absolute()
+    url = urllib.parse.urlparse(name)
+    if url.scheme != "file" or url.netloc not in ("", "localhost"):
+        raise CheckpointError(
+            f"A checkpoint needs a folder on a mounted file system, or a `file://` URL; got {name}. "
+            "Mount the bucket, or save locally and copy the folder."
         )
-        objective, constraints = model.evaluate(x, model.draw_expectations(jax.random.key(0)))
-        mix = jnp.abs(tree.scatter(constraints, 4))
-        figures += [
-            objective,
-            tree.vdot(mix, jnp.abs(constraints)),
-            tree.norm(x),
-            model.layout.num_eq,
-        ]
-    return jnp.nan_to_num(jnp.asarray(figures))
+    return Path(urllib.request.url2pathname(url.path))
 
 
-def _same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
-    same_kind = all(stored.get(name) == current[name] for name in ("method", "dtype", "numbers"))
-    values = stored.get("values", ())
-    # Another machine may round differently.
-    closeness = 1e-9 if current["dtype"] == "float64" else 1e-4
-    return (
-        same_kind
-        and len(values) == len(current["values"])
-        and np.allclose(values, current["values"], closeness, 0)
-    )
+def _flush(*paths: Path) -> None:
+    """Waits until files and folders are on the disk, so that a power cut cannot lose them."""
+    for path in paths:
+        if os.name == "posix" or path.is_file():
+            descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+def _names(content: PyTree) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(content):
+        name = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "|")
+        while name in named:  # As for the keys "a.b", and "a" then "b".
+            name += "+"
+        named[name] = leaf
+    return named

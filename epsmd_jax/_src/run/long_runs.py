@@ -24,7 +24,8 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import batch_max, is_traced, jit_numbers
+from epsmd_jax._src.support.compiling import jit_numbers
+from epsmd_jax._src.support.staging import batch_max, is_traced
 from epsmd_jax._src.support.tree import PyTree
 
 _CHUNK_SECONDS = 0.25
@@ -58,7 +59,10 @@ def solve(
     store = None
     if folder is not None:
         store = RunStore(folder, setup, plan, start, save_seconds)
-        start, history = store.resume(start, history)
+        if (stored := store.resume(start, history)) is not None:
+            start, history = stored
+            if not store.is_settled(start):
+                start, _ = _begin(setup, plan, x0, None, start)
     state, total = start, int(plan.marks[-1])
     with _deferred_interrupt() as interrupted, contextlib.ExitStack() as cleanup:
         if bar is not None:
@@ -161,4 +165,4 @@ def _solve_with_callbacks(
         jax.debug.callback(bar.close, ordered=True)
         return result
 
-    return with_derivatives(machine.model, run, machine.stand_in)
+    return with_derivatives(machine.model, run, machine)

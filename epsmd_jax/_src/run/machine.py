@@ -1,6 +1,7 @@
 """The state machine that drives a method. It knows no mathematics."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ from jax import Array
 
 from epsmd_jax._src.methods.base import Method
 from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.problem.approximation import Approximation
 from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
@@ -111,7 +111,7 @@ class Machine:
             leaves, structure = jax.tree.flatten(inner)
             return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
-        if outline(jax.eval_shape(self.stepper.init, self.example)) != outline(state._inner):
+        if outline(self.stepper.init(self.example)) != outline(state._inner):
             raise ValueError(
                 "`state` comes from another problem or method, or is a batch. Pass the same "
                 "problem, start and `method` as before, under the same `jax.vmap` if there was one."
@@ -253,30 +253,48 @@ class Machine:
         numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
         size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
 
-        def record(carry: _Progress, mark: Array) -> tuple[_Progress, History]:
-            def advance(state: State, block: _Block, _: History) -> _Progress:
-                state, block = self._advance(state, block, size, mark, source, report)
-                return state, block, self.observe(state, plan.save_iterates)
+        marks = jnp.asarray(plan.marks)
 
-            # XLA hoists constant work out of the steps to here, where an ended run must skip it.
-            state, _, last = carry
+        def advance(mark: Array, state: State, block: _Block, _: History) -> _Progress:
+            state, block = self._advance(state, block, size, mark, source, report)
+            return state, block, self.observe(state, plan.save_iterates)
+
+        def record(carry: tuple[Array, _Progress, History]) -> tuple[Array, _Progress, History]:
+            number, progress, history = carry
+            mark, (state, _, last) = marks[number], progress
+            # A resumed run is already past its first marks.
             is_due = batch_max((_remaining(state, mark) > 0) | (state.steps != last.step))
-            carry = jax.lax.cond(is_due, advance, lambda *same: same, *carry)
-            return carry, carry[2]
+            progress = jax.lax.cond(
+                is_due, functools.partial(advance, mark), lambda *same: same, *progress
+            )
+            history = jax.tree.map(
+                lambda rows, row: jax.lax.dynamic_update_index_in_dim(
+                    rows, row, number, 0, allow_negative_indices=False
+                ),
+                history,
+                progress[2],
+            )
+            return number + 1, progress, history
+
+        def is_unfinished(carry: tuple[Array, _Progress, History]) -> Array:
+            return (carry[0] == 0) | batch_max(_remaining(carry[1][0], marks[-1]) > 0)
 
         zero = jnp.zeros((), self.model.dtype)
         entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
-        block = _Block({}, jnp.int32(0))
+        block = _Block({}, jnp.int32(size))
         if not self.stepper.is_exact:
-            block = tree.zeros_of(lambda: self._draw_block(state, size))
-        start = (state, block._replace(used=jnp.int32(size)), entry)
-        (state, _, _), history = jax.lax.scan(record, start, plan.marks)
-        return state, history
-
-    def stand_in(self, state: State | None) -> Approximation | None:
-        """The smooth problem whose KKT conditions an answer meets tightly, if there is one."""
-        assert state is not None
-        return self.stepper.stand_in(state._inner, state._key)
+            block = block._replace(
+                samples=tree.zeros_of(lambda: self._draw_block(state, size).samples)
+            )
+        blank = jax.tree.map(
+            lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
+        )
+        count, (state, _, last), history = jax.lax.while_loop(
+            is_unfinished, record, (jnp.int32(0), (state, block, entry), blank)
+        )
+        return state, jax.vmap(tree.where, (0, 0, None))(
+            jnp.arange(marks.size) < count, history, last
+        )
 
     def finish(self, state: State, history: History, source: Any, otherwise: int | Array) -> Result:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
@@ -307,9 +325,9 @@ class Machine:
             (~running, state._verdict),
         )
         result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
-        return result._replace(
-            history=history, state=state, _draws_allowed=self.setup.tolerances.draws
-        )
+        asked = self.setup.tolerances
+        sampling = asked.most_draws, asked.confidence is not None
+        return result._replace(history=history, state=state, _sampling=sampling)
 
 
 def _remaining(state: State, until: Array) -> Array:

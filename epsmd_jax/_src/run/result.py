@@ -65,9 +65,9 @@ class Result(Node):
     _violated: Array  # Which constraints are beyond their tolerance.
     _layout: Layout
     _estimates: tuple[str, ...]
-    _draws_allowed: int = 0
+    _sampling: tuple[int, bool] = (0, False)  # `max_draws`, and whether there was a `confidence`.
 
-    _static = ("_layout", "_estimates", "_draws_allowed")
+    _static = ("_layout", "_estimates", "_sampling")
 
     @property
     def estimated(self) -> bool:
@@ -97,8 +97,13 @@ class Result(Node):
             names = ", ".join(self._layout.name(row) for row in rows[:_MOST_NAMED])
             more = f" and {rows.size - _MOST_NAMED} more" if rows.size > _MOST_NAMED else ""
             sentences.append(f"Violated: {names}{more}.")
-        elif status == Status.OUT_OF_STEPS:
+        elif status == Status.OUT_OF_STEPS and np.ravel(self.feasible)[members].all():
             sentences.append("The point is feasible.")
+        left = np.max(np.ravel(self.suboptimality)[members])
+        if status in (Status.OUT_OF_STEPS, Status.STALLED, Status.INTERRUPTED) and np.isfinite(
+            left
+        ):
+            sentences.append(f"The objective may be about {left:.1e} from a local optimum.")
         return " ".join(sentences)
 
     def __repr__(self) -> str:
@@ -110,6 +115,8 @@ class Result(Node):
         if not is_concrete or not np.issubdtype(self.status.dtype, np.integer):
             return f"Result(x={self.x!r}, status={self.status!r}, ...)"
         restored = self.state is None  # `restore` examines feasibility alone.
+        if np.any(self.draws):
+            figures["draws"] = self.draws
         if restored:
             del figures["stationarity"], figures["penalty"]
         if np.ndim(self.status):

@@ -3,6 +3,7 @@
 A chunk stays in the cache, and waits only for its own slowest member.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,11 +29,11 @@ def in_chunks(compute: Callable[[], Output], chunk: int) -> Callable[[], Output]
         @batchable.def_vmap
         def rule(size: int, batched: list[Any], inputs: list[Array]) -> tuple[Output, Any]:
             at_once = jax.vmap(pure, ([0 if flag else None for flag in batched[0]],))
-            outputs = (
-                at_once(inputs)
-                if size < 2 * chunk
-                else _mapped(at_once, size, chunk, batched[0], inputs)
-            )
+            if size < 2 * chunk:
+                outputs = at_once(inputs)
+            else:  # A CPU may be exporting for an accelerator.
+                mapped = functools.partial(_mapped, at_once, size, chunk, batched[0])
+                outputs = jax.lax.platform_dependent(inputs, cpu=mapped, default=at_once)
             return outputs, jax.tree.map(lambda _: True, outputs)
 
         return batchable(constants)

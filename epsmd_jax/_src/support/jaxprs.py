@@ -15,7 +15,7 @@ SURROGATE = "_with_surrogate"
 _PLAIN_BODIES = ("relu", "relu6")
 _ENTRYWISE = (
     "abs add convert_element_type cos div exp integer_pow log max min mul neg pow sin sqrt square "
-    "sub tanh"
+    "sub tanh eq select_n"
 ).split()
 
 
@@ -35,6 +35,13 @@ def name_of(equation: Any) -> str:
 def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:
     traced = jax.make_jaxpr(function)(*example)
     return set(map(name_of, equations(traced.jaxpr)))
+
+
+def has_forward_mode(names: set[str]) -> bool:
+    """For a function made of these primitives."""
+    return not any(
+        "custom_vjp" in name or "callback" in name for name in names - {"debug_callback"}
+    )
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

@@ -1,18 +1,16 @@
 """How our objects cross `jit` and `vmap`: numbers are traced, structure is static."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from epsmd_jax._src.support.meshes import with_automatic_sharding
+from epsmd_jax._src.support.snapshots import Snapshot
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -23,9 +21,6 @@ class _Ending(Protocol):
 
 Output = TypeVar("Output")
 Search = TypeVar("Search", bound=_Ending)
-
-# A solver is hundreds of tiny kernels, which XLA's older CPU emitter compiles twice as fast.
-_QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Node:
@@ -54,13 +49,13 @@ class Node:
             if name != "_children":
                 (static if self._is_structure(name, value) else children)[name] = value
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
-        return keyed, (tuple(children), tuple(static.items()))
+        return keyed, (tuple(children), Snapshot(static))
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         names, static = structure
         node = object.__new__(cls)
-        vars(node).update(zip(names, children, strict=True), **dict(static), _children=names)
+        vars(node).update(zip(names, children, strict=True), **static.value, _children=names)
         return node
 
     def _replace(self, **changes: Any) -> Self:
@@ -81,69 +76,8 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-@dataclasses.dataclass(frozen=True)
-class _ByIdentity:
-    """Lets an unhashable object be part of a compilation key."""
-
-    value: Any = dataclasses.field(compare=False)
-    identity: int
-
-
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf, id(leaf))
-    return leaf
-
-
-def _is_outermost() -> bool:
-    """Whether a `jit` here would compile, and so may have options; at most `vmap`s enclose it."""
-    trace: Any = jax.extend.core.find_top_trace(())
-    while type(trace).__name__ == "BatchTrace":
-        trace = trace.parent_trace
-    return type(trace).__name__ == "EvalTrace"
-
-
-@functools.cache
-def _can_compile_quickly() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0).lower().compile(_QUICK_COMPILE)
-    except jax.errors.JaxRuntimeError:  # Newer versions of XLA have dropped the option.
-        return False
-    return True
-
-
-def jit_numbers(function: Callable[..., Output]) -> Callable[..., Output]:
-    """`jax.jit` that traces the numbers among the arguments and holds every other leaf static."""
-
-    def rebuilt(numbers: list[Any], others: tuple[Any, ...], structure: Any) -> Output:
-        others = tuple(leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in others)
-
-        def call(numbers: list[Any]) -> Output:
-            leaves = [a if b is None else b for a, b in zip(numbers, others, strict=True)]
-            return function(*jax.tree.unflatten(structure, leaves))
-
-        return with_automatic_sharding(call, numbers)
-
-    rebuilt.__name__ = function.__name__
-
-    @functools.cache
-    def compiled(quickly: bool) -> Callable[..., Output]:
-        return jax.jit(
-            rebuilt, static_argnums=(1, 2), compiler_options=_QUICK_COMPILE if quickly else None
-        )
-
-    @functools.wraps(function)
-    def wrapper(*arguments: Any) -> Output:
-        leaves, structure = jax.tree.flatten(arguments)
-        numbers = [leaf if is_number(leaf) else None for leaf in leaves]
-        others = tuple(None if is_number(leaf) else _hashable(leaf) for leaf in leaves)
-        return compiled(_is_outermost() and _can_compile_quickly())(numbers, others, structure)
-
-    return wrapper
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def hoist_constants(

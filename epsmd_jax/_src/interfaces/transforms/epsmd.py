@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_step
 from epsmd_jax._src.interfaces.transforms import common
-from epsmd_jax._src.kernels import violation_gradient
 from epsmd_jax._src.methods.base import StepSize, step_size_at
 from epsmd_jax._src.methods.subgradient.method import Rule, Subgradient
+from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
@@ -102,17 +101,16 @@ def epsmd(
         x, count = common.widen(params), state.epsmd_steps
         grad_f = tree.cast_like(updates, x)
         constraints = common.BoundConstraints(problem, params, constraint_args)
-        values, pullback = jax.vjp(constraints, x)
-        violation = constraints.layout.clip(values)
-        terms = violation_gradient(violation, pullback, beta)
+        # The caller has the objective, and gives only its gradient.
+        penalized = Penalized.of(lambda z: tree.vdot(grad_f, z), constraints, constraints.layout, x)
+        violation = penalized.violation
         # A fixed penalty is read afresh, so that `inject_hyperparams` can schedule it.
         current = state.penalty if adaptive else jnp.asarray(penalty, state.penalty.dtype)
         rule, direction, _capped = method._direction(
             Rule(current, state.velocity, state.window),
             domain,
             x,
-            grad_f,
-            terms,
+            penalized,
             count,
             state.roughness > 0 if noisy is None else noisy,
         )
@@ -132,10 +130,12 @@ def epsmd(
         )
         if noisy is None:
             change = tree.norm(tree.sub(grad_f, state.last_gradient))
-            excess = change - tree.norm(tree.add_scaled(grad_f, rule.penalty, terms[2]))
+            excess = change - tree.norm(
+                tree.add_scaled(grad_f, rule.penalty, penalized.violation_terms(beta)[2])
+            )
             roughness = jnp.where(count > 0, 0.9 * state.roughness + 0.1 * excess, 0)
             stepped = stepped._replace(last_gradient=grad_f, roughness=roughness)
-        sound = tree.all_finite((values, y_next))
+        sound = tree.all_finite((violation, y_next))
         landing = common.update_towards(tree.where(sound, x_next, x), params, updates)
         return landing, tree.where(sound, stepped, state)
 

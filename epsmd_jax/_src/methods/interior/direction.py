@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import without_padding
+from epsmd_jax._src.linear.algebra import padding, without_padding
 from epsmd_jax._src.methods.interior.local_model import LocalModel
 from epsmd_jax._src.methods.interior.state import InteriorState
 from epsmd_jax._src.support import tree
@@ -29,11 +29,6 @@ _MOST_ATTEMPTS = 40
 _ROUNDINGS = 4.0
 _KICK = 1e-3
 _LARGEST_UNREFINED = 24
-
-
-def padding(like: Array) -> float:
-    """The softness that every row gets in the factorisation: rows and H then each keep digits."""
-    return 1e-9 if tree.eps(like) < 1e-10 else 1e-3
 
 
 def negligible_shift(like: Array) -> float:
@@ -110,8 +105,9 @@ class NewtonSystem:
         """With the least shift that makes it definite (Wächter and Biegler, 2006, section 3.1)."""
         here, state, eps = self.here, self.state, tree.eps(self.gaps)
         walls = here.geometry.on_entries(self.duals / self.gaps, signed=False)
-        walls = jnp.where(here.geometry.pinned, self.metric / eps**2, walls)
+        walls = jnp.where(here.geometry.pinned, self.metric / eps**1.5, walls)
         walls += _ROUNDINGS * eps * here.curvature
+        hopeless = ~(tree.total(walls + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
         resumed = jnp.where(state.last_shift > 0, state.last_shift / _SHIFT_DECAY, _FIRST_SHIFT)
 
@@ -122,7 +118,7 @@ class NewtonSystem:
 
         def attempt(last: _Attempt) -> _Attempt:
             factors, definite = factor(last.shift)
-            done = definite | (last.failures >= _MOST_ATTEMPTS)
+            done = definite | hopeless | (last.failures >= _MOST_ATTEMPTS)
             shift = jnp.where(done, last.shift, jnp.maximum(_SHIFT_GROWTH * last.shift, resumed))
             return _Attempt(factors, shift, last.failures + ~done, done)
 

@@ -30,8 +30,16 @@ class _Measured(NamedTuple):
     residual: Array
 
 
+def _sum_of_logs(ratios: Array) -> Array:
+    """Four at a time, since a logarithm costs more than the rest of a trial."""
+    first, second, third, fourth = jnp.split(
+        jnp.pad(ratios, (0, -ratios.size % 4), constant_values=1), 4
+    )
+    return tree.total(jnp.log(first * second * third * fourth))
+
+
 _BARRIER_PROBLEM = Problem(
-    lambda at, barrier: at.objective - barrier * tree.total(jnp.log(at.gap_ratios)),
+    lambda at, barrier: at.objective - barrier * _sum_of_logs(at.gap_ratios),
     eq=lambda at, barrier: at.residual,
 )
 

@@ -75,7 +75,7 @@ class Certifier:
                 lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
             )
             met = jnp.all(jnp.abs(layout.clip(point.values)) <= point.tolerance)
-            bounds = point.values.at[layout.num_eq :].set(holdout.upper_bounds(point.x))
+            bounds = holdout.upper_bounds(point.x, point.values - margins.offsets)
             revised, right = margins.review(
                 layout, bounds, point.values, jnp.asarray(False), point.tolerance
             )

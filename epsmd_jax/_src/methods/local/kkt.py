@@ -38,10 +38,13 @@ class Tolerances(Node):
         checks.enforce(self.requirements())
 
     @property
+    def most_draws(self) -> int:
+        return self.max_draws or max(_DEFAULT_DRAWS, self.num_samples)
+
+    @property
     def draws(self) -> int:
         """The size of the default method's last sample. `confidence` takes as many again."""
-        most = self.max_draws or max(_DEFAULT_DRAWS, self.num_samples)
-        return most if self.confidence is None else max(most // 2, 2)
+        return self.most_draws if self.confidence is None else max(self.most_draws // 2, 2)
 
     def requirements(self) -> Iterator[checks.Requirement]:
         if self.confidence is not None:

@@ -10,10 +10,13 @@ from jax import Array
 
 from epsmd_jax._src.domains import Domain, euclidean
 from epsmd_jax._src.domains.base import uniform
+from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.choice import choose_algebra
+from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import jaxprs, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 MOST_STEPS = 200
@@ -41,6 +44,17 @@ class _Search(NamedTuple):
     done: Array
 
 
+def _algebra(constraints: Callable[[PyTree], Array], layout: Layout, x: PyTree) -> Algebra | None:
+    """A factorisation for many coupled rows. Products already solve those on one entry each."""
+    if not prefers_products(layout.size, tree.size(x)) or jaxprs.is_entrywise(constraints, x):
+        return None
+    point, unravel = tree.ravel(x)
+    forward = jaxprs.has_forward_mode(jaxprs.primitives(constraints, x))
+    return choose_algebra(
+        lambda z: (jnp.zeros((), z.dtype), constraints(unravel(z))), point, forward
+    )
+
+
 def restore_feasibility(
     constraints: Callable[[PyTree], Array],
     domain: Domain,
@@ -54,6 +68,9 @@ def restore_feasibility(
 ) -> Restored:
     """Moves `x` by nearest-point steps until the constraints hold, up to their `noise`."""
     eps = tree.eps(x)
+    algebra = (
+        _algebra(constraints, layout, x) if matrix_free is None and domain._is_separable else None
+    )
 
     def attempt(here: Survey, tolerance: Array, s: _Search) -> _Search:
         scales = tree.nonzero(here.rows.units)
@@ -108,7 +125,7 @@ def restore_feasibility(
         retrying = s.reach < eps**0.75
         point = tree.where(retrying, moves.nudge(domain, s.x, s.steps), s.x)
         sizes = uniform(x, tree.max_abs(domain._sizes(point)))
-        here = Survey.at(constraints, layout, point, sizes, feasibility_tol, matrix_free)
+        here = Survey.at(constraints, layout, point, sizes, feasibility_tol, matrix_free, algebra)
         tolerance = tree.finite_or_zero(here.rows.tolerance + noise)
         close = tree.every(jnp.abs(layout.clip(here.values)) <= tolerance / 4 + 0.75 * noise)
         usable = tree.all_finite(here.values)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.linear.jacobian import Jacobian, linearize
+from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.jacobian import Jacobian, factored, linearize
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.subproblem import Subproblem
 from epsmd_jax._src.problem.layout import Layout
@@ -34,8 +35,13 @@ class Survey:
         sizes: PyTree,
         feasibility_tol: Scalar | None = None,
         matrix_free: bool | None = None,
+        algebra: Algebra | None = None,
     ) -> "Survey":
-        values, jacobian = linearize(constraints, x, matrix_free)
+        values, jacobian = (
+            linearize(constraints, x, matrix_free)
+            if algebra is None
+            else factored(algebra, constraints, x)
+        )
         rows = kkt.measure_rows(x, sizes, values, jacobian, feasibility_tol)
         return cls(layout, x, sizes, values, jacobian, rows)
 

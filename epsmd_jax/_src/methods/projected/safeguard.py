@@ -7,17 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.kernels import penalty_value
+from epsmd_jax._src.kernels import MEASURED, penalty_value
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.methods.projected.penalty_rule import Weights, is_straying
 from epsmd_jax._src.problem.approximation import Evaluate
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-
-_MEASURED = Problem(lambda values: values[0], eq=lambda values: values[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +62,6 @@ class Safeguard:
         objective, values = self.evaluate(trial)
         values = values / self.weights.divisors
         violation = self.model.layout.clip(values)
-        merit = penalty_value(_MEASURED, (objective, violation), self.weights.penalty)
+        merit = penalty_value(MEASURED, (objective, violation), self.weights.penalty)
         straying = is_straying(self.violation, tree.norm(violation))
         return jnp.where(jnp.isfinite(merit) & ~straying, merit, jnp.inf), values, straying

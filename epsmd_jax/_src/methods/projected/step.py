@@ -65,6 +65,7 @@ class ProjectedStep(LocalStep):
     model: Model
     tolerances: kkt.Tolerances
     method: Any
+    algebra: None = None
 
     @property
     def _automatic(self) -> bool:

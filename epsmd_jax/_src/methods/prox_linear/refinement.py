@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.methods.base import Stepper
 from epsmd_jax._src.methods.local import kkt, moves
 from epsmd_jax._src.methods.local.margins import Margins
@@ -143,13 +144,13 @@ class RefinementStepper(Stepper):
         )
         return Approximation(self.schedule, source, stage, rough, widths, margins)
 
-    def stand_in(self, state: RefinementState, key: Array) -> Approximation:
+    def stand_in(
+        self, state: RefinementState, key: Array, widen: bool
+    ) -> tuple[Approximation, Algebra | None]:
         problem = self.approximation(state, self.source(state, key, store=False))
-        if state.sharpening is None:
-            return problem
-        return sharpening.for_derivatives(
-            state.sharpening, problem, state.x, bool(self.model.expectations)
-        )
+        if state.sharpening is not None:
+            problem = sharpening.for_derivatives(state.sharpening, problem, state.x, widen)
+        return problem, self.local.algebra if self.model.domain._is_separable else None
 
     def step(
         self, state: RefinementState, count: Array, sample: Any
@@ -169,7 +170,7 @@ class RefinementStepper(Stepper):
         holdout = Holdout(
             self.model, self.tolerances.confidence, problem.source.key, self.tolerances.draws
         )
-        return values.at[self.model.layout.num_eq :].set(holdout.upper_bounds(state.x))
+        return holdout.upper_bounds(state.x, values)
 
     def _calibrate(
         self, state: RefinementState, verdict: Array, source: Source

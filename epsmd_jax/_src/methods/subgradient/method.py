@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain, mirror_step
-from epsmd_jax._src.kernels import beta_requirement, violation_gradient
+from epsmd_jax._src.kernels import (
+    MEASURED,
+    beta_requirement,
+    clarke_subgrad,
+    penalty_value,
+)
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.base import (
     MOST_FAILURES,
@@ -21,6 +25,7 @@ from epsmd_jax._src.methods.base import (
 )
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.certify import LOOSE_PRECISION, Certifier
+from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import (
     SKETCH_SIZE,
     Window,
@@ -117,21 +122,22 @@ class Subgradient(Method):
         rule: Rule,
         domain: Domain,
         x: PyTree,
-        grad_f: PyTree,
-        penalty_terms: tuple[Array, Array, PyTree],
+        penalized: Penalized,
         count: Array,
         noisy: bool | Array,
     ) -> tuple[Rule, PyTree, Array]:
         """Lines 5 to 11: the next rule, the direction to step along, and whether p hit its cap."""
-        violation, weights, grad_violation = penalty_terms
+        violation, weights, grad_violation = penalized.violation_terms(self.beta)
         penalty, window, capped = rule.penalty, rule.window, jnp.asarray(False)
         step_size = step_size_at(self.step_size, count, penalty.dtype)
         kappa, cap = (jnp.asarray(n, penalty.dtype) for n in (self.kappa, self.max_penalty))
         if self.adaptive and weights.size and noisy is not True:
-            too_small = pointwise_test(domain, x, grad_f, grad_violation, violation, step_size)
+            too_small = pointwise_test(
+                domain, x, penalized.grad_f, grad_violation, violation, step_size
+            )
             penalty = raise_while(too_small, penalty, kappa, cap)
             capped = (penalty >= cap) & too_small(penalty)
-        direction = tree.add_scaled(grad_f, penalty, grad_violation)
+        direction = clarke_subgrad(penalized.problem, x, penalty, beta=self.beta)
 
         if window is not None:
             filled = window.add(direction, weights, violation)
@@ -189,7 +195,9 @@ class _SubgradientStepper(Stepper):
         self, state: SubgradientState, count: Array, sample: Sample
     ) -> tuple[SubgradientState, Array]:
         stepped, objective, values, capped = self._descend(state, count, sample)
-        return stepped, jnp.where(capped, jnp.nan, 0 * objective + tree.total(0 * values))
+        # The penalty is finite only if the objective and every constraint are.
+        alarm = 0 * penalty_value(MEASURED, (objective, values), 1.0, beta=1.0)
+        return stepped, jnp.where(capped, jnp.nan, alarm)
 
     def step(
         self, state: SubgradientState, count: Array, sample: Sample
@@ -215,15 +223,18 @@ class _SubgradientStepper(Stepper):
     ) -> tuple[SubgradientState, Array, Array, Array]:
         """The next state, the objective and constraints before it, and whether p hit its cap."""
         model, method, domain, x = self.model, self.method, self.model.domain, state.x
-        objective, grad_f = jax.value_and_grad(model.objective)(x, sample)
-        values, pullback = jax.vjp(lambda z: model.constraints(z, sample), x)
         # The norm of one sample's violation is biased; that of a running mean is less and less so.
         mean = state.mean_constraints
-        terms = violation_gradient(
-            model.layout.clip(values if mean is None else mean), pullback, method.beta
+        objective, values = model.evaluate(x, sample)
+        penalized = Penalized.of(
+            lambda z: model.objective(z, sample),
+            lambda z: model.constraints(z, sample),
+            model.layout,
+            x,
+            mean,
         )
         rule, direction, capped = method._direction(
-            state.rule, domain, x, grad_f, terms, count, bool(model.sampled)
+            state.rule, domain, x, penalized, count, bool(model.sampled)
         )
         x, y = mirror_step(
             domain, state.y, direction, step_size_at(method.step_size, count, model.dtype)

@@ -1,0 +1,147 @@
+"""Ipopt on large problems, through CasADi, with derivatives compiled by JAX."""
+
+from collections.abc import Callable
+
+import asdex
+import casadi
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import epsmd_jax as ep
+from bench.peers.classical import IPOPT_QUIET, box_bounds
+
+_DENSE = casadi.Sparsity.dense
+
+
+class _Callback(casadi.Callback):
+    """Reads and writes Ipopt's own buffers, so that the bridge costs next to nothing."""
+
+    def __init__(self, name: str, function: Callable, inputs: list[int], outputs: list) -> None:
+        super().__init__()
+        self.function, self.inputs, self.outputs = function, inputs, outputs
+        self.construct(name, {})
+
+    def get_n_in(self):
+        return len(self.inputs)
+
+    def get_n_out(self):
+        return len(self.outputs)
+
+    def get_sparsity_in(self, index):
+        return _DENSE(self.inputs[index])
+
+    def get_sparsity_out(self, index):
+        return self.outputs[index]
+
+    def has_eval_buffer(self):
+        return True
+
+    def eval_buffer(self, arguments, results):
+        values = self.function(*(np.frombuffer(a or b"") for a in arguments))
+        for value, result in zip(values, results, strict=True):
+            if result is not None:
+                np.frombuffer(result)[:] = np.ravel(value)
+        return 0
+
+
+def _solver(size: int, rows: int, values: Callable, derivatives: dict, options: dict) -> Callable:
+    callback = _Callback("values", values, [size], [_DENSE(1), _DENSE(rows)])
+    x = casadi.MX.sym("x", size)
+    model = dict(zip("xfg", (x, *callback(x)), strict=True))
+    options = options | {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
+    solver = casadi.nlpsol("ipopt", "ipopt", model, IPOPT_QUIET | options | derivatives)
+    # The callbacks must live as long as the solver.
+    return lambda _kept=(callback, derivatives), **inputs: np.ravel(solver(**inputs)["x"])
+
+
+def _by_columns(pattern, keep: np.ndarray) -> tuple[casadi.Sparsity, np.ndarray]:
+    order = np.lexsort((pattern.rows, pattern.cols))
+    order = order[keep[order]]
+    rows, columns = pattern.rows[order].tolist(), pattern.cols[order].tolist()
+    return casadi.Sparsity.triplet(*pattern.shape, rows, columns), order
+
+
+def with_sparse_derivatives(problem: ep.Problem, start: np.ndarray, seconds: float) -> Callable:
+    """A function that solves the problem, with the exact sparse Jacobian and Hessian."""
+
+    def constraints(x):
+        return jnp.concatenate([fn(x) for fn in (problem.eq, problem.ineq) if fn is not None])
+
+    def lagrangian(x, weight, multipliers):
+        return weight[0] * problem.objective(x) + multipliers @ constraints(x)
+
+    size, rows = start.size, constraints(start).size
+    first = asdex.jacobian_coloring(_folded(constraints), start)
+    second = asdex.hessian_coloring(_folded(lagrangian), start, np.ones(1), np.ones(rows))
+    jacobian, hessian = (
+        asdex.jacobian_from_coloring(constraints, first),
+        asdex.hessian_from_coloring(lagrangian, second),
+    )
+    jacobian_shape, jacobian_order = _by_columns(first.sparsity, first.sparsity.rows >= 0)
+    hessian_shape, hessian_order = _by_columns(
+        second.sparsity, second.sparsity.rows <= second.sparsity.cols
+    )
+    functions = {
+        "grad_f": (
+            lambda x, _: jax.value_and_grad(problem.objective)(x),
+            [size, 0],
+            [_DENSE(1), _DENSE(size)],
+        ),
+        "jac_g": (
+            lambda x, _: (constraints(x), jacobian(x).data[jacobian_order]),
+            [size, 0],
+            [_DENSE(rows), jacobian_shape],
+        ),
+        "hess_lag": (
+            lambda x, _, *weights: (hessian(x, *weights).data[hessian_order],),
+            [size, 0, 1, rows],
+            [hessian_shape],
+        ),
+    }
+    derivatives = {
+        name: _Callback(name, jax.jit(fn), *shapes) for name, (fn, *shapes) in functions.items()
+    }
+    options = {
+        "ipopt.max_wall_time": seconds,
+        "ipopt.bound_relax_factor": 0,
+        "ipopt.constr_viol_tol": 1e-7,
+    }
+    solve = _solver(
+        size, rows, jax.jit(lambda x: (problem.objective(x), constraints(x))), derivatives, options
+    )
+    lower, upper = box_bounds(problem, size)
+    lowest = np.where(np.arange(rows) < (problem.eq(start).size if problem.eq else 0), 0, -np.inf)
+    return lambda: solve(x0=start, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
+
+
+def _folded(function: Callable) -> Callable:
+    """Works out indices while tracing; asdex takes one that it cannot follow to reach everything."""
+
+    def folded(*inputs):
+        with jax.ensure_compile_time_eval():
+            return function(*inputs)
+
+    return folded
+
+
+def limited_memory(
+    objective: Callable, row: Callable, slope: Callable, start: np.ndarray, bounds, tolerance: float
+) -> np.ndarray:
+    """For one inequality. `objective` gives a value and a gradient."""
+    size = start.size
+    derivatives = {
+        "grad_f": _Callback(
+            "grad_f", lambda x, _: objective(x), [size, 0], [_DENSE(1), _DENSE(size)]
+        ),
+        "jac_g": _Callback(
+            "jac_g", lambda x, _: (row(x), slope(x)), [size, 0], [_DENSE(1), _DENSE(1, size)]
+        ),
+    }
+    options = {
+        "ipopt.hessian_approximation": "limited-memory",
+        "ipopt.tol": max(tolerance, 1e-9),
+        "ipopt.max_iter": 300,
+    }
+    solve = _solver(size, 1, lambda x: (objective(x)[0], row(x)), derivatives, options)
+    return solve(x0=start, lbx=bounds[0], ubx=bounds[1], lbg=-np.inf, ubg=0)

@@ -1,0 +1,153 @@
+"""The sampling error of an answer, by the sandwich formula (Huber, 1967).
+
+Part of a sample has its own gradient and constraint values. The KKT conditions say how far each such
+difference would move the answer, and the spread of those moves is the standard error.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.analysis.implicit import answer_of
+from epsmd_jax._src.analysis.sensitivity import Conditions, Inputs
+from epsmd_jax._src.methods.local.kkt import Tolerances
+from epsmd_jax._src.methods.prox_linear.method import ProxLinear
+from epsmd_jax._src.methods.prox_linear.refinement import RefinementState
+from epsmd_jax._src.problem.approximation import Approximation
+from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.problem.problem import Problem, require_problem
+from epsmd_jax._src.run.machine import Machine, Setup
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.compiling import jit_numbers
+from epsmd_jax._src.support.tree import PyTree
+
+_PARTS = 256
+_MOST_RESAMPLED_ROWS = 2048
+
+_Measure = Callable[[Sample], Any]
+
+
+class StandardErrors(NamedTuple):
+    """Each field is shaped like the result's. A 95% interval reaches 1.96 of them either way."""
+
+    x: PyTree
+    objective: Array
+    eq_multipliers: PyTree
+    ineq_multipliers: PyTree
+
+
+def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> StandardErrors:
+    """How much an answer of the default method would vary from one sample to another.
+
+    For an `Expectation` that is another set of draws. For a `Minibatch` it is another data set, with
+    as many independent rows. An exact problem gives zeros. A run that did not converge gives NaN, as
+    does a minimiser that is not isolated, for all but `objective`.
+
+    Args:
+        problem: The problem that was solved.
+        result: What `solve` returned; for a batch, call this under the same `vmap`.
+        args: Those of `solve`.
+
+    >>> problem = ep.Problem(ep.Expectation(lambda x, noise: (x - noise) ** 2, jax.random.normal))
+    >>> result = ep.solve(problem, 1.0, key=jax.random.key(0), max_draws=10_000)
+    >>> print(f"{ep.standard_errors(problem, result).x:.2f}")
+    0.01
+    """
+    require_problem(problem)
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be what `solve` returned; got a {type(result).__name__}.")
+    if result.state is None or not isinstance(result.state._inner, RefinementState):
+        raise TypeError(
+            "`standard_errors` needs an answer of `solve` with the default method. The error of "
+            "any other depends on its steps, and not on the sample alone."
+        )
+    if jnp.ndim(result.status):
+        raise ValueError("`result` is a batch; call `standard_errors` under `jax.vmap`.")
+    return _standard_errors(problem, result._replace(history=None), checks.as_args(args))
+
+
+@jit_numbers
+def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) -> StandardErrors:
+    assert result.state is not None
+    max_draws, had_confidence = result._sampling
+    tolerances = Tolerances(max_draws=max_draws, confidence=0.5 if had_confidence else None)
+    machine = Machine(Setup(problem, args, ProxLinear(), tolerances), result.x)
+    model, x = machine.model, result.x
+    stand_in, algebra = machine.stepper.stand_in(
+        result.state._inner, result.state._key, widen=model.is_random
+    )
+    answer = answer_of(model, result)
+
+    def tilted(tilt: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
+        objective, values = stand_in.evaluate(z)
+        return objective + tree.vdot(tilt[0], z), values + tilt[1]
+
+    def measure(sample: Sample) -> tuple[Array, tuple[PyTree, Array]]:
+        (objective, values), pullback = jax.vjp(stand_in.on(sample), x)
+        (gradient,) = pullback((jnp.ones_like(objective), answer.multipliers))
+        if model.has_counts:
+            objective, values = stand_in.true.on(sample)(x)
+        return objective + tree.vdot(answer.multipliers, values), (gradient, values)
+
+    conditions = Conditions(
+        tilted,
+        lambda _, z: model.domain.project(z),
+        model.domain._admissible,
+        model.layout.num_eq,
+        algebra,
+    )
+    inputs = Inputs(tree.zeros_like((x, answer.multipliers)), ())
+    variances = tree.zeros_like((answer.objective, (x, answer.multipliers)))
+    with jax.default_matmul_precision("highest"):
+        respond = conditions.response(
+            answer, conditions.metric(answer, model.domain._sizes(x), inputs), inputs
+        )
+        for measured, share in _parts(stand_in, measure):
+            values, tilts = jax.tree.map(
+                lambda a: tree.finite_or_zero(a - jnp.nanmean(a, 0, keepdims=True)), measured
+            )
+            moves = values, jax.vmap(lambda tilt: respond(Inputs(tilt, ())))(tilts)
+            variances = tree.add_scaled(
+                variances, share, jax.tree.map(lambda a: jnp.var(a, 0, ddof=1), moves)
+            )
+    objective, (x, multipliers) = jax.tree.map(
+        lambda v: jnp.where(result.success, jnp.sqrt(v), jnp.nan), variances
+    )
+    eq_multipliers, ineq_multipliers = model.layout.unflatten(multipliers)
+    return StandardErrors(x, objective, eq_multipliers, ineq_multipliers)
+
+
+def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, float]]:
+    """For each source of noise: the measures of many parts, and a part's share of the whole."""
+    schedule, model = problem.schedule, problem.schedule.model
+    if model.expectations:
+        blocks = schedule.blocks[-1]
+        pieces = min(schedule.block, -(-_PARTS // blocks))
+        size = schedule.block // pieces
+
+        def of_block(number: Array) -> Any:
+            split = jax.tree.map(
+                lambda a: a[: pieces * size].reshape(pieces, size, *a.shape[1:]),
+                problem.block(number),
+            )
+            return jax.vmap(measure)(split)
+
+        measured = jax.lax.map(of_block, jnp.arange(blocks))
+        yield (
+            jax.tree.map(lambda a: a.reshape(blocks * pieces, *a.shape[2:]), measured),
+            size / (blocks * schedule.block),
+        )
+    if model.num_rows:
+        rows = min(model.num_rows, _MOST_RESAMPLED_ROWS)
+        draws = problem.block() if model.expectations else {}
+        keys = jax.random.split(
+            jax.random.fold_in(problem.source.key, jnp.uint32(2**32 - 3)), _PARTS
+        )
+        yield (
+            jax.lax.map(lambda key: measure(draws | model.draw_rows(key, rows)), keys),
+            rows / model.num_rows,
+        )

@@ -1,0 +1,192 @@
+"""How an answer responds to a change in the problem, from its KKT conditions.
+
+At a solution `x = Π(x − t·∇L)` and the active constraints are zero. The derivative of that system
+gives those of x and the multipliers; the envelope theorem gives the objective's. Where a derivative
+does not exist or cannot be computed accurately, it is NaN.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from epsmd_jax._src.linear.algebra import Algebra, Operator, padding
+from epsmd_jax._src.linear.jacobian import linearize
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+_LARGEST_DENSE = 1024
+_KRYLOV_SIZE, _PRECONDITIONED_KRYLOV_SIZE = 100, 20
+
+
+class Answer(NamedTuple):
+    x: PyTree
+    multipliers: Array
+    objective: Array
+    violation: Array
+
+
+class Inputs(NamedTuple):
+    """The numbers in the problem's functions, and in its domain."""
+
+    functions: PyTree
+    domain: PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditions:
+    """Attributes:
+    algebra: The step's, if the domain only bounds entries. It preconditions a large system.
+    """
+
+    evaluate: Callable[[PyTree, PyTree], tuple[Array, Array]]
+    project: Callable[[PyTree, PyTree], PyTree]
+    admissible: Callable[[PyTree], PyTree]
+    num_eq: int
+    algebra: Algebra | None
+
+    def lagrangian(self, x: PyTree, multipliers: Array, inputs: Inputs) -> Array:
+        objective, constraints = self.evaluate(inputs.functions, x)
+        return objective + jnp.sum(multipliers * constraints)
+
+    def metric(self, answer: Answer, sizes: PyTree, inputs: Inputs) -> PyTree:
+        """A step size at which a gradient step moves x by about its own size."""
+        gradient = jax.grad(lambda z: self.evaluate(inputs.functions, z)[0])(answer.x)
+        slope = jax.grad(lambda z: self.lagrangian(z, answer.multipliers, inputs))
+        _, bend = jax.jvp(slope, (answer.x,), (tree.mul(sizes, tree.scatter(sizes, 1)),))
+        force, stiffness = (tree.max_abs(tree.mul(part, sizes)) for part in (gradient, bend))
+        scale = tree.nonzero(jnp.maximum(force, tree.eps(force) ** 0.25 * stiffness))
+        return self.admissible(tree.scale(1 / scale, tree.mul(sizes, sizes)))
+
+    def response(
+        self, answer: Answer, metric: PyTree, inputs: Inputs
+    ) -> Callable[[Inputs], tuple[PyTree, Array]]:
+        """The linear map from a change of the inputs to that of x and the multipliers."""
+        active = (jnp.arange(answer.multipliers.size) < self.num_eq) | (answer.multipliers > 0)
+        # In units of `scaling` and `units` the blocks of the system are of order one.
+        scaling = jax.tree.map(jnp.sqrt, metric)
+        fixed, fixed_inputs = jax.lax.stop_gradient((answer, inputs))
+        _, jacobian = linearize(lambda z: self.evaluate(fixed_inputs.functions, z)[1], fixed.x)
+        units = tree.nonzero(jacobian.row_norms(scaling))
+        point, unravel = ravel_pytree((tree.div(answer.x, scaling), answer.multipliers * units))
+
+        def residual(flat: Array, inputs: Inputs) -> Array:
+            scaled_x, weights = unravel(flat)
+            x = tree.mul(scaled_x, scaling)
+            gradient = jax.grad(self.lagrangian)(x, jnp.where(active, weights / units, 0), inputs)
+            image = self.project(inputs.domain, tree.sub(x, tree.mul(metric, gradient)))
+            # The small term keeps the system regular when constraints repeat.
+            values = self.evaluate(inputs.functions, x)[1] / units - tree.eps(x) ** 0.75 * weights
+            return ravel_pytree(
+                (tree.div(tree.sub(x, image), scaling), jnp.where(active, values, weights))
+            )[0]
+
+        _, product = jax.linearize(lambda flat: residual(flat, inputs), point)
+        guide = None
+        if self.algebra is not None and point.size > _LARGEST_DENSE:
+            guide = self._preconditioner(self.algebra, fixed, fixed_inputs, metric, active, units)
+        solve = functools.partial(_checked_solve, num_primal=tree.size(answer.x), guide=guide)
+
+        def respond(change: Inputs) -> tuple[PyTree, Array]:
+            _, push = jax.jvp(functools.partial(residual, point), (inputs,), (change,))
+            x_slope, weights_slope = unravel(
+                jax.lax.custom_linear_solve(product, -push, solve, solve)
+            )
+            return tree.mul(x_slope, scaling), weights_slope / units
+
+        return respond
+
+    def _preconditioner(
+        self,
+        algebra: Algebra,
+        answer: Answer,
+        inputs: Inputs,
+        metric: PyTree,
+        active: Array,
+        units: Array,
+    ) -> Operator:
+        """The Newton system on the free entries and the active rows; the identity on the rest."""
+        x, unravel = tree.ravel(answer.x)
+        steps, eps = tree.ravel(metric)[0], tree.eps(x)
+        gradient, product = jax.linearize(
+            jax.grad(lambda z: self.lagrangian(unravel(z), answer.multipliers, inputs)), x
+        )
+        _, slope = jax.jvp(
+            lambda z: self.project(inputs.domain, unravel(z)),
+            (x - steps * gradient,),
+            (jnp.ones_like(x),),
+        )
+        free = tree.ravel(slope)[0] > 0.5
+        jacobian = algebra.slopes(lambda z: self.evaluate(inputs.functions, unravel(z)), x).jacobian
+        softness = jnp.where(active, padding(x), 1 / eps) * units**2
+        factors, _ = algebra.factor(
+            algebra.hessian(product, x),
+            jnp.where(free, 10 * eps / padding(x), 1 / eps**1.5) / steps,
+            jacobian,
+            softness,
+        )
+        solved = jnp.concatenate([free, active])
+
+        def guide(rhs: Array) -> Array:
+            a, b = jnp.split(jnp.where(solved, rhs, 0), [x.size])
+            move, weights = algebra.solve(factors, jacobian, softness, a / steps**0.5, b * units)
+            return jnp.where(solved, jnp.concatenate([move / steps**0.5, weights * units]), rhs)
+
+        # GMRES asks for the transpose, which a symmetric map is itself.
+        return lambda rhs: jax.lax.custom_linear_solve(
+            lambda v: v, rhs, lambda _, v: guide(v), symmetric=True
+        )
+
+    def objective_slope(
+        self, answer: Answer, metric: PyTree, inputs: Inputs, change: Inputs
+    ) -> Array:
+        gradient = jax.grad(self.lagrangian)(answer.x, answer.multipliers, inputs)
+        outside = tree.sub(answer.x, tree.mul(metric, gradient))
+
+        def envelope(inputs: Inputs) -> Array:
+            wall = self.project(inputs.domain, outside)
+            return self.lagrangian(answer.x, answer.multipliers, inputs) + tree.vdot(gradient, wall)
+
+        return jax.jvp(envelope, (inputs,), (change,))[1]
+
+
+def _checked_solve(product: Operator, rhs: Array, num_primal: int, guide: Operator | None) -> Array:
+    """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate."""
+    size, eps = rhs.size, tree.eps(rhs)
+    solve: Operator = functools.partial(_krylov_solve, product, guide)
+    if size <= _LARGEST_DENSE:
+        matrix = jax.vmap(product, out_axes=1)(jnp.eye(size, dtype=rhs.dtype))
+        solve = functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
+        product, stiffest = functools.partial(jnp.matmul, matrix), tree.max_abs(matrix)
+    else:
+        stiffest = tree.max_abs(product(tree.scatter(rhs, 1)))
+    # Recovering a known x from its image shows that the solution is unique.
+    known = jnp.where(jnp.arange(size) < num_primal, tree.scatter(rhs, 0), 0)
+    isolated = tree.max_abs((solve(product(known)) - known)[:num_primal]) <= eps**0.3
+    solution = solve(rhs)
+    allowed = eps**0.4 * tree.max_abs(rhs) + size * eps * stiffest * tree.max_abs(
+        solution[:num_primal]
+    )
+    return jnp.where(
+        isolated & (tree.max_abs(product(solution) - rhs) <= allowed), solution, jnp.nan
+    )
+
+
+def _krylov_solve(product: Operator, guide: Operator | None, rhs: Array) -> Array:
+    length = tree.nonzero(tree.max_abs(rhs))
+    # On the right, so that the residual that is minimised is the system's own.
+    steer = guide or (lambda vector: vector)
+    unit_solution, _ = jax.scipy.sparse.linalg.gmres(
+        lambda vector: product(steer(vector)),
+        rhs / length,
+        tol=tree.eps(rhs) ** 0.75,
+        restart=_PRECONDITIONED_KRYLOV_SIZE if guide else _KRYLOV_SIZE,
+        maxiter=50,
+        solve_method="incremental",
+    )
+    return length * steer(unit_solution)

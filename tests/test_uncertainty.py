@@ -1,0 +1,99 @@
+"""Standard errors and `confidence`, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+
+KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 60)
+
+
+def test_errors_of_a_mean_a_quantile_and_a_sampled_bound():
+    def loss(x, z):
+        return (x[0] - 3 * z[0]) ** 2 + jnp.abs(x[1] - z[1]) + (x[2] - 5) ** 2 + x[3]
+
+    def sample(key):
+        return jax.random.normal(key, (3,))
+
+    problem = ep.Problem(
+        ep.Expectation(loss, sample),
+        ineq=ep.Expectation(lambda x, z: {"cap": x[2] - 2 * z[2]}, sample),
+        domain=ep.Box([-9, -9, -9, 0], 9),
+    )
+
+    def errors(key):
+        return ep.standard_errors(problem, ep.solve(problem, np.ones(4), key=key, max_draws=10_000))
+
+    found = jax.tree.map(lambda a: 100 * a.mean(axis=0), jax.jit(jax.vmap(errors))(KEYS[:4]))
+    assert_allclose(found.x, [3, (np.pi / 2) ** 0.5, 2, 0], rtol=0.1, atol=1e-6)
+    assert_allclose(found.ineq_multipliers["cap"], 4, rtol=0.1)
+    assert_allclose(found.objective, (2 * 81 + 1 - 2 / np.pi + 400) ** 0.5, rtol=0.1)
+
+
+def test_errors_of_a_regression_on_rows_are_whites():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(3000, 2)) * [1, 50]
+    targets = inputs @ [1, 2] + inputs[:, 0] * random.normal(size=3000)
+    problem = ep.Problem(ep.Minibatch(lambda w, a, b: jnp.mean((a @ w - b) ** 2), 16))
+    result = ep.solve(problem, [0, 0], args=(inputs, targets), key=KEY)
+    influence = np.linalg.pinv(inputs) * (targets - inputs @ np.asarray(result.x))
+    found = ep.standard_errors(problem, result, args=(inputs, targets))
+    assert_allclose(found.x, np.linalg.norm(influence, axis=1), rtol=0.15)
+    short = ep.solve(problem, [0, 0], args=(inputs, targets), key=KEY, max_steps=1)
+    assert np.isnan(ep.standard_errors(problem, short, args=(inputs, targets)).x).all()
+
+
+def below(threshold, scores):
+    return jnp.mean(ep.with_surrogate(scores < threshold, jax.nn.sigmoid(4 * (threshold - scores))))
+
+
+# The highest threshold with at most a fifth of the scores below it.
+COUNT = ep.Problem(
+    lambda t, scores: -t,
+    ineq=ep.Minibatch(lambda t, s: below(t, s) - 0.2, 32),
+    domain=ep.Box(-4, 4),
+)
+ADAM = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 300)))
+ENTRANCES = {
+    "default": lambda s, **o: ep.solve(COUNT, 0.0, args=(s,), key=KEY, **o),
+    "optimiser": lambda s, **o: ep.solve(
+        COUNT, 0.0, args=(s,), key=KEY, method=ADAM, max_steps=300, **o
+    ),
+    "restore": lambda s, **o: ep.restore(COUNT, 0.0, args=(s,), **o),
+}
+
+
+@pytest.mark.parametrize("entrance", ENTRANCES)
+def test_a_count_holds_on_the_population_with_little_to_spare(entrance):
+    scores = np.random.default_rng(0).normal(size=(60, 3000))
+    results = jax.vmap(lambda s: ENTRANCES[entrance](s, confidence=0.95))(scores)
+    rates = scipy.stats.norm.cdf(results.x)
+    assert results.feasible.all()
+    assert np.mean(rates <= 0.2) >= 0.9
+    assert 0.16 < rates.mean() < 0.19
+
+
+@pytest.mark.parametrize("entrance", ["default", "restore"])
+def test_too_little_data_has_its_own_status(entrance):
+    result = ENTRANCES[entrance](np.random.default_rng(0).normal(size=30), confidence=0.95)
+    assert (result.status, result.feasible) == (ep.Status.TOO_LITTLE_DATA, False)
+    assert "Add rows" in result.message
+
+
+def test_several_expectations_hold_together():
+    problem = ep.Problem(
+        lambda x: -jnp.sum(x),
+        ineq=ep.Expectation(lambda x, z: x + z, lambda key: jax.random.normal(key, (5,))),
+    )
+    results = jax.vmap(
+        lambda key: ep.solve(problem, np.zeros(5), key=key, confidence=0.9, max_draws=800)
+    )(KEYS)
+    assert results.success.all()
+    assert results.draws.max() == 800
+    assert np.mean(np.all(results.x <= 0, axis=1)) >= 0.82
+    assert_allclose(results.x.mean(), -scipy.stats.norm.ppf(0.98) / 20, rtol=0.2)
