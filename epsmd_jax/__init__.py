@@ -1,5 +1,10 @@
 """Noisy objectives under hard constraints, by exact-penalty stochastic mirror descent."""
 
+from epsmd_jax._src.interfaces import exporting as _exporting
+from epsmd_jax._src.domains import Signs
+from epsmd_jax._src.problem.oracles import PerRow
+from epsmd_jax._src.problem.stream import Stream
+from epsmd_jax._src.interfaces.scipy import scipy_method
 from epsmd_jax import diagnostics, plot
 from epsmd_jax._src.analysis.errors import standard_errors
 from epsmd_jax._src.domains import (
@@ -33,7 +38,9 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_exporting.register()
 
 __all__ = [
     "Ball",
@@ -44,15 +51,18 @@ __all__ = [
     "History",
     "L1Ball",
     "Minibatch",
+    "PerRow",
     "Problem",
     "Projection",
     "ProxLinear",
     "Reals",
     "Result",
+    "Signs",
     "Simplex",
     "Spectrahedron",
     "State",
     "Status",
+    "Stream",
     "Subgradient",
     "add_exact_penalty",
     "apply_mirror_map",
@@ -69,6 +79,7 @@ __all__ = [
     "plot",
     "restore",
     "save_state",
+    "scipy_method",
     "solve",
     "standard_errors",
     "step",

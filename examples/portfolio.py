@@ -38,7 +38,7 @@ def reference_cvar() -> float:
     weights, threshold = cvxpy.Variable(20, nonneg=True), cvxpy.Variable()
     risk = threshold + cvxpy.mean(cvxpy.pos(-returns @ weights - threshold)) / TAIL
     limits = [cvxpy.sum(weights) == 1, cvxpy.norm1(weights - held) <= TURNOVER]
-    return cvxpy.Problem(cvxpy.Minimize(risk), limits).solve("HIGHS")
+    return cvxpy.Problem(cvxpy.Minimize(risk), limits).solve("CLARABEL")
 
 
 if __name__ == "__main__":

@@ -71,10 +71,10 @@ def test_detection_declines_what_would_exhaust_the_memory():
     like = jnp.zeros(100_000)
 
     def detect(indices):
-        assert sparsity.detect(lambda x: (jnp.sum(x[indices] ** 2), x[:1]), like) is None
+        assert sparsity.Program(lambda x: (jnp.sum(x[indices] ** 2), x[:1]), like).take_patterns() is None
 
     jax.eval_shape(detect, jnp.arange(100_000))
-    assert sparsity.detect(lambda x: (jnp.sum(x) ** 2, x[:1]), like) is None
+    assert sparsity.Program(lambda x: (jnp.sum(x) ** 2, x[:1]), like).take_patterns() is None
 
 
 def test_a_zero_in_args_is_not_taken_for_structure():

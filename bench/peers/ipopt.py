@@ -52,7 +52,7 @@ def _solver(size: int, rows: int, values: Callable, derivatives: dict, options: 
     options = options | {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
     solver = casadi.nlpsol("ipopt", "ipopt", model, IPOPT_QUIET | options | derivatives)
     # The callbacks must live as long as the solver.
-    return lambda _kept=(callback, derivatives), **inputs: np.ravel(solver(**inputs)["x"])
+    return lambda _kept=(callback, derivatives), **inputs: solver(**inputs)["x"].full().ravel()
 
 
 def _by_columns(pattern, keep: np.ndarray) -> tuple[casadi.Sparsity, np.ndarray]:

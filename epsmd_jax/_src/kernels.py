@@ -62,7 +62,11 @@ def _bind(
         raise ValueError("A problem with an `Expectation` needs `key=jax.random.key(0)`.")
     sample: Sample = {} if key is None else model.draw(checks.as_key(key))
     penalty = jnp.where(checks.all_hold(requirements), penalty, jnp.nan).astype(model.dtype)
-    return lambda point: model.evaluate(point, sample), model.layout, penalty
+    return (
+        lambda point: model.evaluate(point, sample),
+        model.layout_on(sample) if model.per_row else model.layout,
+        penalty,
+    )
 
 
 def penalty_value(

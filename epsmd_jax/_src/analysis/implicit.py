@@ -36,8 +36,9 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
         problem, algebra = machine.stepper.stand_in(
             result.state._inner, result.state._key, widen=bool(model.expectations)
         )
-        evaluate, function_inputs = hoist_constants(problem.evaluate, answer.x)
-        project, domain_inputs = hoist_constants(model.domain.project, answer.x)
+        with jax.default_matmul_precision("highest"):
+            evaluate, function_inputs = hoist_constants(problem.evaluate, answer.x)
+            project, domain_inputs = hoist_constants(model.domain.project, answer.x)
         # The rule outlives this trace, so it may hold the domain's structure but not its numbers.
         conditions = Conditions(
             evaluate,

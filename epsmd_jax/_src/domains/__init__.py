@@ -7,6 +7,7 @@ from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.mirror import fenchel_coupling, mirror_step
 from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.domains.projection import Projection, euclidean
+from epsmd_jax._src.domains.signs import Signs
 from epsmd_jax._src.domains.simplex import Simplex
 from epsmd_jax._src.domains.spectrahedron import Spectrahedron
 
@@ -18,6 +19,7 @@ __all__ = [
     "L1Ball",
     "Projection",
     "Reals",
+    "Signs",
     "Simplex",
     "Spectrahedron",
     "as_domain",

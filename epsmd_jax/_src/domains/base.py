@@ -54,6 +54,17 @@ class Domain(Node):
         """Whether the set bounds each entry on its own."""
         return False
 
+    @property
+    def _is_convex(self) -> bool:
+        return True
+
+    def _first_dual(self, start: PyTree) -> PyTree:
+        return self.to_dual(self._enter(start))
+
+    def _retain(self, y: PyTree) -> PyTree:
+        """What the next step needs of a dual point: on a convex set, only its image."""
+        return self.to_dual(self.mirror(y))
+
     def _requirements(self) -> Iterable[checks.Requirement]:
         return ()
 

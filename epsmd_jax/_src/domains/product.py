@@ -63,6 +63,16 @@ class _Product(Domain):
     def _is_separable(self) -> bool:
         return all(part._is_separable for part in jax.tree.leaves(self.parts, _is_domain))
 
+    @property
+    def _is_convex(self) -> bool:
+        return all(part._is_convex for part in jax.tree.leaves(self.parts, _is_domain))
+
+    def _first_dual(self, start: PyTree) -> PyTree:
+        return self._each("_first_dual", start)
+
+    def _retain(self, y: PyTree) -> PyTree:
+        return self._each("_retain", y)
+
     def _requirements(self) -> Iterable[checks.Requirement]:
         for part in jax.tree.leaves(self.parts, _is_domain):
             yield from part._requirements()

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.interfaces import streaming
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local.certify import Certifier
 from epsmd_jax._src.methods.local.restoration import MOST_STEPS
 from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
+from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run import status
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.status import Status
@@ -27,6 +29,7 @@ def restore(
     *,
     args: Any = (),
     key: Array | None = None,
+    model_state: PyTree = None,
     max_steps: int = MOST_STEPS,
     feasibility_tol: Scalar | None = None,
     confidence: Scalar | None = None,
@@ -43,14 +46,34 @@ def restore(
     >>> print(ep.restore(problem, jnp.array([6.0, 8.0])).x.round(4))
     [3. 4.]
     """
-    return _restore(
-        problem,
-        checks.as_point(x),
-        checks.as_args(args),
-        constraint_key(problem, key),
-        checks.require_count("max_steps", max_steps, 0),
-        kkt.Tolerances(feasibility_tol, None, num_samples, None, confidence),
-    )
+    key, x = constraint_key(problem, key), checks.as_point(x)
+    max_steps = checks.require_count("max_steps", max_steps, 0)
+    tolerances = kkt.Tolerances(feasibility_tol, None, num_samples, None, confidence)
+    if isinstance(args, Stream):
+        census = streaming.census_of(args, problem, x, tolerances)
+        return streaming.restore(in_memory, problem, census, x, model_state, max_steps, tolerances)
+    return in_memory(problem, x, checks.as_args(args), max_steps, tolerances, key, model_state)
+
+
+def in_memory(
+    problem: Problem,
+    x: PyTree,
+    args: tuple[Any, ...],
+    max_steps: int,
+    tolerances: kkt.Tolerances,
+    key: Array | None = None,
+    model_state: PyTree = None,
+) -> Result:
+    with jax.debug_nans(False):  # The figures that it does not examine are NaN by design.
+        return _restore(
+            problem,
+            x,
+            args,
+            jax.random.key(0) if key is None else key,
+            max_steps,
+            tolerances,
+            model_state,
+        )
 
 
 @jit_numbers
@@ -61,8 +84,9 @@ def _restore(
     key: Array,
     max_steps: Array,
     tolerances: kkt.Tolerances,
+    model_state: PyTree,
 ) -> Result:
-    model = for_fitting(Model(problem, args, x), tolerances.confidence)
+    model = for_fitting(Model(problem, args, x, state=model_state), tolerances.confidence)
 
     def run() -> Result:
         certifier = Certifier(model, tolerances, key)
@@ -76,7 +100,7 @@ def _restore(
             point.x,
             objective,
             point.values,
-            unknown * point.values,
+            jnp.full_like(point.values, jnp.nan),
             unknown,
             point.tolerance,
             valid,

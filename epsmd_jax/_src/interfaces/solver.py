@@ -5,25 +5,31 @@ import math
 import os
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.interfaces import long_runs, streaming
+from epsmd_jax._src.interfaces.restore import in_memory
 from epsmd_jax._src.methods.base import Method
 from epsmd_jax._src.methods.local.kkt import Tolerances
 from epsmd_jax._src.methods.prox_linear.method import ProxLinear
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
-from epsmd_jax._src.run import long_runs
+from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.chunking import in_chunks
 from epsmd_jax._src.support.compiling import jit_numbers
+from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
+_MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 20_000, 1_000_000
+_DEFAULT_STEPS = 10_000
 _DEFAULT_RECORDS = 100
 
 
@@ -33,8 +39,9 @@ def solve(
     *,
     args: Any = (),
     key: Array | None = None,
+    model_state: PyTree = None,
     method: Method = ProxLinear(),
-    max_steps: int = 10_000,
+    max_steps: int = _DEFAULT_STEPS,
     feasibility_tol: Scalar | None = None,
     optimality_tol: Scalar | None = None,
     state: State | None = None,
@@ -50,22 +57,24 @@ def solve(
     """Minimises a problem's objective under its constraints.
 
     It compiles itself, and works inside `jit` and `vmap` over any numbers that it is given. With
-    exact functions, `x`, `objective` and the multipliers are differentiable in `args` and in the
+    the default method, `x`, `objective` and the multipliers are differentiable in `args` and in the
     domain's numbers.
 
     Args:
         problem: The problem.
         x0: The start: an array, a list of numbers or a pytree of arrays. It is moved into the
             domain, and sets the precision.
-        args: A tuple of further arguments for every function.
+        args: A tuple of further arguments for every function, or a `Stream` of them.
         key: A JAX random key; needed if any function is sampled.
+        model_state: What a model updates as it trains, such as batch statistics and dropout keys.
+            Every function then gets it after x, and `objective` returns `(value, next_state)`.
         method: `ProxLinear` or `Subgradient`.
         max_steps: The step budget, counted from the run's first step.
         feasibility_tol: The largest violation to accept, in the user's units. By default 1e-9 in
             float64 and 1e-6 in float32; less for a constraint in small units, and more where its
             own rounding error or an `Expectation`'s standard error is larger.
-        optimality_tol: The largest `stationarity` to accept, in the user's units. By default it is
-            relative to the problem's gradients, curvature and noise.
+        optimality_tol: The largest `stationarity` to accept, in the user's units. By default the
+            test is on the objective left to gain, which depends on no unit.
         state: The `state` of an earlier result, to go on from. It holds the key.
         history_stride: Record every this many steps. By default there are 100 records, at strides
             that grow geometrically from 1.
@@ -76,7 +85,7 @@ def solve(
             `num_samples` is larger.
         num_samples: With an optimiser, a step size or `Subgradient`, the fresh draws behind the
             final estimates of an `Expectation`.
-        progress: Whether to show a progress bar. Outside `jit`, Ctrl-C then returns the run so far.
+        progress: Whether to show a progress bar.
         checkpoint: A folder in which to save the run, and from which to resume it.
         checkpoint_seconds: The time between saves.
 
@@ -87,20 +96,39 @@ def solve(
     """
     setup = _setup(
         problem,
-        args,
+        () if isinstance(args, Stream) else args,
         method,
         Tolerances(feasibility_tol, optimality_tol, num_samples, max_draws, confidence),
+        model_state,
     )
     plan = _plan(max_steps, history_stride, save_iterates)
     x0 = checks.as_point(x0, "x0")
     if state is not None and not isinstance(state, State):
         raise TypeError(f"`state` must be a result's `.state`; got a {type(state).__name__}.")
+    checks.enforce([checks.non_negative("checkpoint_seconds", checkpoint_seconds)])
+    watch = long_runs.Watch(bool(progress), checkpoint, checkpoint_seconds)
+    if isinstance(args, Stream):
+        census = streaming.census_of(args, problem, x0, setup.tolerances)
+        key = None if key is None else checks.as_key(key)
+        return streaming.solve(in_memory, setup, plan, census, x0, key, state, watch)
     key = None if state is not None and key is None else _require_key(problem, key)
-    if progress or checkpoint is not None:
-        return long_runs.solve(
-            setup, plan, x0, key, state, progress, checkpoint, checkpoint_seconds
-        )
-    return _solve(setup, plan, x0, key, state)
+    result = None
+    if progress or checkpoint is not None or _may_be_long(setup, plan, x0, key, state):
+        result = long_runs.solve(setup, plan, x0, key, state, watch)
+    return _solve(setup, plan, x0, key, state) if result is None else result
+
+
+def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
+    """Whether to run in chunks, so that Ctrl-C is heard. A run of a few Newton steps is not worth it."""
+    method = setup.method
+    is_default = (
+        isinstance(method, ProxLinear) and method.optimizer is None and method.step_size is None
+    )
+    numbers = tree.size([leaf for leaf in jax.tree.leaves(setup.args) if is_number(leaf)])
+    is_large = tree.size(x0) > _MOST_VARIABLES_AT_ONCE or numbers > _MOST_NUMBERS_AT_ONCE
+    return not is_traced((setup, x0, others)) and (
+        not is_default or is_large or plan.marks[-1] > _DEFAULT_STEPS
+    )
 
 
 @jit_numbers
@@ -120,10 +148,15 @@ def init(
     *,
     args: Any = (),
     key: Array | None = None,
+    model_state: PyTree = None,
     method: Method = ProxLinear(),
+    max_draws: int | None = None,
+    confidence: Scalar | None = None,
 ) -> State:
     """The state before the first step. The arguments are those of `solve`."""
-    setup = _setup(problem, args, method, Tolerances())
+    setup = _setup(
+        problem, args, method, Tolerances(max_draws=max_draws, confidence=confidence), model_state
+    )
     return _init(setup, checks.as_point(x0, "x0"), _require_key(problem, key))
 
 
@@ -140,6 +173,8 @@ def step(
     method: Method = ProxLinear(),
     feasibility_tol: Scalar | None = None,
     optimality_tol: Scalar | None = None,
+    max_draws: int | None = None,
+    confidence: Scalar | None = None,
 ) -> State:
     """One step of `solve`. A state whose status is not `RUNNING` comes back unchanged.
 
@@ -154,7 +189,10 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from `init` or `step`; got a {type(state).__name__}.")
-    return _step(_setup(problem, args, method, Tolerances(feasibility_tol, optimality_tol)), state)
+    tolerances = Tolerances(
+        feasibility_tol, optimality_tol, max_draws=max_draws, confidence=confidence
+    )
+    return _step(_setup(problem, args, method, tolerances, state.model_state), state)
 
 
 @jit_numbers
@@ -164,14 +202,16 @@ def _step(setup: Setup, state: State) -> State:
     return machine.single_step(state)
 
 
-def _setup(problem: Problem, args: Any, method: Method, tolerances: Tolerances) -> Setup:
+def _setup(
+    problem: Problem, args: Any, method: Method, tolerances: Tolerances, model_state: PyTree
+) -> Setup:
     require_problem(problem)
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be `ProxLinear(...)` or `Subgradient(...)`; got {method!r}. An optax "
             "optimiser goes in `ProxLinear(optimizer=...)`."
         )
-    return Setup(problem, checks.as_args(args), method, tolerances)
+    return Setup(problem, checks.as_args(args), method, tolerances, model_state)
 
 
 def _require_key(problem: Problem, key: Any) -> Array | None:

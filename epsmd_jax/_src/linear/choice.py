@@ -1,5 +1,6 @@
 """Picks the linear algebra for a problem, from its size and its sparsity."""
 
+import functools
 import warnings
 
 import jax
@@ -17,13 +18,19 @@ _MOST_DENSE_ENTRIES = 2**26
 _LARGEST_WITHOUT_WARNING = 1000
 
 
+@functools.lru_cache(maxsize=1)
+def _detected(program: sparsity.Program) -> Algebra | None:
+    """Kept, since a run in chunks traces the same problem three times."""
+    patterns = program.take_patterns()
+    return patterns and Sparse.of(patterns)
+
+
 def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
     """A banded or general sparse factorisation, if the problem is large and has the pattern."""
     if like.size <= _LARGEST_ALWAYS_DENSE:
         return None
     if sparsity.has_extra():
-        patterns = sparsity.detect(functions, like)
-        return patterns and Sparse.of(patterns)
+        return _detected(sparsity.Program(functions, like))
     if like.size > _LARGEST_WITHOUT_WARNING and sparsity.may_be_sparse(functions, like):
         warnings.warn(
             f"This problem has {like.size} variables and looks sparse. Install epsmd_jax with the "

@@ -13,7 +13,8 @@ from jax import Array
 
 from epsmd_jax._src.linear.algebra import Functions
 from epsmd_jax._src.support import jaxprs
-from epsmd_jax._src.support.staging import is_traced
+from epsmd_jax._src.support.snapshots import Snapshot, watching
+from epsmd_jax._src.support.staging import is_key, is_traced
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
 _MOST_DEPENDENCIES = 5_000_000
@@ -82,14 +83,33 @@ def may_be_sparse(functions: Functions, like: Array) -> bool:
     return not _is_too_dense(_derivatives(functions, like))
 
 
-def detect(functions: Functions, like: Array) -> Patterns | None:
-    """The patterns of J and of the Lagrangian's Hessian, or `None` if they cannot be had."""
+class Program:
+    """The derivatives' jaxpr, equal to another if their patterns must be."""
+
+    def __init__(self, functions: Functions, like: Array) -> None:
+        self._traced = _derivatives(functions, like)
+        known = [None if is_traced(c) or is_key(c) else np.asarray(c) for c in self._traced.consts]
+        with watching():
+            self._key = Snapshot((str(self._traced.jaxpr), known))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def take_patterns(self) -> Patterns | None:
+        """Of J and of the Lagrangian's Hessian, if they can be had. It then lets go of its tracers."""
+        traced, self._traced = self._traced, None
+        return _detect(traced)
+
+
+def _detect(traced: Any) -> Patterns | None:
     import asdex
 
-    traced = _derivatives(functions, like)
     if _is_too_dense(traced):
         return None
-    jaxpr = traced.jaxpr
+    jaxpr, size = traced.jaxpr, traced.jaxpr.invars[0].aval.size
     open_places = [place for place, value in enumerate(traced.consts) if is_traced(value)]
 
     def stacked(point: Array, multipliers: Array, *unknown: Array) -> Array:
@@ -111,8 +131,8 @@ def detect(functions: Functions, like: Array) -> Patterns | None:
     both = scipy.sparse.csr_array(
         (np.ones(len(found.rows), bool), (found.rows, found.cols)), found.shape
     )
-    rows = both.shape[0] - like.size
-    identity = scipy.sparse.eye_array(like.size, dtype=bool)
+    rows = both.shape[0] - size
+    identity = scipy.sparse.eye_array(size, dtype=bool)
     return Patterns(both[:rows], scipy.sparse.csr_array(both[rows:] + both[rows:].T + identity))
 
 

@@ -2,11 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-
-from epsmd_jax._src.support.tree import PyTree, Scalar
 
 
 def recent_weight(count: Array, power: float, dtype: Any) -> Array:
@@ -19,6 +16,7 @@ def smoothing_weight(count: Array, least: float, dtype: Any) -> Array:
     return jnp.maximum(1 / (jnp.asarray(count, dtype) + 1), least)
 
 
-def blend_lengths(old: PyTree, new: PyTree, weight: Scalar) -> PyTree:
-    """A running root mean square, entry by entry, in which `new` has the share `weight`."""
-    return jax.tree.map(lambda a, b: jnp.hypot((1 - weight) ** 0.5 * a, weight**0.5 * b), old, new)
+def track_length(old: Array, new: Array, weight: float) -> Array:
+    """A running root mean square that starts at its first term and skips those not finite."""
+    blended = jnp.where(old > 0, jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new), new)
+    return jnp.where(jnp.isfinite(new), blended, old).astype(old.dtype)

@@ -67,6 +67,10 @@ class Stepper(abc.ABC):
         factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
         raise NotImplementedError
 
+    def settle(self, state: Any) -> Any:
+        """Bookkeeping before a step, which changes nothing if repeated and so need not be frozen."""
+        return state
+
     def resume(self, state: Any, afresh: Array) -> Any:
         """The state from which to go on, on a problem that may have changed. It is `afresh` if the
         run had ended."""

@@ -37,6 +37,8 @@ def _split(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def for_fitting(model: Model, confidence: Scalar | None) -> Model:
     if confidence is None:
         return model
+    if model.per_row:
+        raise ValueError("`confidence` bounds means; a `PerRow` says nothing about rows not seen.")
     if not isinstance(model.functions["ineq"], Expectation | Minibatch):
         raise ValueError(
             "`confidence` is about sampled inequalities, but `ineq` is not a `Minibatch` or an "

@@ -1,5 +1,6 @@
 """A problem bound to its arguments: what the methods evaluate."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import as_domain
-from epsmd_jax._src.problem import layout
-from epsmd_jax._src.problem.oracles import Expectation, Minibatch, count_rows, take_rows
+from epsmd_jax._src.problem import layout, outputs
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.support import jaxprs, reverse_mode, tree
-from epsmd_jax._src.support.staging import is_number
 from epsmd_jax._src.support.tree import PyTree
 
 FUNCTIONS = ("objective", "eq", "ineq")
@@ -36,9 +38,18 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, args: tuple[Any, ...], x: PyTree, rows: Any = None
+        self,
+        problem: Problem,
+        args: tuple[Any, ...],
+        x: PyTree,
+        rows: Any = None,
+        state: PyTree = None,
     ) -> None:
-        self.problem, self.args = problem, args
+        if any(isinstance(item, Stream) for item in args):
+            raise TypeError(
+                "A `Stream` must be the whole of `args`, and only `solve` and `restore` read one."
+            )
+        self.problem, self.args, self.state, self._rows = problem, args, state, rows
         self._data = args if rows is None else take_rows(args, rows)
         self.domain = as_domain(problem.domain)
         self.dtype = tree.dtype(x)
@@ -51,12 +62,32 @@ class Model:
             for name, batch in self._named(Minibatch).items()
             if batch.size < self.num_rows
         }
+        self.per_row = self._named(PerRow)
+        if len({oracle.size for oracle in self.per_row.values()}) > 1:
+            raise ValueError("`eq` and `ineq` must have the same `size` if both are `PerRow`.")
         self.sampled = self.expectations.keys() | self.minibatches.keys()
         self.example = x
 
     def on_rows(self, rows: Any) -> "Model":
         """The model whose `Minibatch` functions see only these rows of `args`; `None` is all."""
-        return Model(self.problem, self.args, self.example, rows)
+        return Model(self.problem, self.args, self.example, rows, self.state)
+
+    def with_functions(self, functions: dict[str, Any]) -> "Model":
+        if not functions:
+            return self
+        return Model(
+            self.problem._replace(**functions), self.args, self.example, self._rows, self.state
+        )
+
+    def in_state(self, state: PyTree) -> "Model":
+        other = copy.copy(self)
+        other.state = state
+        return other
+
+    @property
+    def leading(self) -> tuple[PyTree, ...]:
+        """What comes between x and the other arguments. A fresh copy, since Flax writes into it."""
+        return () if self.state is None else (jax.tree.map(lambda leaf: leaf, self.state),)
 
     def _named(self, kind: type) -> dict[str, Any]:
         return {name: fn for name, fn in self.functions.items() if isinstance(fn, kind)}
@@ -66,11 +97,27 @@ class Model:
         return bool(self.sampled - {"objective"})
 
     @functools.cached_property
-    def layout(self) -> layout.Layout:
-        def outputs() -> tuple[PyTree, PyTree]:
-            return self._constraint_trees(self.example, self.draw(jax.random.key(0)))
+    def layout(self) -> Layout:
+        return self.layout_on(None)
 
-        return layout.Layout.of(*jax.eval_shape(outputs))
+    def layout_on(self, sample: Sample | None) -> Layout:
+        """A `PerRow` has a constraint for each of the sample's rows; without one, for all."""
+
+        def trees() -> tuple[PyTree, PyTree]:
+            given = self.draw_expectations(jax.random.key(0)) if sample is None else sample
+            return self._constraint_trees(self.example, given)
+
+        shaped = Layout.of(*jax.eval_shape(trees))
+        if sample is None and self.minibatches.keys() - {"objective", *self.per_row}:
+            self._require_means(shaped)
+        return shaped
+
+    def _require_means(self, on_all_rows: Layout) -> None:
+        if not self.per_row and self.layout_on(self._any_sample()) != on_all_rows:
+            raise ValueError(
+                "A `Minibatch` constraint must return the same shape however many rows it gets. For "
+                "a constraint on each row, use `PerRow(fn, size)`."
+            )
 
     @functools.cached_property
     def _operations(self) -> dict[str, set[str]]:
@@ -109,7 +156,9 @@ class Model:
         return tree.zeros_of(lambda: self.draw(jax.random.key(0))) if self.sampled else {}
 
     def draw_expectations(self, key: Array) -> Sample:
-        return {name: oracle.sample(key) for name, oracle in self.expectations.items()}
+        return {
+            name: outputs.drawn(oracle.sample, key) for name, oracle in self.expectations.items()
+        }
 
     def usable(self, name: str, x: PyTree, draws: Draws) -> Draws:
         """Gives no weight to the draws on which a function is NaN at `x`.
@@ -143,6 +192,12 @@ class Model:
 
     def objective(self, x: PyTree, sample: Sample) -> Array:
         return jnp.asarray(self.call("objective", x, sample), self.dtype)
+
+    def objective_and_state(self, x: PyTree, sample: Sample) -> tuple[Array, PyTree]:
+        if self.state is None:
+            return self.objective(x, sample), None
+        value, state = self._bound("objective", sample, with_state=True)(x)
+        return jnp.asarray(value, self.dtype), state
 
     def constraints(self, x: PyTree, sample: Sample) -> Array:
         eq, ineq = self._constraint_trees(x, sample)
@@ -185,7 +240,9 @@ class Model:
             else function(x)
         )
 
-    def _bound(self, name: str, sample: Sample) -> Callable[[PyTree], PyTree]:
+    def _bound(
+        self, name: str, sample: Sample, with_state: bool = False
+    ) -> Callable[[PyTree], PyTree]:
         function, args = self.functions[name], self.args
         if isinstance(function, Expectation):
             function, args = function.fn, (sample[name], *args)
@@ -197,45 +254,19 @@ class Model:
             )
 
         def checked(x: PyTree) -> PyTree:
-            try:
-                output = function(x, *args)
-            except (
-                jax.errors.TracerArrayConversionError,
-                jax.errors.ConcretizationTypeError,
-            ) as error:
-                raise TypeError(
-                    f"JAX cannot trace `{name}`. Write it with `jax.numpy` instead of NumPy or `math`, "
-                    "and with `jnp.where` instead of an `if` on a value. Numbers in `args` are traced "
-                    "too; close over one that sets a shape."
-                ) from error
+            with outputs.explaining_errors(name, function, 1 + len(self.leading) + len(args)):
+                output = function(x, *self.leading, *args)
+            if name != "objective":
+                return outputs.checked_constraint(
+                    name, output, count_rows(args) if name in self.per_row else None
+                )
+            if self.state is None:
+                return outputs.checked_objective(output)
+            value, state = outputs.checked_pair(output, self.state)
             return (
-                _checked_objective(output)
-                if name == "objective"
-                else _checked_constraint(name, output)
+                (outputs.checked_objective(value), state)
+                if with_state
+                else outputs.checked_objective(value)
             )
 
         return checked
-
-
-def _checked_objective(value: Any) -> Array:
-    if not is_number(value) or jnp.shape(value) != ():
-        got = f"shape {jnp.shape(value)}" if is_number(value) else repr(value)
-        raise ValueError(
-            f"`objective` must return one scalar, but returned {got}. Reduce it with "
-            "`jnp.sum` or `jnp.mean`."
-        )
-    return jnp.asarray(value)
-
-
-def _checked_constraint(name: str, values: PyTree) -> PyTree:
-    if values is None:
-        raise TypeError(f"`{name}` returned None; it must `return` the constraint's value.")
-    for leaf in jax.tree.leaves(values, is_leaf=lambda node: node is None):
-        if isinstance(leaf, bool) or (is_number(leaf) and jnp.result_type(leaf) == jnp.bool_):
-            raise TypeError(
-                f"`{name}` returned a boolean. Return the difference of the two sides instead: "
-                "`x - 1` for `x <= 1` or `x == 1`."
-            )
-        if leaf is not None and not is_number(leaf):
-            raise TypeError(f"`{name}` must return numbers or arrays, but returned {leaf!r}.")
-    return jax.tree.map(jnp.asarray, values)

@@ -53,8 +53,20 @@ class Minibatch(Node):
     _static = ("size",)
 
     def __post_init__(self) -> None:
-        _require_function("Minibatch's `fn`", self.fn)
+        _require_function(f"{type(self).__name__}'s `fn`", self.fn)
         vars(self).update(size=checks.require_count("size", self.size, 1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerRow(Minibatch):
+    """A constraint for every row of `args`: `fn(x, *args)` returns a value for each row it is given.
+
+    Use it as `ineq` or `eq`. With an optimiser a step sees `size` random rows. The default method
+    works on a set of at least that many, which it exchanges for violated ones. The answer is tested
+    on all rows, and has a multiplier for each.
+
+    >>> covers = ep.PerRow(lambda radius, points: jnp.abs(points) - radius, 32)
+    """
 
 
 Oracle = Callable[..., PyTree] | Expectation | Minibatch

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain
-from epsmd_jax._src.problem.oracles import Expectation, Minibatch, Oracle
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, Oracle, PerRow
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree
@@ -37,6 +37,8 @@ class Problem(Node):
 
     def __post_init__(self) -> None:
         _check_function("objective", self.objective)
+        if isinstance(self.objective, PerRow):
+            raise TypeError("`PerRow` is for constraints; for the objective use `Minibatch`.")
         for name in ("eq", "ineq"):
             if getattr(self, name) is not None:
                 _check_function(name, getattr(self, name))

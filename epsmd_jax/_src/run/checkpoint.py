@@ -55,12 +55,12 @@ class RunStore:
     """The checkpoints of one call of `solve`."""
 
     def __init__(
-        self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float
+        self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float, data: str
     ) -> None:
         settings = signature.digest_of_numbers((setup.method, setup.tolerances)) + repr(
             setup.tolerances
         )
-        self._store = _Store(folder, setup.problem, setup.args, start, settings)
+        self._store = _Store(folder, setup.problem, setup.args, start, settings, data)
         self._marks, self._seconds = plan.marks, seconds
         self._saved_at, self._saved_steps = time.monotonic(), -1
 
@@ -100,6 +100,7 @@ class _Store:
         args: tuple[Any, ...],
         state: State,
         settings: str = "",
+        data: str = "",
     ) -> None:
         require_problem(problem)
         if not isinstance(state, State) or is_traced(state):
@@ -108,7 +109,10 @@ class _Store:
         self._folder = _local_path(folder)
         if self._folder.exists() and not self._folder.is_dir():
             raise self.error("is a file, not a folder")
-        self._signature = signature.signature(problem, args, state) | {"settings": settings}
+        self._signature = signature.signature(problem, args, state) | {
+            "settings": settings,
+            "data": data,
+        }
         self._like, self.same_settings = state, False
         self._verified = False
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +16,7 @@ from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run import status
+from epsmd_jax._src.run.best import Best
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
@@ -36,6 +38,8 @@ class Setup(NamedTuple):
     args: tuple[Any, ...]
     method: Method
     tolerances: Tolerances
+    model_state: PyTree = None
+    streamed: bool = False  # Whether `args` is one batch of many.
 
 
 class _Block(NamedTuple):
@@ -43,7 +47,7 @@ class _Block(NamedTuple):
     used: Array
 
 
-_Progress = tuple[State, _Block, History]
+_Progress = tuple[State, _Block, History, Best | None]
 
 
 class Plan(NamedTuple):
@@ -59,8 +63,14 @@ class Machine:
     example: PyTree
 
     def __post_init__(self) -> None:
-        problem, args, method, tolerances = self.setup
-        self.model = for_fitting(Model(problem, args, self.example), tolerances.confidence)
+        problem, args, method, tolerances, model_state, streamed = self.setup
+        self.model = for_fitting(
+            Model(problem, args, self.example, state=model_state), tolerances.confidence
+        )
+        if streamed:
+            self.model.sampled = {
+                name for name, fn in self.model.functions.items() if fn is not None
+            }
         self.stepper = method._bind(self.model, tolerances)
 
     def _is_valid(self) -> Array:
@@ -107,15 +117,15 @@ class Machine:
         )
 
     def check_fit(self, state: State) -> None:
-        def outline(inner: Any) -> tuple[Any, list[Any]]:
-            leaves, structure = jax.tree.flatten(inner)
-            return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-
-        if outline(self.stepper.init(self.example)) != outline(state._inner):
+        try:
+            chex.assert_trees_all_equal_shapes_and_dtypes(
+                self.stepper.init(self.example), state._inner
+            )
+        except AssertionError as error:
             raise ValueError(
                 "`state` comes from another problem or method, or is a batch. Pass the same "
                 "problem, start and `method` as before, under the same `jax.vmap` if there was one."
-            )
+            ) from error
 
     def draw(self, state: State, step: Array) -> Sample:
         """A step's sample depends on the key and its number alone, so a resumed run repeats it."""
@@ -134,7 +144,9 @@ class Machine:
     ) -> Result:
         state = self.begin(x0, key, state, plan.marks[-1])
         source = self.source(state)
-        return self.finish(*self.run(state, plan, source, report), source, Status.OUT_OF_STEPS)
+        return self.finish(
+            *self.run(state, plan, source, None, report), source, Status.OUT_OF_STEPS
+        )
 
     def single_step(self, state: State) -> State:
         sample = (
@@ -146,6 +158,7 @@ class Machine:
 
     def step(self, state: State, sample: Sample, allowed: Array) -> State:
         """One step for a running member; any other stays frozen."""
+        state = state._replace(_inner=self.stepper.settle(state._inner))
         inner, verdict = self.stepper.step(state._inner, state.steps, sample)
         active = allowed & (state._verdict == Status.RUNNING)
         stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
@@ -158,10 +171,13 @@ class Machine:
         )
 
     def _draw_block(self, state: State, size: int) -> _Block:
-        offsets = jnp.arange(size, dtype=jnp.int32)
-        return _Block(
-            jax.vmap(lambda offset: self.draw(state, state.steps + offset))(offsets), jnp.int32(0)
+        steps = state.steps + jnp.arange(size, dtype=jnp.int32)
+        draw = functools.partial(self.draw, state)
+        # Under `vmap`, other kinds of key draw from the first key alone.
+        samples = (
+            jax.vmap(draw)(steps) if "threefry" in state._key_impl else jax.lax.map(draw, steps)
         )
+        return _Block(samples, jnp.int32(0))
 
     def _advance(
         self,
@@ -235,11 +251,23 @@ class Machine:
             jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, rushed)
         )
 
-    def observe(self, state: State, with_x: bool) -> History:
-        objective, constraints = self.model.evaluate(state.x, self.draw(state, state.steps))
-        violation = tree.max_abs(self.model.layout.clip(constraints))
-        return History(
+    def observe(self, state: State, with_x: bool) -> tuple[History, Best | None]:
+        """A record, and the point in full if its figures are exact."""
+        model, sample = self.model.in_state(state.model_state), self.draw(state, state.steps)
+        objective, constraints = model.evaluate(state.x, sample)
+        violation = tree.max_abs(
+            (model.layout_on(sample) if model.per_row else model.layout).clip(constraints)
+        )
+        entry = History(
             state.steps, objective, violation, state.penalty, state.x if with_x else None
+        )
+        return entry, Best(state.x, objective, constraints, violation) if self._keeps_best else None
+
+    @property
+    def _keeps_best(self) -> bool:
+        return (
+            not (self.model.sampled or self.model.num_rows != self.model.all_rows)
+            and self.model.state is None
         )
 
     def run(
@@ -247,21 +275,25 @@ class Machine:
         state: State,
         plan: Plan,
         source: Any,
+        best: Best | None,
         report: Report | None = None,
-    ) -> tuple[State, History]:
+    ) -> tuple[State, History, Best | None]:
         """Scans over the plan's step numbers, and records the state at each."""
         numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
         size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
 
         marks = jnp.asarray(plan.marks)
 
-        def advance(mark: Array, state: State, block: _Block, _: History) -> _Progress:
+        def advance(
+            mark: Array, state: State, block: _Block, _: History, best: Best | None
+        ) -> _Progress:
             state, block = self._advance(state, block, size, mark, source, report)
-            return state, block, self.observe(state, plan.save_iterates)
+            entry, point = self.observe(state, plan.save_iterates)
+            return state, block, entry, best and point and best.or_better(point)
 
         def record(carry: tuple[Array, _Progress, History]) -> tuple[Array, _Progress, History]:
             number, progress, history = carry
-            mark, (state, _, last) = marks[number], progress
+            mark, (state, _, last, _) = marks[number], progress
             # A resumed run is already past its first marks.
             is_due = batch_max((_remaining(state, mark) > 0) | (state.steps != last.step))
             progress = jax.lax.cond(
@@ -281,6 +313,10 @@ class Machine:
 
         zero = jnp.zeros((), self.model.dtype)
         entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
+        if best is None and self._keeps_best:
+            best = Best(
+                state.x, zero, jnp.zeros(self.model.layout.size, zero.dtype), zero + jnp.inf
+            )
         block = _Block({}, jnp.int32(size))
         if not self.stepper.is_exact:
             block = block._replace(
@@ -289,22 +325,30 @@ class Machine:
         blank = jax.tree.map(
             lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
         )
-        count, (state, _, last), history = jax.lax.while_loop(
-            is_unfinished, record, (jnp.int32(0), (state, block, entry), blank)
+        count, (state, _, last, best), history = jax.lax.while_loop(
+            is_unfinished, record, (jnp.int32(0), (state, block, entry, best), blank)
         )
-        return state, jax.vmap(tree.where, (0, 0, None))(
-            jnp.arange(marks.size) < count, history, last
+        return (
+            state,
+            jax.vmap(tree.where, (0, 0, None))(jnp.arange(marks.size) < count, history, last),
+            best,
         )
 
-    def finish(self, state: State, history: History, source: Any, otherwise: int | Array) -> Result:
+    def finish(
+        self, state: State, history: History, best: Best | None, source: Any, otherwise: int | Array
+    ) -> Result:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
         with jax.default_matmul_precision("highest"):
             certificate = self.stepper.finish(state._inner, source)
-            certificate = on_all_rows(self.model, certificate, state._key)
+            certificate = on_all_rows(
+                self.model.in_state(state.model_state), certificate, state._key
+            )
         if not self.stepper.is_exact:
             certificate = certificate._replace(
                 draws=state.steps if self.model.expectations else self.model.num_rows
             )
+        if best is not None:
+            certificate = best.instead_of(certificate, history, self.model.layout)
         running = state._verdict == Status.RUNNING
         feasible = certificate.is_feasible(self.model.layout)
         passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED
@@ -327,7 +371,9 @@ class Machine:
         result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
         asked = self.setup.tolerances
         sampling = asked.most_draws, asked.confidence is not None
-        return result._replace(history=history, state=state, _sampling=sampling)
+        return result._replace(
+            history=history, state=state, model_state=state.model_state, _sampling=sampling
+        )
 
 
 def _remaining(state: State, until: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from epsmd_jax._src.methods.local.kkt import Certificate
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.run import causes
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.support import tree
@@ -34,7 +35,7 @@ class Result(Node):
         ineq_multipliers: μ ≥ 0, shaped like the output of `ineq`.
         stationarity: The largest entry of the Lagrangian's gradient that the domain lets through.
         suboptimality: An estimate of the objective left to gain near `x`, sampling error included.
-            It is NaN with an optimiser, a sampled problem's own step size, or `Subgradient`.
+            It is infinite with an optimiser, a sampled problem's own step size, or `Subgradient`.
         penalty: The final p.
         draws: How many different draws of an `Expectation`, or rows of a `Minibatch`, were used.
         steps: The number of steps taken, counted from the run's first.
@@ -44,6 +45,8 @@ class Result(Node):
         estimated: Whether an `Expectation` makes some of these figures estimates.
         history: Traces of the run.
         state: Pass it as `solve(..., state=result.state)` to go on.
+        model_state: The state that belongs with `x`, if one was given.
+        violated: `(eq, ineq)`, shaped like the constraints: true where one is beyond its tolerance.
     """
 
     x: PyTree
@@ -61,7 +64,9 @@ class Result(Node):
     feasible: Array
     history: History | None
     state: State | None
+    model_state: PyTree
     _culprit: Array
+    _causes: causes.Causes
     _violated: Array  # Which constraints are beyond their tolerance.
     _layout: Layout
     _estimates: tuple[str, ...]
@@ -72,6 +77,13 @@ class Result(Node):
     @property
     def estimated(self) -> bool:
         return bool(self._estimates)
+
+    @property
+    def violated(self) -> tuple[PyTree, PyTree]:
+        unflatten = self._layout.unflatten
+        for _ in range(jnp.ndim(self.status)):
+            unflatten = jax.vmap(unflatten)
+        return unflatten(self._violated)
 
     @property
     def message(self) -> str:
@@ -91,11 +103,21 @@ class Result(Node):
         for culprit in np.unique(np.ravel(self._culprit)[members]):
             if culprit:
                 sentences.append(f"{CULPRITS[culprit]} gave NaN or infinity.")
+        if causes_found := self._causes.sentences(members):
+            # The general advice would only mislead.
+            sentences = [
+                status.message.split(". ")[0].rstrip(".") + ".",
+                *sentences[1:],
+                *causes_found,
+            ]
         violated = np.reshape(self._violated, (members.size, self._layout.size))[members]
         rows = np.flatnonzero(violated.any(axis=0))
         if rows.size:
             names = ", ".join(self._layout.name(row) for row in rows[:_MOST_NAMED])
             more = f" and {rows.size - _MOST_NAMED} more" if rows.size > _MOST_NAMED else ""
+            worst = np.max(np.ravel(self.violation)[members])
+            if status in (Status.OUT_OF_STEPS, Status.STALLED):
+                sentences.append(f"The constraints are met to {worst:.1e}.")
             sentences.append(f"Violated: {names}{more}.")
         elif status == Status.OUT_OF_STEPS and np.ravel(self.feasible)[members].all():
             sentences.append("The point is feasible.")
@@ -187,7 +209,9 @@ def assemble(
         feasible=certificate.is_feasible(layout) & (verdict != Status.INVALID_INPUT),
         history=None,
         state=None,
+        model_state=model.state,
         _culprit=verdict // CULPRIT_UNIT,
+        _causes=causes.find(model, certificate, verdict % CULPRIT_UNIT == Status.NOT_FINITE),
         _violated=violated,
         _layout=layout,
         _estimates=tuple(model.expectations),

@@ -30,9 +30,19 @@ def digest_of_numbers(content: PyTree) -> str:
     )
 
 
+def _fixed_like(leaf: Any, batch_axes: int) -> Any:
+    shape = leaf.shape[batch_axes:]
+    if is_key(leaf):
+        return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(leaf)), shape)
+    return jnp.ones(shape, leaf.dtype)
+
+
 def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str, Any]:
     batch = state.steps.shape
     member = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[len(batch) :], leaf.dtype), state.x)
+
+    # The state changes as the run goes on, so a fixed one stands for it.
+    model_state = jax.tree.map(lambda leaf: _fixed_like(leaf, len(batch)), state.model_state)
 
     def of_first_member(leaf: Any) -> Any:
         return (
@@ -45,7 +55,7 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
     # Which `args` are batched is not known, so both readings are tried.
     for candidate in (args, jax.tree.map(of_first_member, args)) if batch else (args,):
         try:
-            figures = _probe(problem, candidate, member)
+            figures = _probe(problem, candidate, member, model_state)
             break
         except (TypeError, ValueError):
             if not batch:
@@ -60,8 +70,10 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
 
 
 @jit_numbers
-def _probe(problem: Problem, args: tuple[Any, ...], zeros: PyTree) -> tuple[jax.Array, jax.Array]:
-    model = Model(problem, args, zeros)
+def _probe(
+    problem: Problem, args: tuple[Any, ...], zeros: PyTree, model_state: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    model = Model(problem, args, zeros, state=model_state)
     sizes, signs = [], []
     for centre, spread in ((1.0, 0.4), (0.0, 10.0)):
         x = model.domain._enter(
@@ -93,7 +105,7 @@ def same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
         )
 
     return (
-        all(stored.get(name) == current[name] for name in ("dtype", "numbers"))
+        all(stored.get(name, "") == current[name] for name in ("dtype", "numbers", "data"))
         and agree("values")
         and agree("signs")
     )

@@ -20,6 +20,7 @@ class State(Node):
         steps: The number of steps taken.
         status: A `Status` code; `RUNNING` while another step can be taken.
         penalty: The current p.
+        model_state: The model's state, if `solve` was given one.
     """
 
     steps: Array
@@ -40,6 +41,10 @@ class State(Node):
     @property
     def penalty(self) -> Array:
         return self._inner.penalty
+
+    @property
+    def model_state(self) -> PyTree:
+        return getattr(self._inner, "model_state", None)
 
     @property
     def _key(self) -> Array:

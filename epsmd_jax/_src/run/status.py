@@ -48,7 +48,7 @@ _MESSAGES = {
         "keep x there with a domain, or lower a step size that you chose."
     ),
     Status.STALLED: (
-        "Stalled at a feasible point that could not be shown to be a minimum. If the problem loses "
+        "Stalled: steps no longer gain, but the point did not pass the test. If the problem loses "
         "digits, use float64 or loosen `optimality_tol`. A jump, or a kink inside `cond`, "
         "`while_loop` or a custom derivative, ends so too."
     ),

@@ -1,6 +1,7 @@
 """Conditions on the user's numbers: an error where concrete, a flag where traced."""
 
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 
 from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree
+
+_LARGEST_DENSIFIED = 2**22
 
 
 class Requirement(NamedTuple):
@@ -64,10 +67,24 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
+def _plain(node: Any) -> Any:
+    """A pandas object or a SciPy sparse matrix as something that JAX can trace."""
+    if hasattr(node, "to_numpy") and not is_number(node):
+        return node.to_numpy()
+    if hasattr(node, "tocsr") and hasattr(node, "toarray"):
+        is_small = node.shape[0] * node.shape[-1] <= _LARGEST_DENSIFIED
+        return (
+            node.toarray()
+            if is_small
+            else import_module("jax.experimental.sparse").BCOO.from_scipy_sparse(node)
+        )
+    return node
+
+
 def lists_to_arrays(tree: PyTree) -> PyTree:
     """Reads a list of plain numbers as one array, as NumPy does."""
     return jax.tree.map(
-        lambda node: np.asarray(node) if isinstance(node, list) else node,
+        lambda node: np.asarray(node) if isinstance(node, list) else _plain(node),
         tree,
         is_leaf=_is_number_list,
     )
@@ -104,4 +121,4 @@ def as_key(key: Any) -> Array:
 
 def as_args(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is a single argument."""
-    return args if isinstance(args, tuple) else (args,)
+    return jax.tree.map(_plain, tuple(args) if isinstance(args, tuple) else (args,))

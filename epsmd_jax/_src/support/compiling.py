@@ -50,7 +50,9 @@ class _Program:
         self._current = current = threading.local()
 
         def traced(numbers: list[Any]) -> Any:
-            return with_automatic_sharding(current.function, numbers)
+            # Counts and flags mix with floats throughout, at the floats' precision.
+            with jax.numpy_dtype_promotion("standard"):
+                return with_automatic_sharding(current.function, numbers)
 
         traced.__name__ = name
         self._plain = plain = jax.jit(traced)

@@ -13,11 +13,16 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 Output = TypeVar("Output")
 
 
+def explicit_mesh(inputs: Any) -> Any:
+    """The mesh with explicit axes that is set, or on which some input lies; otherwise `None`."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
 def with_automatic_sharding(function: Callable[[list[Any]], Output], inputs: list[Any]) -> Output:
     """`function(inputs)`, for a list of arrays and `None`s."""
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    types, mesh = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)], explicit_mesh(inputs)
     if mesh is None:
         return function(inputs)
     specs = {kind.shape: kind.sharding.spec for kind in types if any(kind.sharding.spec)}

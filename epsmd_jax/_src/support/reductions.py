@@ -21,18 +21,23 @@ def _axes(values: Array, axis: int | None) -> tuple[tuple[int, ...], int]:
     return (axis % values.ndim,), values.shape[axis]
 
 
+def _is_short(count: int) -> bool:
+    # XLA cannot carry a reduction that it does not recognise across devices.
+    return 0 < count <= _LONGEST_SHORT and jax.device_count() == 1
+
+
 def sum_over(values: Array, axis: int | None = None) -> Array:
     axes, count = _axes(values, axis)
     if count == 1:
         return jax.lax.squeeze(values, axes)
-    return _short_sum(values, axes) if 0 < count <= _LONGEST_SHORT else jnp.sum(values, axes)
+    return _short_sum(values, axes) if _is_short(count) else jnp.sum(values, axes)
 
 
 def max_over(values: Array, axis: int | None = None) -> Array:
     axes, count = _axes(values, axis)
     if count == 1:
         return jax.lax.squeeze(values, axes)
-    return _short_max(values, axes) if count <= _LONGEST_SHORT else jnp.max(values, axes)
+    return _short_max(values, axes) if _is_short(count) else jnp.max(values, axes)
 
 
 def unrolled_sum(values: Array, axis: int) -> Array:

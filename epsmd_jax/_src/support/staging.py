@@ -108,6 +108,8 @@ def batch_max(value: Array) -> Array:
 
 @batch_max.def_vmap
 def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    if batched[0] and not axis_size:
+        return jnp.zeros(value.shape[1:], value.dtype), False
     return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
 
 

@@ -1,18 +1,23 @@
 """What the optax transformations share: constraints on parameters, and updates that land."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.problem.oracles import Expectation, Minibatch
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.compiling import is_staging, jit_numbers
+from epsmd_jax._src.support.meshes import explicit_mesh
+from epsmd_jax._src.support.staging import is_number
 from epsmd_jax._src.support.tree import PyTree
 
 Constraint = Callable[..., PyTree] | None
@@ -58,9 +63,32 @@ class BoundConstraints:
         return self._model.constraints(tree.cast_like(x, self.params), {})
 
 
+def warn_of_rows(constraints: BoundConstraints) -> None:
+    """With a value for each row of a batch, the next batch's rows would inherit its multipliers."""
+    args = checks.as_args(constraints.args)
+    lengths = {
+        jnp.shape(leaf)[0] for leaf in jax.tree.leaves(args) if is_number(leaf) and jnp.ndim(leaf)
+    }
+    if len(lengths) != 1 or not any(
+        shape[:1] == tuple(lengths) for shape in constraints.layout.shapes
+    ):
+        return
+    doubled = take_rows(args, jnp.zeros(2 * max(lengths), jnp.int32))
+    try:
+        layout = BoundConstraints(constraints.problem, constraints.params, doubled).layout
+    except (TypeError, ValueError):  # Its length is tied to the parameters', so it is no batch.
+        return
+    if layout != constraints.layout:
+        warnings.warn(
+            "A constraint returns a value for each row of `constraint_args`. Unless those are the "
+            "same rows at every update, wrap it in `PerRow(fn, size)`.",
+            stacklevel=3,
+        )
+
+
 def first_dual(domain: Domain, params: PyTree) -> PyTree:
     # `optax.tree_map_params` calls `init` with a placeholder that has no leaves.
-    return domain.to_dual(domain._enter(widen(params))) if jax.tree.leaves(params) else params
+    return domain._first_dual(widen(params)) if jax.tree.leaves(params) else params
 
 
 def update_towards(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
@@ -75,3 +103,38 @@ def update_towards(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
         )
 
     return jax.tree.map(difference, target, params, like)
+
+
+def transformation(
+    init: Callable[[PyTree], Any], update: Callable[..., Any]
+) -> optax.GradientTransformationExtraArgs:
+    """Its `update` compiles once outside `jit`, and crosses meshes as `solve` does."""
+
+    def unshared(params: PyTree) -> Any:
+        """Each leaf has a buffer of its own, so that it can be donated beside the parameters."""
+        state = init(params) if explicit_mesh(params) is None else _staged_call(init, (params,), {})
+        return jax.tree.map(jnp.copy, state)
+
+    def wrapper(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
+        given = {name: extras[name] for name in ("constraint_args", "rows") if name in extras}
+        call = _call if is_staging() and explicit_mesh((updates, params)) is None else _staged_call
+        # A Python integer may set a shape, so it is not traced.
+        given = jax.tree.map(lambda leaf: _Whole(leaf) if type(leaf) is int else leaf, given)
+        return call(update, (updates, state, params), given)
+
+    return optax.GradientTransformationExtraArgs(unshared, wrapper)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Whole:
+    value: int
+
+
+def _call(update: Callable[..., Any], inputs: tuple[Any, ...], extras: dict[str, Any]) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return update(
+            *inputs, **jax.tree.map(lambda a: a.value if isinstance(a, _Whole) else a, extras)
+        )
+
+
+_staged_call = jit_numbers(_call)

@@ -139,4 +139,4 @@ def epsmd(
         landing = common.update_towards(tree.where(sound, x_next, x), params, updates)
         return landing, tree.where(sound, stepped, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return common.transformation(init, update)

@@ -9,8 +9,10 @@ from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_step
 from epsmd_jax._src.interfaces.transforms import common
+from epsmd_jax._src.interfaces.transforms.per_row import with_rows
 from epsmd_jax._src.methods.prox_linear import normal_force
 from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
+from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
@@ -59,12 +61,20 @@ def add_exact_penalty(
             entries, as Adam does, and the domain couples them, as all but `Box` do.
         patience: As in `ProxLinear`.
         num_constraints: The number of scalar constraints. It is needed only if they are over 256
-            and take `constraint_args`, which `init` does not see.
+            and take `constraint_args`, which `init` does not see. With a `PerRow` it is the number
+            of rows of the data; pass `update` either all of it, or a batch and its `rows=`.
 
     >>> tx = optax.chain(ep.add_exact_penalty(ineq=lambda x: x - 1), optax.adam(1e-2))
     >>> print(optax.tree_utils.tree_get(tx.init(jnp.array(0.0)), "multipliers"))
     [0.]
     """
+    if isinstance(eq, PerRow) or isinstance(ineq, PerRow):
+        return with_rows(
+            eq,
+            ineq,
+            num_constraints,
+            lambda **shared: add_exact_penalty(domain=domain, patience=patience, **shared),
+        )
     problem, domain = common.constraint_problem(eq, ineq), as_domain(domain)
     if patience is not None:
         checks.enforce([checks.non_negative("patience", patience)])
@@ -92,6 +102,7 @@ def add_exact_penalty(
         x = common.widen(params)
         constraints = common.BoundConstraints(problem, params, constraint_args)
         layout, capacity = constraints.layout, state.multipliers.size
+        common.warn_of_rows(constraints)
         if layout.size > capacity:
             raise ValueError(
                 f"The state has room for {capacity} constraints, but there are {layout.size}. "
@@ -123,7 +134,7 @@ def add_exact_penalty(
         steered = tree.where(sound, steered, tree.zeros_like(x))
         return tree.cast_like(steered, updates), tree.where(sound, stepped, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return common.transformation(init, update)
 
 
 def _count(problem: Problem, params: PyTree) -> int:
@@ -159,9 +170,10 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
     [0.]
     """
     domain = as_domain(domain)
+    is_plain = domain._is_euclidean and domain._is_convex
 
     def init(params: PyTree) -> MirrorMapState:
-        return MirrorMapState(None if domain._is_euclidean else common.first_dual(domain, params))
+        return MirrorMapState(None if is_plain else common.first_dual(domain, params))
 
     def update(
         updates: PyTree, state: MirrorMapState, params: PyTree = None, **_: Any
@@ -169,10 +181,8 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
         common.require_params(params, "apply_mirror_map")
         x = common.widen(params)
         step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
-        x_next, _y = mirror_step(
-            domain, x if domain._is_euclidean else state.dual_point, step, -1.0
-        )
-        state = MirrorMapState(None if domain._is_euclidean else domain.to_dual(x_next))
+        x_next, y = mirror_step(domain, x if is_plain else state.dual_point, step, -1.0)
+        state = MirrorMapState(None if is_plain else domain._retain(y))
         return common.update_towards(x_next, params, updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return common.transformation(init, update)

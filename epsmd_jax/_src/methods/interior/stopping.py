@@ -102,7 +102,7 @@ def assess(
         trusted & dominant & (gain + gap <= strength * system.violation / rules.dominance(gap))
     )
     feasible = _is_feasible(geometry, here.slopes.values, state.tolerance)
-    optimal = settled | cornered if stationary is None else stationary
+    optimal = settled | cornered if stationary is None else stationary & (gap <= noise)
     return Outlook(
         geometry,
         state.tolerance,

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.problem.holdout import Holdout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.population import Population
+from epsmd_jax._src.problem.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
@@ -23,6 +25,16 @@ from epsmd_jax._src.support.tree import PyTree, Scalar
 LOOSE_PRECISION = 1e-3
 _FEASIBLE_ERRORS = 3.0
 _STATIONARY_ERRORS = 5.0
+_ROWS_AT_ONCE, _STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 128, 10, 8
+
+
+class _Rounds(NamedTuple):
+    x: PyTree
+    values: Array
+    best: Restored
+    least: Array
+    idle: Array
+    done: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +49,8 @@ class Certifier:
         return Population(self.model, self.key, self.tolerances.num_samples)
 
     def restore(self, x: PyTree, max_steps: int | Array) -> Restored:
+        if self.model.per_row:
+            return self._restore_rows(x, max_steps)
         if self.tolerances.confidence is None:
             return self._restore(
                 self.population.constraints, x, max_steps, self._constraint_noise(x)
@@ -61,6 +75,49 @@ class Certifier:
             max_steps=max_steps,
             matrix_free=self.matrix_free,
         )
+
+    def _restore_rows(self, x: PyTree, max_steps: int | Array) -> Restored:
+        """Restores the worst rows, round after round, and keeps the least violated point."""
+        model, table = self.model, Table(self.model)
+        count = min(
+            max(_ROWS_AT_ONCE, *(oracle.size for oracle in model.per_row.values())), model.num_rows
+        )
+
+        def one_round(carry: _Rounds) -> _Rounds:
+            subset = dataclasses.replace(
+                self, model=on_subset(model, worst_rows(table.severity(carry.values), count))
+            )
+            point, shaped = (
+                subset.restore(carry.x, jnp.minimum(max_steps, _STEPS_IN_A_ROUND)),
+                subset.model.layout,
+            )
+            values = table.on(point.x, {})
+            steps = carry.best.steps + point.steps
+            point = point._replace(
+                values=table.merged(values, shaped, point.values),
+                tolerance=table.tolerances(shaped, point.tolerance),
+            )
+            excess = jnp.abs(model.layout.clip(point.values))
+            size, met = tree.norm(excess), jnp.all(excess <= point.tolerance)
+            better = met | (size < carry.least) | (carry.least == jnp.inf)
+            idle = jnp.where(size < 0.9 * carry.least, 0, carry.idle + 1)
+            stuck = ~met & (point.stuck | (idle >= _MOST_IDLE_ROUNDS))
+            best = tree.where(better, point, carry.best)._replace(steps=steps, stuck=stuck)
+            return _Rounds(
+                point.x,
+                values,
+                best,
+                jnp.fmin(size, carry.least),
+                idle,
+                met | stuck | (steps >= _STEPS_IN_A_ROUND * max_steps),
+            )
+
+        zeros, no = jnp.zeros(model.layout.size, model.dtype), jnp.asarray(False)
+        first = Restored(x, zeros, zeros, jnp.int32(0), no, no)
+        start = _Rounds(
+            x, table.on(x, {}), first, jnp.asarray(jnp.inf, model.dtype), jnp.int32(0), no
+        )
+        return jax.lax.while_loop(lambda carry: ~carry.done, one_round, start).best
 
     def _restore_with_confidence(
         self, x: PyTree, max_steps: int | Array, confidence: Scalar
@@ -172,6 +229,7 @@ class Certifier:
             multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
         )
         stationary &= forgone <= tree.max_abs(tree.mul(limits.tolerance, sizes))
+        stationary &= domain._is_convex
         return kkt.Certificate(
             x,
             objective,

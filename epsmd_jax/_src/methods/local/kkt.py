@@ -81,7 +81,7 @@ class Certificate(NamedTuple):
     feasibility_tolerance: Array
     stationary: Array
     stuck: Array | bool = False  # No step nearby lowers the violation.
-    suboptimality: Array | float = float("nan")
+    suboptimality: Array | float = float("inf")
     draws: Array | int = 0
     unproven: Array | bool = False  # The data cannot show the confidence asked for.
 

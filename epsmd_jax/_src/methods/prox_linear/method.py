@@ -9,6 +9,7 @@ from epsmd_jax._src.methods.base import Method, Stepper, StepSize, step_size_req
 from epsmd_jax._src.methods.local.kkt import Tolerances
 from epsmd_jax._src.methods.prox_linear.refinement import RefinementStepper
 from epsmd_jax._src.methods.prox_linear.training import TrainingStepper
+from epsmd_jax._src.methods.prox_linear.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.tree import Scalar
@@ -20,17 +21,19 @@ class ProxLinear(Method):
 
         x⁺ = argmin over z in X of  ⟨∇F, z − x⟩ + p·‖v(c + J(z − x))‖₂ + D(z, x)/γ
 
-    It chooses γ, p and the constraints' scales itself. With exact values it adds a Newton
-    correction and stops on the KKT conditions. With sampled ones it takes every step, averages,
-    and restores feasibility at the end.
+    By default D holds the Lagrangian's curvature and a log barrier, so the step is Newton's. It
+    chooses p and every scale itself, rounds kinks off ever more finely, and solves a sampled problem
+    on a sample that grows.
 
     Attributes:
-        step_size: γ, as a number or an optax schedule, in place of the automatic choice and of the
-            Newton correction. The safeguard may still shorten a step.
+        step_size: γ, as a number or an optax schedule, for first-order steps in the domain's own
+            geometry. With exact functions the safeguard may still shorten one.
         optimizer: An optax optimiser for the direction, as neural networks need.
-        matrix_free: Whether to avoid forming the Jacobian. By default its size decides.
-        patience: With an optimiser or sampled constraints, the steps over which the penalty rises
-            to full strength. By default 2,000 if equalities pin most variables, and otherwise 0.
+        matrix_free: `True` uses only products and projections; `False` always factorises. By
+            default the problem's size and sparsity decide.
+        patience: With an optimiser, or a step size on a sampled problem, the steps over which the
+            penalty rises to full strength. By default 2,000 if equalities pin most variables, and
+            otherwise 0.
 
     >>> method = ep.ProxLinear(optimizer=optax.adam(1e-2))
     """
@@ -46,6 +49,8 @@ class ProxLinear(Method):
     def __post_init__(self) -> None:
         if isinstance(self.step_size, optax.GradientTransformation):
             raise TypeError("Pass an optimiser by keyword: `ProxLinear(optimizer=...)`.")
+        if isinstance(self.optimizer, optax.MultiSteps):
+            vars(self).update(optimizer=self.optimizer.gradient_transformation())
         if self.optimizer is not None:
             if not isinstance(self.optimizer, optax.GradientTransformation):
                 raise TypeError(
@@ -63,4 +68,11 @@ class ProxLinear(Method):
 
     def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
         is_driven = self.optimizer is not None or (model.sampled and self.step_size is not None)
-        return (TrainingStepper if is_driven else RefinementStepper)(model, tolerances, self)
+        if is_driven:
+            return TrainingStepper(model, tolerances, self)
+        if model.state is not None or not model.domain._is_convex:
+            raise ValueError(
+                "`model_state` and `Signs` need an optimiser: pass "
+                "`method=ProxLinear(optimizer=optax.adam(...))`."
+            )
+        return (WorkingSetStepper if model.per_row else RefinementStepper)(model, tolerances, self)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.jacobian import MatrixFreeJacobian, linearize
-from epsmd_jax._src.methods.averaging import blend_lengths
+from epsmd_jax._src.methods.averaging import track_length
 from epsmd_jax._src.methods.projected.penalty_rule import is_scattered
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
@@ -68,8 +68,7 @@ class Multipliers(NamedTuple):
 
     @property
     def wants_measuring(self) -> Array:
-        """Scales change slowly, so they are measured at the first steps and then at a period."""
-        return (self.updates < 4) | (self.updates % _MEASURING_PERIOD == 0)
+        return is_measuring_step(self.updates)
 
     def measure(self, constraints: Callable[[PyTree], Array], x: PyTree, gradient: PyTree) -> Self:
         """Updates the scales, from one forward product however many constraints there are."""
@@ -81,14 +80,14 @@ class Multipliers(NamedTuple):
             else self.slopes
         )
         return self._replace(
-            slopes=_track(self.slopes, slopes, 0.15),
-            force=_track(self.force, tree.norm(gradient), 0.15),
+            slopes=track_length(self.slopes, slopes, 0.15),
+            force=track_length(self.force, tree.norm(gradient), 0.15),
         )
 
     def see_move(self, move: PyTree, direction_length: Array) -> Self:
         seen = self._replace(
-            move=_track(self.move, tree.norm(move, self.move), 0.1),
-            direction=_track(self.direction, direction_length, 0.1),
+            move=track_length(self.move, tree.norm(move, self.move), 0.1),
+            direction=track_length(self.direction, direction_length, 0.1),
         )
         return seen._replace(
             top_stride=jnp.maximum(seen._stride, (1 - _FORGETTING) * self.top_stride)
@@ -158,15 +157,16 @@ class Multipliers(NamedTuple):
             weights=weights,
             penalty=jnp.maximum(self.penalty, tree.norm(weights)),
             trend=jnp.where(seen, tree.blend(self.trend, values, _MEMORY), self.trend),
-            spread=jnp.where(seen, _track(self.spread, jnp.abs(values), _MEMORY), self.spread),
+            spread=jnp.where(
+                seen, track_length(self.spread, jnp.abs(values), _MEMORY), self.spread
+            ),
             updates=self.updates + 1,
         )
 
 
-def _track(old: Array, new: Array, weight: float) -> Array:
-    """A running root mean square that starts at its first term and skips those not finite."""
-    blended = jnp.where(old > 0, blend_lengths(old, new, weight), new)
-    return jnp.where(jnp.isfinite(new), blended, old).astype(old.dtype)
+def is_measuring_step(count: Array) -> Array:
+    """Scales change slowly, so they are measured at the first steps and then at a period."""
+    return (count < 4) | (count % _MEASURING_PERIOD == 0)
 
 
 def default_patience(layout: Layout, x: PyTree) -> int:

@@ -106,6 +106,8 @@ class Subgradient(Method):
         )
 
     def _bind(self, model: Model, tolerances: kkt.Tolerances) -> Stepper:
+        if model.per_row or model.state is not None:
+            raise ValueError("`Subgradient` takes no `PerRow` or `model_state`; use `ProxLinear`.")
         if tolerances.confidence is not None:
             raise ValueError(
                 "`Subgradient` takes no `confidence`; pass it to `restore` afterwards."

@@ -1,0 +1,86 @@
+"""Lets `jax.export` serialise a function that returns a `Result` or a `State`."""
+
+import json
+from typing import Any
+
+import jax
+
+from epsmd_jax._src.methods.interior.state import InteriorState
+from epsmd_jax._src.methods.local.margins import Margins
+from epsmd_jax._src.methods.projected.penalty_rule import Weights
+from epsmd_jax._src.methods.projected.step import ProjectedState
+from epsmd_jax._src.methods.projected.stopping import BestIterate, Watch
+from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers
+from epsmd_jax._src.methods.prox_linear.refinement import RefinementState, Sampling
+from epsmd_jax._src.methods.prox_linear.row_multipliers import RowMultipliers
+from epsmd_jax._src.methods.prox_linear.sharpening import Sharpening
+from epsmd_jax._src.methods.prox_linear.training import Caution, TrainingState
+from epsmd_jax._src.methods.prox_linear.working_set import WorkingSetState
+from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
+from epsmd_jax._src.methods.subgradient.penalty_rule import Window
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.run.causes import Causes
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.support.snapshots import Snapshot
+
+_TUPLES = (
+    BestIterate,
+    Causes,
+    Caution,
+    History,
+    InteriorState,
+    Margins,
+    Multipliers,
+    ProjectedState,
+    RefinementState,
+    RowMultipliers,
+    Rule,
+    Sampling,
+    Sharpening,
+    SubgradientState,
+    TrainingState,
+    Watch,
+    Weights,
+    Window,
+    WorkingSetState,
+)
+
+
+def _as_text(structure: Any) -> bytes:
+    def encode(layout: Layout) -> dict[str, Any]:
+        return {
+            "layout": [layout.structure.serialize_using_proto().hex(), layout.shapes, layout.num_eq]
+        }
+
+    names, static = structure
+    return json.dumps([names, static.value], default=encode).encode()
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict) and "layout" in value:
+        text, shapes, num_eq = value["layout"]
+        structure = jax.tree_util.PyTreeDef.deserialize_using_proto(
+            jax.tree_util.default_registry, bytes.fromhex(text)
+        )
+        return Layout(structure, _frozen(shapes), num_eq)
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _from_text(text: bytes) -> Any:
+    names, static = json.loads(text)
+    return tuple(names), Snapshot({name: _frozen(value) for name, value in static.items()})
+
+
+def register() -> None:
+    for kind in _TUPLES:
+        jax.export.register_namedtuple_serialization(
+            kind, serialized_name=f"epsmd_jax.{kind.__name__}"
+        )
+    for node in (Result, State):
+        jax.export.register_pytree_node_serialization(
+            node,
+            serialized_name=f"epsmd_jax.{node.__name__}",
+            serialize_auxdata=_as_text,
+            deserialize_auxdata=_from_text,
+        )

@@ -1,0 +1,241 @@
+"""Runs that report, save or can be interrupted as they go.
+
+Outside `jit` the run is cut into compiled chunks of a fraction of a second, between which Python
+draws the bar, saves, and hears Ctrl-C. The steps are the same as in one piece.
+"""
+
+import contextlib
+import dataclasses
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.run.best import Best
+from epsmd_jax._src.run.checkpoint import RunStore
+from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run.progress import Bar, summarize
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.compiling import is_staging, jit_numbers
+from epsmd_jax._src.support.staging import batch_max, is_traced
+from epsmd_jax._src.support.tree import PyTree
+
+_CHUNK_SECONDS = 0.25
+_FASTEST_GROWTH = 16
+_REPORTS_UNDER_JIT = 200
+
+
+@dataclasses.dataclass
+class Run:
+    """A run's latest state, which it shows and saves."""
+
+    state: State
+    history: History
+    needs_new_verdict: bool  # It comes from a checkpoint, perhaps with other settings.
+    _total: int
+    _bar: Bar | None
+    _store: RunStore | None
+    _interrupt: threading.Event
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self._interrupt.is_set()
+
+    def reach(self, state: State, history: History, is_last: bool) -> None:
+        self.state, self.history = state, history
+        if self._bar is not None:
+            self._bar.update(self._total, *_latest(history))
+        if self._store is not None:
+            self._store.save(state, history, force=is_last or self.is_interrupted)
+
+
+class Watch(NamedTuple):
+    """What the user asked to see and to keep."""
+
+    progress: bool
+    folder: str | os.PathLike[str] | None
+    save_seconds: float
+
+    @contextlib.contextmanager
+    def over(
+        self, setup: Setup, plan: Plan, start: State, history: History, data: str = ""
+    ) -> Iterator[Run]:
+        store, is_stale = None, False
+        if self.folder is not None:
+            store = RunStore(self.folder, setup, plan, start, self.save_seconds, data)
+            if (stored := store.resume(start, history)) is not None:
+                start, history = stored
+                is_stale = not store.is_settled(start)
+        bar = Bar() if self.progress else None
+        with _deferred_interrupt() as interrupt, contextlib.ExitStack() as cleanup:
+            if bar is not None:
+                cleanup.callback(bar.close)
+            yield Run(start, history, is_stale, int(plan.marks[-1]), bar, store, interrupt)
+
+
+def solve(
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, watch: Watch
+) -> Result | None:
+    """`None` if the run is being traced, and has nothing to show."""
+    if is_staging():
+        return _traced(setup, plan, x0, key, state, watch)
+    start, history, best = begin(setup, plan, x0, key, state)
+    if is_traced((start, history)):
+        figure = history.objective[0] + history.violation[0] + tree.total(start.x)
+        # Python can loop under a bare `vmap`, but not under `grad`.
+        if watch.folder is not None or not watch.progress or _is_differentiated(figure):
+            return _traced(setup, plan, x0, key, state, watch)
+
+    total, limit, chunk, running = int(plan.marks[-1]), 0, 1, True
+    with watch.over(setup, plan, start, history) as run:
+        if run.needs_new_verdict:
+            run.state, _, best = begin(setup, plan, x0, None, run.state)
+        while running and not run.is_interrupted:
+            began = time.perf_counter()
+            state, history, best, (unfinished, reached) = advance(
+                setup, plan, run.state, run.history, best, np.int32(limit)
+            )
+            running, seconds = bool(unfinished), time.perf_counter() - began
+            # A run that saves often must get the chance to.
+            growth = min(_FASTEST_GROWTH if watch.folder is None else 2, _CHUNK_SECONDS / seconds)
+            chunk = max(int(chunk * growth), 1)
+            limit = min(int(reached) + chunk, total)
+            run.reach(state, history, not running)
+    return finish(
+        setup,
+        run.state,
+        run.history,
+        best,
+        np.int32(Status.INTERRUPTED if running else Status.OUT_OF_STEPS),
+    )
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turns a first Ctrl-C into a flag, so that it cannot land inside a save; a second raises."""
+    heard = threading.Event()
+    previous = signal.getsignal(signal.SIGINT)
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or previous is not signal.default_int_handler
+    ):
+        yield heard
+        return
+
+    def hear(*_: object) -> None:
+        heard.set()
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, hear)
+    try:
+        yield heard
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+@jit_numbers
+def begin(
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
+) -> tuple[State, History, Best | None]:
+    machine = Machine(setup, x0)
+    start = machine.begin(x0, key, state, plan.marks[-1])
+    first, best = machine.observe(start, plan.save_iterates)
+    return (
+        start,
+        jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(plan.marks), *leaf.shape)), first),
+        best,
+    )
+
+
+@jit_numbers
+def advance(
+    setup: Setup, plan: Plan, state: State, history: History, best: Best | None, limit: Array
+) -> tuple[State, History, Best | None, tuple[Array, Array]]:
+    """Steps to number `limit`. The last pair says whether any member goes on, and from which step."""
+    machine = Machine(setup, state.x)
+    ended, fresh, best = machine.run(
+        state, plan._replace(marks=jnp.minimum(plan.marks, limit)), machine.source(state), best
+    )
+    history = jax.vmap(tree.where)(plan.marks <= state.steps, history, fresh)
+    unfinished = (ended.status == Status.RUNNING) & (ended.steps < plan.marks[-1])
+    return ended, history, best, (batch_max(unfinished), batch_max(ended.steps))
+
+
+@jit_numbers
+def finish(
+    setup: Setup, state: State, history: History, best: Best | None, otherwise: Array
+) -> Result:
+    machine = Machine(setup, state.x)
+    return machine.finish(state, history, best, machine.source(state, store=False), otherwise)
+
+
+def _is_differentiated(value: Array) -> bool:
+    seen = []
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        seen.append(True)
+        return primals[0], tangents[0]
+
+    probe = jax.custom_jvp(lambda same: same)
+    probe.defjvp(rule)
+    probe(value)
+    return bool(seen)
+
+
+@jax.jit
+def _latest(history: History) -> tuple[Array, ...]:
+    return summarize(jax.tree.map(lambda leaf: leaf[-1], history))
+
+
+def _traced(
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, watch: Watch
+) -> Result | None:
+    if watch.folder is not None:
+        raise ValueError(
+            "`checkpoint` writes files, so it cannot be used inside `jit`, `vmap` or `grad`. For a "
+            "batch, run it in pieces with `state=`, and call `save_state` and `load_state`."
+        )
+    return _solve_with_callbacks(setup, plan, x0, key, state) if watch.progress else None
+
+
+@jit_numbers
+def _solve_with_callbacks(
+    setup: Setup,
+    plan: Plan,
+    x0: PyTree,
+    key: Array | None,
+    state: State | None,
+) -> Result:
+    bar = Bar()
+    # JAX cannot order callbacks across devices.
+    ordered = jax.device_count() == 1
+    machine, total = Machine(setup, x0), plan.marks[-1]
+    period = jnp.maximum(total // _REPORTS_UNDER_JIT, 1)
+
+    def show(state: State) -> None:
+        jax.debug.callback(
+            bar.update, total, *summarize(machine.observe(state, False)[0]), ordered=ordered
+        )
+
+    def report(before: State, after: State) -> None:
+        due = batch_max(after.steps // period > before.steps // period)
+        jax.lax.cond(due, show, lambda _: None, after)
+
+    def run() -> Result:
+        result = machine.solve(x0, key, state, plan, report)
+        show(result.state)
+        jax.debug.callback(bar.close, ordered=ordered)
+        return result
+
+    return with_derivatives(machine.model, run, machine)

@@ -1,0 +1,212 @@
+"""`solve` and `restore` on a `Stream`. Python feeds compiled steps, a batch or a pass at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.domains import as_domain
+from epsmd_jax._src.interfaces import long_runs
+from epsmd_jax._src.interfaces.long_runs import Watch
+from epsmd_jax._src.methods.local.kkt import Tolerances
+from epsmd_jax._src.methods.local.restoration import MOST_STEPS
+from epsmd_jax._src.problem.corrected import Correction, corrected, measure
+from epsmd_jax._src.problem.oracles import Expectation, PerRow
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.problem.stream import Census, Stream
+from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.compiling import is_staging, jit_numbers
+from epsmd_jax._src.support.staging import is_traced
+from epsmd_jax._src.support.tree import PyTree
+
+_MOST_PASSES = 40
+_PLAIN_PASSES = 2
+
+# `restore` on arrays in memory: `(problem, x, args, max_steps, tolerances)`.
+Restore = Callable[[Problem, PyTree, tuple[Any, ...], int, Tolerances], Result]
+
+
+def census_of(stream: Stream, problem: Problem, x: PyTree, tolerances: Tolerances) -> Census:
+    if is_staging() or is_traced((problem, x)):
+        raise ValueError(
+            "A `Stream` is read in Python, so it cannot be used under `jit`, `vmap` or `grad`."
+        )
+    functions = (problem.objective, problem.eq, problem.ineq)
+    if tolerances.confidence is not None or any(
+        isinstance(fn, Expectation | PerRow) for fn in functions
+    ):
+        raise ValueError(
+            "On a `Stream` every function must be a mean over rows. `PerRow`, `Expectation` and "
+            "`confidence` need the data as arrays in `args`."
+        )
+    return Census.of(stream)
+
+
+def restore(
+    in_memory: Restore,
+    problem: Problem,
+    census: Census,
+    x: PyTree,
+    model_state: PyTree,
+    max_steps: int,
+    tolerances: Tolerances,
+) -> Result:
+    """The least violated point measured. Rows that stay violated are aimed at from further inside."""
+    stand_in, best, margins, steps = corrected(problem), None, 0.0, 0
+    x = as_domain(problem.domain).project(x)
+    for number in range(_MOST_PASSES):
+        correction = measure(problem, census, model_state, x)
+        here = in_memory(stand_in, x, (correction,), 0, tolerances)._replace(
+            steps=jnp.int32(steps), model_state=model_state
+        )
+        best = here if best is None or here.feasible or here.violation < best.violation else best
+        if here.status != Status.OUT_OF_STEPS or steps >= max_steps:
+            return best
+        if number >= _PLAIN_PASSES:
+            margins = 2 * margins + _excess(correction, x)
+        tightened = correction._replace(offsets=correction.offsets + margins)
+        moved = in_memory(stand_in, x, (tightened,), max_steps - steps, tolerances)
+        if moved.status == Status.INFEASIBLE and moved.violation > here.violation / 2:
+            return best._replace(status=moved.status)
+        x, steps = moved.x, steps + int(moved.steps)
+    assert best is not None
+    return best
+
+
+@jit_numbers
+def _excess(correction: Correction, x: PyTree) -> Array:
+    model = correction.model(x)
+    values = model.constraints(x, {}) + correction.offsets[1:]
+    return jnp.pad(jnp.where(model.layout.is_eq, 0, jnp.maximum(values, 0)), (1, 0))
+
+
+def solve(
+    in_memory: Restore,
+    setup: Setup,
+    plan: Plan,
+    census: Census,
+    x0: PyTree,
+    key: Array | None,
+    state: State | None,
+    watch: Watch,
+) -> Result:
+    # A shuffled stream keeps other rows each time, so a checkpoint knows it by its checksum.
+    known_by = setup._replace(args=jax.tree.map(lambda leaf: np.ones_like(leaf[:2]), census.kept))
+    identity = f"{census.num_rows} rows, {census.checksum}"
+    problem, is_driven = setup.problem, not Machine(known_by, x0).stepper.is_exact
+    if is_driven:
+        setup = setup._replace(args=next(census.batches()), streamed=True)
+    else:
+        correction = measure(problem, census, None, as_domain(problem.domain).project(x0))
+        setup = setup._replace(problem=corrected(problem), args=(correction,))
+    state, history, _ = long_runs.begin(setup, plan, x0, key, state)
+    with watch.over(known_by, plan, state, history, identity) as run:
+        if run.needs_new_verdict:
+            run.state = long_runs.begin(setup, plan, x0, None, run.state)[0]
+        if is_driven:
+            return _train(in_memory, setup, plan, census, run)
+        return _by_passes(in_memory, problem, setup, plan, census, run)
+
+
+def _by_passes(
+    in_memory: Restore,
+    problem: Problem,
+    setup: Setup,
+    plan: Plan,
+    census: Census,
+    run: long_runs.Run,
+) -> Result:
+    """Solves the corrected problem after each pass, until that gains nothing."""
+    total, eps = plan.marks[-1], tree.eps(run.state.x)
+    for number in range(1, _MOST_PASSES + 1):
+        x = run.state.x
+        setup = setup._replace(args=(measure(problem, census, None, x),))
+        here = in_memory(setup.problem, x, setup.args, 0, setup.tolerances)
+        state, _, _ = long_runs.begin(setup, plan, x, None, run.state)
+        state, history, _, _ = long_runs.advance(setup, plan, state, run.history, None, total)
+        solved = long_runs.finish(setup, state, history, None, np.int32(Status.OUT_OF_STEPS))
+        gain = jnp.abs(here.objective - solved.objective)
+        settled = (
+            solved.success
+            & here.feasible
+            & (gain <= eps**0.7 * jnp.abs(here.objective) + 10 * solved.suboptimality)
+        )
+        ending = settled or not solved.success or number == _MOST_PASSES or run.is_interrupted
+        run.reach(state, history, ending)
+        if ending:
+            break
+    # The answer is the last point that a pass has measured.
+    status = Status.INTERRUPTED if run.is_interrupted else Status.STALLED
+    verdict = solved.status if settled or not solved.success else jnp.int32(status)
+    measured = {
+        name: getattr(here, name)
+        for name in ("x", "objective", "violation", "feasible", "_violated")
+    }
+    return solved._replace(
+        **measured,
+        status=verdict,
+        success=settled,
+        suboptimality=gain + solved.suboptimality,
+        draws=jnp.int32(census.num_rows),
+    )
+
+
+@jit_numbers
+def _step(setup: Setup, state: State) -> State:
+    return Machine(setup, state.x).single_step(state)
+
+
+@jit_numbers
+def _record(setup: Setup, plan: Plan, state: State, history: History) -> History:
+    entry, _ = Machine(setup, state.x).observe(state, plan.save_iterates)
+    return jax.vmap(tree.where, (0, 0, None))(plan.marks < state.steps, history, entry)
+
+
+def _train(
+    in_memory: Restore, setup: Setup, plan: Plan, census: Census, run: long_runs.Run
+) -> Result:
+    state, history, total, marks = (
+        run.state,
+        run.history,
+        int(plan.marks[-1]),
+        set(plan.marks.tolist()),
+    )
+    steps = int(state.steps)
+    for batch in (
+        census.from_step(steps) if steps < total and state.status == Status.RUNNING else ()
+    ):
+        on_batch = setup._replace(args=batch)
+        state, steps = _step(on_batch, state), steps + 1
+        ending = steps == total or run.is_interrupted or int(state._verdict) != Status.RUNNING
+        if ending or steps in marks:
+            history = _record(on_batch, plan, state, history)
+        run.reach(state, history, ending)
+        if ending:
+            break
+    most = 0 if run.is_interrupted else MOST_STEPS
+    found = restore(
+        in_memory, setup.problem, census, state.x, state.model_state, most, setup.tolerances
+    )
+    verdict = Status.INTERRUPTED if run.is_interrupted else Status.OUT_OF_STEPS
+    verdict = int(state.status) or (
+        verdict if found.status in (Status.RESTORED, Status.OUT_OF_STEPS) else found.status
+    )
+    if hasattr(state._inner, "average_weights"):
+        eq, ineq = found._layout.unflatten(state._inner.average_weights)
+        found = found._replace(eq_multipliers=eq, ineq_multipliers=ineq)
+    return found._replace(
+        status=jnp.int32(verdict),
+        success=jnp.asarray(False),
+        steps=state.steps,
+        penalty=state.penalty,
+        draws=jnp.int32(census.num_rows),
+        history=history,
+        state=state,
+    )

@@ -1,0 +1,41 @@
+"""The least violated point that a run has recorded, to fall back on if it ends at a worse one."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.local.kkt import Certificate
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.run.state import History
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+
+
+class Best(NamedTuple):
+    x: PyTree
+    objective: Array
+    constraints: Array
+    violation: Array
+
+    def or_better(self, other: Self) -> Self:
+        tied = (other.violation == self.violation) & (other.objective < self.objective)
+        better = tied | ~(other.violation >= self.violation)
+        return tree.where(better & jnp.isfinite(other.objective + other.violation), other, self)
+
+    def instead_of(self, found: Certificate, history: History, layout: Layout) -> Certificate:
+        """This point, if `found` is infeasible and some record clearly beats it on both counts."""
+        violation = tree.max_abs(layout.clip(found.constraints))
+        beaten = jnp.any(
+            (2 * history.violation < violation) & (history.objective < found.objective)
+        )
+        fallback = found._replace(
+            x=self.x,
+            objective=self.objective,
+            constraints=self.constraints,
+            stationarity=jnp.full_like(violation, jnp.inf),
+            stationary=jnp.asarray(False),
+        )
+        return tree.where(
+            beaten & jnp.any(found.violated(layout)) & (self.violation < violation), fallback, found
+        )
