@@ -1,10 +1,5 @@
 """Noisy objectives under hard constraints, by exact-penalty stochastic mirror descent."""
 
-from epsmd_jax._src.interfaces import exporting as _exporting
-from epsmd_jax._src.domains import Signs
-from epsmd_jax._src.problem.oracles import PerRow
-from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.interfaces.scipy import scipy_method
 from epsmd_jax import diagnostics, plot
 from epsmd_jax._src.analysis.errors import standard_errors
 from epsmd_jax._src.domains import (
@@ -14,12 +9,15 @@ from epsmd_jax._src.domains import (
     L1Ball,
     Projection,
     Reals,
+    Signs,
     Simplex,
     Spectrahedron,
     fenchel_coupling,
     mirror_step,
 )
+from epsmd_jax._src.interfaces import exporting as _exporting
 from epsmd_jax._src.interfaces.restore import restore
+from epsmd_jax._src.interfaces.scipy import scipy_method
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.interfaces.transforms.epsmd import epsmd
 from epsmd_jax._src.interfaces.transforms.links import add_exact_penalty, apply_mirror_map
@@ -31,8 +29,9 @@ from epsmd_jax._src.kernels import (
 )
 from epsmd_jax._src.methods.prox_linear.method import ProxLinear
 from epsmd_jax._src.methods.subgradient.method import Subgradient
-from epsmd_jax._src.problem.oracles import Expectation, Minibatch, with_surrogate
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, with_surrogate
 from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.checkpoint import CheckpointError, load_state, save_state
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State

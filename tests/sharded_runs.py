@@ -8,8 +8,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
+from tests.entrances import ENTRANCES, TARGET
 
-jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 AUTOMATIC, EXPLICIT = (
     NamedSharding(jax.make_mesh((4,), ("split",), (kind,)), PartitionSpec("split"))
@@ -50,3 +50,22 @@ compare(
     shardings=[EXPLICIT],
     keeps_sharding=False,
 )
+
+
+for name, (entrance, expected) in ENTRANCES.items():
+    if name in ("solve", "optimiser", "subgradient", "restore", "epsmd", "links"):
+        for sharding in (AUTOMATIC, EXPLICIT):
+            assert_allclose(
+                jax.jit(entrance)(jax.device_put(TARGET, sharding)), expected, atol=0.03
+            )
+    mapped = jax.shard_map(
+        entrance, mesh=AUTOMATIC.mesh, in_specs=AUTOMATIC.spec, out_specs=AUTOMATIC.spec
+    )
+    assert_allclose(
+        jax.jit(mapped)(np.tile(TARGET, 4)), np.tile(expected, 4), atol=0.03, err_msg=name
+    )
+print("same")
+
+shown = jax.jit(lambda t: ep.solve(nearest, jnp.ones(4), args=(t,), progress=True).x)
+assert_allclose(shown(jax.device_put(np.ones(4), AUTOMATIC)), 0.5)
+print("same")

@@ -1,5 +1,6 @@
 """Several devices, and devices that this machine does not have."""
 
+import os
 import re
 import subprocess
 import sys
@@ -14,11 +15,14 @@ import epsmd_jax as ep
 
 
 def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
-    script = Path(__file__).with_name("sharded_runs.py")
-    output = subprocess.run(
-        [sys.executable, script], stdout=subprocess.PIPE, check=True, timeout=600
-    ).stdout
-    assert output.split() == [b"same"] * 5
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    output = subprocess.check_output(
+        [sys.executable, "-m", "tests.sharded_runs"],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"XLA_FLAGS": flags},
+        timeout=600,
+    )
+    assert output.split() == [b"same"] * 7
 
 
 def loss(x, rows):

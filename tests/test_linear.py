@@ -71,7 +71,10 @@ def test_detection_declines_what_would_exhaust_the_memory():
     like = jnp.zeros(100_000)
 
     def detect(indices):
-        assert sparsity.Program(lambda x: (jnp.sum(x[indices] ** 2), x[:1]), like).take_patterns() is None
+        assert (
+            sparsity.Program(lambda x: (jnp.sum(x[indices] ** 2), x[:1]), like).take_patterns()
+            is None
+        )
 
     jax.eval_shape(detect, jnp.arange(100_000))
     assert sparsity.Program(lambda x: (jnp.sum(x) ** 2, x[:1]), like).take_patterns() is None

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
+
+from epsmd_jax._src.support.host import on_host
 
 OnHost = Callable[[np.ndarray], Any]
 
@@ -50,23 +51,21 @@ class Bridge:
     def _called_back(
         self, derivatives: list[OnHost], shape: tuple[int, ...]
     ) -> Callable[[Array], Array]:
-        def fill(_: Any, answer: Any, x: Any) -> None:
-            output = np.asarray(answer)
+        def guarded(x: np.ndarray) -> np.ndarray:
             try:
-                output[...] = (
-                    np.nan
-                    if self.errors
-                    else np.reshape(derivatives[0](np.asarray(x).copy()), shape)
-                )
+                if not self.errors:
+                    return np.reshape(derivatives[0](x), shape).astype(float)
             except Exception as error:
                 self.errors.append(error)
-                output[...] = np.nan
+            return np.full(shape, np.nan)
 
-        call = buffer_callback(fill, jax.ShapeDtypeStruct(shape, float), vmap_method="sequential")
+        def call(x: Array) -> Array:
+            return on_host(guarded, shape, x)
+
         if len(derivatives) == 1:
             return call
         lifted, slope = (
-            jax.custom_jvp(lambda x: call(x)),
+            jax.custom_jvp(call),
             self._called_back(derivatives[1:], (*shape, self.start.size)),
         )
         lifted.defjvp(lambda primals, tangents: (lifted(*primals), slope(*primals) @ tangents[0]))

@@ -114,6 +114,7 @@ def solve(
             run.reach(state, history, not running)
     return finish(
         setup,
+        x0,
         run.state,
         run.history,
         best,
@@ -174,9 +175,9 @@ def advance(
 
 @jit_numbers
 def finish(
-    setup: Setup, state: State, history: History, best: Best | None, otherwise: Array
+    setup: Setup, x0: PyTree, state: State, history: History, best: Best | None, otherwise: Array
 ) -> Result:
-    machine = Machine(setup, state.x)
+    machine = Machine(setup, x0)
     return machine.finish(state, history, best, machine.source(state, store=False), otherwise)
 
 

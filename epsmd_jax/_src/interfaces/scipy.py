@@ -31,14 +31,22 @@ class _Range(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def equalities(self, x: Array) -> Array:
-        return (self.function(x) - self.lower)[self.lower == self.upper]
+    def _sides(self, x: Array, *choices: tuple[int, np.ndarray, np.ndarray]) -> list[Array]:
+        return [
+            sign * (self.function(x)[rows] - side[rows])
+            for sign, side, rows in choices
+            if rows.any()
+        ]
 
-    def inequalities(self, x: Array) -> Array:
-        values, differ = self.function(x), self.lower != self.upper
-        below, above = differ & (self.lower > -np.inf), differ & (self.upper < np.inf)
-        return jnp.concatenate(
-            [self.lower[below] - values[below], values[above] - self.upper[above]]
+    def equalities(self, x: Array) -> list[Array]:
+        return self._sides(x, (1, self.lower, self.lower == self.upper))
+
+    def inequalities(self, x: Array) -> list[Array]:
+        differ = self.lower != self.upper
+        return self._sides(
+            x,
+            (-1, self.lower, differ & (self.lower > -np.inf)),
+            (1, self.upper, differ & (self.upper < np.inf)),
         )
 
 

@@ -131,7 +131,7 @@ def _by_passes(
         here = in_memory(setup.problem, x, setup.args, 0, setup.tolerances)
         state, _, _ = long_runs.begin(setup, plan, x, None, run.state)
         state, history, _, _ = long_runs.advance(setup, plan, state, run.history, None, total)
-        solved = long_runs.finish(setup, state, history, None, np.int32(Status.OUT_OF_STEPS))
+        solved = long_runs.finish(setup, x, state, history, None, np.int32(Status.OUT_OF_STEPS))
         gain = jnp.abs(here.objective - solved.objective)
         settled = (
             solved.success

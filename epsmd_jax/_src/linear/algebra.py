@@ -107,7 +107,7 @@ def without_padding(solve: Solver, extra: Array, negligible: Array) -> Solver:
     """
 
     def refined(a: Array, b: Array) -> tuple[Array, Array]:
-        goal = tree.total(jnp.maximum(_REFINED * jnp.abs(b), negligible) ** 2 / extra)
+        allowed = jnp.maximum(_REFINED * jnp.sqrt(extra * tree.max_abs(b**2 / extra)), negligible)
 
         def iterate(s: _Refinement) -> _Refinement:
             first = s.iteration == 0
@@ -126,7 +126,9 @@ def without_padding(solve: Solver, extra: Array, negligible: Array) -> Solver:
                 residual + jnp.where(first, 0, size / tree.nonzero(s.size)) * s.search,
                 size,
                 s.iteration + 1,
-                (length == 0) | ~(size > goal) | (s.iteration >= _MOST_REFINEMENTS),
+                (length == 0)
+                | ~jnp.any(jnp.abs(extra * residual) > allowed)
+                | (s.iteration >= _MOST_REFINEMENTS),
             )
 
         zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)

@@ -3,13 +3,12 @@
 import threading
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
 from epsmd_jax._src.support.extras import import_extra
+from epsmd_jax._src.support.host import on_host
 
 
 class General:
@@ -40,22 +39,15 @@ class General:
         return self._solver
 
     def factor(self, entries: Array) -> tuple[Array, Array]:
-        def is_definite(_: Any, answer: Any, entries: Any) -> None:
+        def least_pivot(entries: np.ndarray) -> float:
             with self._lock:
-                np.asarray(answer)[...] = np.all(self._load(np.asarray(entries)).factors()[1] > 0)
+                return self._load(entries).factors()[1].min()
 
-        return entries, _on_host(is_definite, jax.ShapeDtypeStruct((), bool))(entries)
+        return entries, on_host(least_pivot, (), entries) > 0
 
     def solve(self, entries: Array, rhs: Array) -> Array:
-        def solve(_: Any, answer: Any, entries: Any, rhs: Any) -> None:
+        def solve(entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
             with self._lock:
-                np.asarray(answer)[...] = self._load(np.asarray(entries)).solve(
-                    np.asarray(rhs).astype(float)
-                )
+                return self._load(entries).solve(rhs.astype(float))
 
-        return _on_host(solve, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))(entries, rhs)
-
-
-def _on_host(function: Any, output: Any) -> Any:
-    """Not `pure_callback`, whose thread would round float64 under `with jax.enable_x64()`."""
-    return buffer_callback(function, output, vmap_method="sequential")
+        return on_host(solve, rhs.shape, entries, rhs)

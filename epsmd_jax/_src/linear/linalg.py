@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 
 Operator = Callable[[Array], Array]
 
@@ -21,8 +22,11 @@ def damping(like: tree.PyTree) -> float:
 def cholesky_solver(matrix: Array) -> Operator:
     size = len(matrix)
     if size > _LARGEST_UNROLLED:
-        factor = jax.scipy.linalg.cho_factor(matrix, lower=True)
-        return lambda rhs: jax.scipy.linalg.cho_solve(factor, rhs)
+        # Many nearly equal rows lose more to rounding than `damping` allows for.
+        factor = jnp.linalg.cholesky(matrix)
+        firmer = matrix + jnp.diag(size * damping(matrix) * jnp.diag(matrix))
+        factor = when_any(jnp.isnan(factor[-1, -1]), lambda: jnp.linalg.cholesky(firmer), factor)
+        return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
     # A LAPACK call for each member of a batch would cost more than the rest of the step.
     rows = [[matrix[i, j] for j in range(size)] for i in range(size)]

@@ -358,10 +358,12 @@ class Machine:
             self.model.layout.num_eq,
             jnp.asarray(True),
         )
+        stuck = state._verdict == Status.INFEASIBLE
         verdict = status.first_of(
             ((running | converged) & (fault != Status.RUNNING), fault),
             (running & (otherwise == Status.INTERRUPTED), otherwise),
             (running & passed & (not self.stepper.is_exact), Status.CONVERGED),
+            (certificate.inexact & (stuck | (running & certificate.stuck)), Status.STALLED),
             (running & certificate.unproven & (not self.stepper.is_exact), Status.TOO_LITTLE_DATA),
             (running & certificate.stuck, Status.INFEASIBLE),
             (running | (converged & ~feasible), otherwise),

@@ -104,7 +104,8 @@ def as_point(x: PyTree, name: str = "x") -> PyTree:
                 "array into two real ones."
             )
     floats = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-    dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from epsmd_jax._src.support.manual_axes import on_each_device
 from epsmd_jax._src.support.meshes import with_automatic_sharding
 from epsmd_jax._src.support.snapshots import Snapshot, watching
 from epsmd_jax._src.support.staging import is_number, is_traced
@@ -52,7 +53,9 @@ class _Program:
         def traced(numbers: list[Any]) -> Any:
             # Counts and flags mix with floats throughout, at the floats' precision.
             with jax.numpy_dtype_promotion("standard"):
-                return with_automatic_sharding(current.function, numbers)
+                return with_automatic_sharding(
+                    functools.partial(on_each_device, current.function), numbers
+                )
 
         traced.__name__ = name
         self._plain = plain = jax.jit(traced)

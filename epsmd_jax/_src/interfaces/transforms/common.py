@@ -16,6 +16,7 @@ from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.compiling import is_staging, jit_numbers
+from epsmd_jax._src.support.manual_axes import varying_axes
 from epsmd_jax._src.support.meshes import explicit_mesh
 from epsmd_jax._src.support.staging import is_number
 from epsmd_jax._src.support.tree import PyTree
@@ -37,7 +38,8 @@ def widen(params: PyTree) -> PyTree:
     """At least float32, in which sums and multipliers keep their digits."""
     if not jax.tree.leaves(params):
         return params
-    dtype = jnp.promote_types(tree.dtype(params), jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.promote_types(tree.dtype(params), jnp.float32)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
 
 
@@ -117,7 +119,8 @@ def transformation(
 
     def wrapper(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
         given = {name: extras[name] for name in ("constraint_args", "rows") if name in extras}
-        call = _call if is_staging() and explicit_mesh((updates, params)) is None else _staged_call
+        is_spread = explicit_mesh((updates, params)) is not None or varying_axes((updates, params))
+        call = _call if is_staging() and not is_spread else _staged_call
         # A Python integer may set a shape, so it is not traced.
         given = jax.tree.map(lambda leaf: _Whole(leaf) if type(leaf) is int else leaf, given)
         return call(update, (updates, state, params), given)

@@ -1,14 +1,13 @@
-"""How the penalty, the barrier and the damping follow the run."""
+"""How the barrier, the scales and the damping follow the run."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.interior.direction import Direction, NewtonSystem
+from epsmd_jax._src.methods.interior.stopping import Outlook
+from epsmd_jax._src.methods.interior.strength import dominance, share_left
 from epsmd_jax._src.support import tree
 
-_HEADROOM = 2.0
-_STALLED_HEADROOM = 10.0
-_FASTEST_FALL = 4.0
 _DRIFT = 4.0
 _CENTRED = 5.0
 _BARRIER_FALL = 0.1
@@ -22,32 +21,6 @@ _LEAST_DAMPING = 1e-6
 _ELASTIC_FALL = 0.1
 
 
-def dominance(like: Array) -> float:
-    """How far the penalty must outweigh the objective before a violation counts as least."""
-    return 1e8 if tree.eps(like) < 1e-10 else 1e4
-
-
-def demand(system: NewtonSystem, multipliers: Array) -> Array:
-    """The least penalty that is exact for these multipliers."""
-    scaled = (multipliers * system.state.scales)[: system.here.geometry.num_rows]
-    return tree.norm(scaled, system.state.strength)
-
-
-def _share_left(system: NewtonSystem, direction: Direction) -> Array:
-    return tree.norm(direction.residual, 1.0) / jnp.maximum(
-        system.violation, tree.eps(system.violation) ** 0.75
-    )
-
-
-def next_strength(system: NewtonSystem, direction: Direction) -> Array:
-    """Above the multipliers, so that the direction descends; far above if it hardly nears the set."""
-    state, force = system.state, jnp.maximum(system.here.force, system.state.first_scale)
-    headroom = jnp.where(_share_left(system, direction) > 0.9, _STALLED_HEADROOM, _HEADROOM)
-    wanted = headroom * demand(system, state.multipliers + direction.multiplier_moves)
-    least = jnp.maximum(state.strength / _FASTEST_FALL, system.here.force / dominance(force))
-    return jnp.minimum(jnp.maximum(wanted, least), dominance(force) ** 1.5 * force)
-
-
 def next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
     """Vanishes quickly while steps are long, and returns when the linearised rows mislead."""
     here, state = system.here, system.state
@@ -55,7 +28,7 @@ def next_elasticity(system: NewtonSystem, direction: Direction, share: Array) ->
     fallen = _ELASTIC_FALL * state.elasticity * jnp.minimum(1, 10 * system.violation)
     raised = jnp.clip(_ELASTIC_RISE * state.elasticity, _LEAST_RAISED, 1)
     elasticity = jnp.where(share < _SHORT_SHARE, raised, fallen)
-    return jnp.where(dominant & (_share_left(system, direction) > 0.5), 1, elasticity)
+    return jnp.where(dominant & (share_left(system, direction) > 0.5), 1, elasticity)
 
 
 def next_scales(scales: Array, units: Array) -> Array:
@@ -65,26 +38,27 @@ def next_scales(scales: Array, units: Array) -> Array:
 
 
 def next_barrier(
-    system: NewtonSystem, gain: Array, gap: Array, least: Array, inside: Array
-) -> Array:
-    """Falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick).
+    system: NewtonSystem, outlook: Outlook, least: Array, inside: Array
+) -> tuple[Array, Array]:
+    """μ, and the count of its turns between falling and rising, which is odd while it falls.
 
-    It rises if the bounds cut short a step that had far more to gain, as when the penalty has risen.
+    It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It rises
+    if the bounds cut short a step that had far more to gain, as when the penalty has risen. Each
+    reversal makes both gentler, so that they cannot cycle.
     """
-    here, count = system.here, system.here.geometry.count
-    total = count * system.state.barrier
-    reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * gap)
+    here, state, count = system.here, system.state, system.here.geometry.count
+    total, reversals = count * state.barrier, (state.turns // 2).astype(least.dtype)
+    reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * outlook.gap)
+    factor = jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
     fallen = jnp.minimum(
-        total, reached * jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
+        total, reached * jnp.maximum(factor, jnp.minimum(_BARRIER_FALL * reversals, 0.5))
     )
-    at_stake = jnp.minimum(gain, here.force + system.state.strength * system.violation)
-    raised = jnp.maximum(total, _JAMMED_BARRIER * at_stake)
-    total = jnp.where(
-        inside < _JAMMED_SHARE,
-        raised,
-        jnp.where(gain <= _CENTRED * jnp.maximum(gap, total), fallen, total),
-    )
-    return jnp.maximum(total, least) / count
+    at_stake = jnp.minimum(jnp.abs(outlook.descent), here.force + state.strength * system.violation)
+    raised = jnp.maximum(total, _JAMMED_BARRIER * 0.5**reversals * at_stake)
+    centred = outlook.within_noise | (outlook.gain <= _CENTRED * jnp.maximum(outlook.gap, total))
+    moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
+    turning = jnp.where(state.turns % 2 == 1, moved > total, moved < total)
+    return jnp.maximum(moved, least) / count, state.turns + turning
 
 
 def next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:

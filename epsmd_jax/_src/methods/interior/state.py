@@ -19,6 +19,7 @@ class InteriorState(NamedTuple):
         slacks: The room under each inequality; zero for an equality.
         bound_duals: The multipliers of the lower bounds, then of the upper ones.
         barrier: μ.
+        turns: How often μ has changed between falling and rising.
         strength: p, for the rows divided by `scales`.
         penalty: p for the rows as the user wrote them.
         sizes: The length that counts as a large move, for each entry of `point`.
@@ -43,6 +44,7 @@ class InteriorState(NamedTuple):
     slacks: Array
     bound_duals: Array
     barrier: Array
+    turns: Array
     strength: Array
     penalty: Array
     scales: Array
@@ -65,6 +67,6 @@ class InteriorState(NamedTuple):
         fields = dict.fromkeys(cls._fields, zero)
         fields |= dict.fromkeys(("point", "previous", "sizes"), point)
         fields |= dict.fromkeys(("multipliers", "slacks", "scales", "tolerance"), rows)
-        fields |= dict.fromkeys(("idle", "kicks"), jnp.int32(0))
+        fields |= dict.fromkeys(("idle", "kicks", "turns"), jnp.int32(0))
         fields["bound_duals"] = jnp.zeros(geometry.num_bounds, point.dtype)
         return cls(**fields | {"x": x, "in_user_units": jnp.asarray(False)})

@@ -103,7 +103,18 @@ class InteriorStep(LocalStep):
             fallback=state.first_scale,
             strength=state.strength,
         )
+        # Aiming inside each inequality by its rounding error leaves it satisfied as computed.
+        margins = jnp.where(
+            geometry.is_elastic & ~geometry.is_eq, tree.finite_or_zero(here.rounding), 0
+        )
+        here = dataclasses.replace(
+            here, slopes=here.slopes._replace(values=here.slopes.values + margins)
+        )
         state = self._rescale(here, state)
+
+        def evaluate(z: Array) -> tuple[Array, Array]:
+            objective, values = problem.mean(lambda functions: on_chart(self.chart, functions)(z))
+            return objective, values + margins
 
         system = NewtonSystem(here, state, self.has_kinks)
         kicking = (
@@ -116,7 +127,7 @@ class InteriorStep(LocalStep):
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
         outlook = stopping.assess(system, direction, goal, kicking, self._meets_tolerance(system))
         search = LineSearch.along(system, direction)
-        trial = search.run(lambda z: problem.mean(lambda f: on_chart(self.chart, f)(z)), outlook)
+        trial = search.run(evaluate, outlook)
         stepped, verdict = self._advance(search, outlook, trial, goal, kicking)
 
         # A point with no derivative is backed away from. One on a bound only served to find sizes.
@@ -241,23 +252,24 @@ class InteriorStep(LocalStep):
         )
         share = trial.share * search.longest
         least = jnp.where(goal.final, 1e-3, 0.5).astype(share.dtype) * outlook.target
-        gain = jnp.where(outlook.within_noise, 0, outlook.gain)
-        barrier = rules.next_barrier(system, gain, outlook.gap, least, search.inside)
+        barrier, turns = rules.next_barrier(system, outlook, least, search.inside)
         bound_duals, multipliers = _dual_step(search, outlook, share, geometry.gaps(point, slacks))
 
         left = outlook.gain + outlook.gap
         fell = trial.accepted & (trial.decrease > outlook.cancellation)
+        nearly_feasible = system.violation <= tree.eps(left) ** 0.5
         progressed = (
             fell
             | kicking
             | (left < state.least_gain / 2)
-            | (outlook.strength > 2 * state.strength) & ~outlook.feasible
+            | ((outlook.strength > 2 * state.strength) & ~nearly_feasible)
         )
         idle = jnp.where(progressed, 0, state.idle + 1)
         stuck = outlook.cornered | (idle >= stopping.MOST_IDLE_STEPS)
         verdict = status.first_of(
             (outlook.converged, Status.CONVERGED),
             (stuck & outlook.feasible, Status.STALLED),
+            (stuck & state.in_user_units & ~outlook.cornered & nearly_feasible, Status.STALLED),
             (stuck & state.in_user_units, Status.INFEASIBLE),
         )
         length = jnp.where(trial.accepted, share * search.length, 0)
@@ -271,6 +283,7 @@ class InteriorStep(LocalStep):
             slacks=slacks,
             bound_duals=bound_duals,
             barrier=barrier,
+            turns=turns,
             strength=outlook.strength,
             penalty=outlook.strength * tree.max_abs(1 / state.scales[: geometry.num_rows]),
             elasticity=rules.next_elasticity(
@@ -321,6 +334,7 @@ def _begin(here: LocalModel, state: InteriorState) -> InteriorState:
         length=jnp.ones_like(barrier),
         least_gain=jnp.full_like(barrier, jnp.inf),
         kicks=jnp.int32(0),
+        turns=jnp.int32(0),
         in_user_units=jnp.asarray(False),
     )
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.interior import rules
 from epsmd_jax._src.methods.interior.direction import Direction, NewtonSystem, negligible_shift
 from epsmd_jax._src.methods.interior.geometry import Geometry
+from epsmd_jax._src.methods.interior.strength import dominance, next_strength
 from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 
@@ -75,7 +75,7 @@ def assess(
     """`stationary` is the verdict of the user's own `optimality_tol`, if there is one."""
     here, state, geometry = system.here, system.state, system.here.geometry
     eps, objective = tree.eps(here.point), jnp.abs(here.slopes.objective)
-    strength = rules.next_strength(system, direction)
+    strength = next_strength(system, direction)
     descent = strength * (system.violation - tree.norm(direction.residual, 1.0)) - direction.slope
 
     involved = geometry.is_eq | (state.slacks < here.rounding / eps**0.5)
@@ -97,10 +97,8 @@ def assess(
     trusted = ~kicking & (~doubtful | ((state.kicks >= MOST_KICKS) & (state.damping == 0)))
     allowed = jnp.where(state.idle >= _IDLE_STEPS_TO_SETTLE, noise, target)
     settled = trusted & (gain + gap <= allowed)
-    dominant = strength >= rules.dominance(gap) * jnp.maximum(here.force, state.first_scale)
-    cornered = (
-        trusted & dominant & (gain + gap <= strength * system.violation / rules.dominance(gap))
-    )
+    dominant = strength >= dominance(gap) * jnp.maximum(here.force, state.first_scale)
+    cornered = trusted & dominant & (gain + gap <= strength * system.violation / dominance(gap))
     feasible = _is_feasible(geometry, here.slopes.values, state.tolerance)
     optimal = settled | cornered if stationary is None else stationary & (gap <= noise)
     return Outlook(

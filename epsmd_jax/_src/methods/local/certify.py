@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epsmd_jax._src.domains import euclidean
@@ -25,7 +26,8 @@ from epsmd_jax._src.support.tree import PyTree, Scalar
 LOOSE_PRECISION = 1e-3
 _FEASIBLE_ERRORS = 3.0
 _STATIONARY_ERRORS = 5.0
-_ROWS_AT_ONCE, _STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 128, 10, 8
+_ROWS_AT_ONCE, _MOST_JACOBIAN_ENTRIES = (64, 640), 2**23
+_STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 10, 8
 
 
 class _Rounds(NamedTuple):
@@ -79,13 +81,16 @@ class Certifier:
     def _restore_rows(self, x: PyTree, max_steps: int | Array) -> Restored:
         """Restores the worst rows, round after round, and keeps the least violated point."""
         model, table = self.model, Table(self.model)
-        count = min(
-            max(_ROWS_AT_ONCE, *(oracle.size for oracle in model.per_row.values())), model.num_rows
-        )
+        affordable = np.clip(_MOST_JACOBIAN_ENTRIES // tree.size(x), *_ROWS_AT_ONCE)
+        count = min(int(affordable), model.num_rows)
+        # With few variables the system is in theirs, and otherwise in the rows'.
+        dense_rows = None if tree.size(x) < count else False
 
         def one_round(carry: _Rounds) -> _Rounds:
             subset = dataclasses.replace(
-                self, model=on_subset(model, worst_rows(table.severity(carry.values), count))
+                self,
+                matrix_free=dense_rows,
+                model=on_subset(model, worst_rows(table.severity(carry.values), count)),
             )
             point, shaped = (
                 subset.restore(carry.x, jnp.minimum(max_steps, _STEPS_IN_A_ROUND)),

@@ -83,6 +83,7 @@ class Certificate(NamedTuple):
     stuck: Array | bool = False  # No step nearby lowers the violation.
     suboptimality: Array | float = float("inf")
     draws: Array | int = 0
+    inexact: Array | bool = False  # The rows are nearly met, as closely as the model allows.
     unproven: Array | bool = False  # The data cannot show the confidence asked for.
 
     def is_feasible(self, layout: Layout) -> Array:

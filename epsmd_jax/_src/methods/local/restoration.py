@@ -102,7 +102,8 @@ def restore_feasibility(
             & (length <= _SHORT_STEP)
             & jnp.any(~layout.is_eq & (s.values > tolerance))
         )
-        shorter = jnp.minimum(s.reach, tree.norm(solution.multipliers)) / jnp.where(
+        force = tree.norm(solution.multipliers)  # Zero if the subproblem was too long to solve.
+        shorter = jnp.where(force > 0, jnp.minimum(s.reach, force), s.reach) / jnp.where(
             overshot, 1.5, 4
         )
         gained = before - after >= 0.1 * (before - tree.norm(layout.clip(solution.linearized)))
@@ -134,7 +135,7 @@ def restore_feasibility(
             values=jnp.where(usable | (s.steps == 0), here.values, s.values),
             reach=jnp.where(retrying, 1, s.reach),
             fast=s.steps < max_steps,
-            done=close | ~usable,
+            done=close | ~usable | (s.steps >= max_steps),
         )
         s = jax.lax.while_loop(lambda s: s.fast & ~s.done, lambda s: attempt(here, tolerance, s), s)
         s = s._replace(reach=tree.finite_or_zero(s.reach))

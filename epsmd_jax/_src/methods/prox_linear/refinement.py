@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.sparse import Sparse
 from epsmd_jax._src.methods.base import Stepper
-from epsmd_jax._src.methods.local import kkt, moves
+from epsmd_jax._src.methods.local import fallback, kkt, moves
+from epsmd_jax._src.methods.local.certify import Certifier
 from epsmd_jax._src.methods.local.margins import Margins
 from epsmd_jax._src.methods.local_step import Goal, LocalStep, Report
 from epsmd_jax._src.methods.prox_linear import sharpening
@@ -288,7 +290,7 @@ class RefinementStepper(Stepper):
         # A verdict from before a resume may be about other `args` or tolerances.
         limit = state.gradient_limit if asked.optimality is None else asked.optimality
         tolerance = facts.feasibility_tolerance
-        return kkt.Certificate(
+        found = kkt.Certificate(
             x,
             objective,
             values,
@@ -304,3 +306,6 @@ class RefinementStepper(Stepper):
             draws=draws,
             unproven=unproven,
         )
+        if isinstance(self.local.algebra, Sparse) or not fallback.applies_to(model):
+            return found
+        return fallback.or_restored_start(Certifier(model, asked, source.key), found)

@@ -11,7 +11,7 @@ from jax import Array
 from epsmd_jax._src.domains import mirror_step
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.base import Stepper, step_size_at
-from epsmd_jax._src.methods.local import kkt, moves, restoration
+from epsmd_jax._src.methods.local import fallback, kkt, moves, restoration
 from epsmd_jax._src.methods.local.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.prox_linear import normal_force, recovery
 from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
@@ -204,4 +204,5 @@ class TrainingStepper(Stepper):
             certifier = Certifier(on_subset(model, None), self.tolerances, key)
         if model.has_sampled_constraints or model.per_row or self.tolerances.confidence is not None:
             return certifier.certify_with(restored, multipliers, LOOSE_PRECISION)
-        return certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
+        found = certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
+        return fallback.or_restored_start(certifier, found) if fallback.applies_to(model) else found
