@@ -61,10 +61,10 @@ def train_peer(data, optimizer, key, straight_through):
     return binarized(jax.lax.scan(step, (params, tx.init(params)), batches)[0][0])
 
 
-def train_ours(data, optimizer, key):
+def train_ours(data, optimizer, key, problem):
     method = ep.ProxLinear(optimizer=optimizer)
     return ep.solve(
-        digits.PROBLEM,
+        problem,
         digits.first_network(key),
         args=data,
         key=key,
@@ -76,7 +76,8 @@ def train_ours(data, optimizer, key):
 def network() -> None:
     train, validation, test = digits.load()
     trainers = {
-        "ours": train_ours,
+        "ours, `Signs`": functools.partial(train_ours, problem=digits.ON_SIGNS),
+        "ours, `w² = 1`": functools.partial(train_ours, problem=digits.PROBLEM),
         "straight-through": functools.partial(train_peer, straight_through=True),
         "rounding after training": functools.partial(train_peer, straight_through=False),
     }

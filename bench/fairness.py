@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import epsmd_jax as ep
 from bench import harness
 from bench.peers.cooper_runner import run_cooper
 from bench.problems import adult
@@ -69,6 +70,10 @@ def cooper_rows(python: str, splits) -> list:
         models = run(SEEDS, bound, rate, decays)
         name = f"Cooper, dual rate {rate}{' decaying' * decays}, bound {bound:.3f}"
         rows.append(row(name, models, splits, adult.parity))
+        if bound == adult.PARITY:
+            problem = ep.Problem(adult.loss, ineq=adult.parity)
+            restored = [ep.restore(problem, model, args=tuple(train)).x for model in models]
+            rows.append(row(f"{name}, then `restore`", restored, splits, adult.parity))
         if score(models, train, adult.parity)[2].max() <= FEASIBLE:
             break
     return rows

@@ -78,7 +78,8 @@ def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
 
 def print_machine() -> None:
     print(
-        f"{len(os.sched_getaffinity(0))} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{len(os.sched_getaffinity(0))} cores, {platform.machine()}, Python "
+        f"{platform.python_version()}, "
         f"JAX {jax.__version__} on {jax.default_backend()}\n"
     )
 

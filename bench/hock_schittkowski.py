@@ -156,6 +156,7 @@ SOLVERS = {
     "Adam-Lagrangian": adam,
     "Subgradient": subgradient,
 }
+OURS = ("ProxLinear", "ProxLinear-noisy")
 
 
 def measure(case: Case, output) -> dict[str, list]:
@@ -256,7 +257,7 @@ def draw_profile(curves: dict[str, dict], path: Path) -> None:
     for ax, (column, solvers) in zip(axes, curves.items(), strict=True):
         for solver, errors in solvers.items():
             solved = [sum(error <= bound for error in errors.values()) for bound in bounds]
-            color, width = f"C{list(SOLVERS).index(solver)}", 2.5 if solver == "ProxLinear" else 1.2
+            color, width = f"C{list(SOLVERS).index(solver)}", 2.5 if solver in OURS else 1.2
             ax.semilogx(bounds, solved, color=color, linewidth=width, label=solver)
         ax.axvline(COLUMNS[column][0], color="0.7", linestyle=":")
         ax.set(
@@ -265,9 +266,8 @@ def draw_profile(curves: dict[str, dict], path: Path) -> None:
             ylim=(0, 75),
         )
     axes[0].set_ylabel("problems solved, of 73")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False
-    )
+    lines = {line.get_label(): line for ax in axes for line in ax.get_legend_handles_labels()[0]}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=110)
 
 

@@ -76,7 +76,8 @@ def main() -> None:
         ["problem", *(f"{s}: first; warm" for s in solvers)], map(row, options.names)
     )
     print(
-        f"Ipopt's warm time over ours, on the {len(ratios)} both solve: {statistics.geometric_mean(ratios):.2f}"
+        f"Ipopt's warm time over ours, on the {len(ratios)} both solve: "
+        f"{statistics.geometric_mean(ratios):.2f}"
     )
 
 

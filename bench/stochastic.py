@@ -114,7 +114,8 @@ def accuracy(names: list[str], seeds: int) -> None:
     ]
     harness.print_table(header, map(row, names))
     print(
-        f"The peer's warm time over ours, by the geometric mean: {statistics.geometric_mean(ratios):.2f}\n"
+        "The peer's warm time over ours, by the geometric mean: "
+        f"{statistics.geometric_mean(ratios):.2f}\n"
     )
 
 
@@ -158,9 +159,8 @@ def coverage() -> None:
             )
             # An entry that a bound pins has no error to cover.
             varies = ~(errors <= 1e-9 * np.abs(values).max())
-            cells.append(
-                f"{np.mean((np.abs(values - np.asarray(getattr(best, field))) <= 1.96 * errors)[varies]):.1%}"
-            )
+            covered = np.abs(values - np.asarray(getattr(best, field))) <= 1.96 * errors
+            cells.append(f"{covered[varies].mean():.1%}")
         return [name, *cells]
 
     harness.print_table(["95% intervals cover", "x", "objective", "multipliers"], map(row, COVERED))

@@ -1,7 +1,7 @@
 """The least CVaR under a turnover limit, on 2,500 days of 20 S&P 500 stocks.
 
-Returns are plain fractions, and the kinks are written as they are. The prices ship with skfolio, and
-cvxpy checks the answer.
+Returns are plain fractions, and the kinks are written as they are. The prices ship with skfolio,
+and cvxpy checks the answer.
 """
 
 import cvxpy

@@ -23,10 +23,3 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(params=[jnp.float32, jnp.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_executables():
-    """Each holds many memory maps, and a process may have only so many."""
-    yield
-    jax.clear_caches()

@@ -8,7 +8,17 @@ import optax
 import epsmd_jax as ep
 
 TARGET, NEAREST = np.array([1.0, 0.5, 0.25, 0.25]), np.array([0.75, 0.25, 0, 0])
-KEY, SCHEDULE = np.zeros(2, np.uint32), optax.cosine_decay_schedule(0.05, 600)
+KEY = np.zeros(2, np.uint32)
+
+
+def schedule(count):
+    return 0.05 * (1 - count.astype(float) / 600)
+
+
+def adam():
+    """optax's own arithmetic mixes dtypes, so it is let off strict promotion."""
+    tx = optax.adam(schedule)
+    return optax.GradientTransformation(tx.init, jax.numpy_dtype_promotion("standard")(tx.update))
 
 
 def budget(x, *_):
@@ -27,9 +37,9 @@ SAMPLED = ep.Problem(
     ineq=budget,
 )
 TRANSFORMATIONS = {
-    "epsmd": ep.epsmd(SCHEDULE, ineq=budget),
+    "epsmd": ep.epsmd(schedule, ineq=budget),
     "links": optax.chain(
-        ep.add_exact_penalty(ineq=budget), optax.adam(SCHEDULE), ep.apply_mirror_map(ep.Ball(5.0))
+        ep.add_exact_penalty(ineq=budget), adam(), ep.apply_mirror_map(ep.Ball(5.0))
     ),
 }
 
@@ -72,10 +82,10 @@ def kernels(target):
 ENTRANCES = {
     "solve": (solving(EXACT), NEAREST),
     "optimiser": (
-        solving(SAMPLED, method=ep.ProxLinear(optimizer=optax.adam(SCHEDULE)), max_steps=600),
+        solving(SAMPLED, method=ep.ProxLinear(optimizer=adam()), max_steps=600),
         NEAREST,
     ),
-    "subgradient": (solving(EXACT, method=ep.Subgradient(SCHEDULE), max_steps=600), NEAREST),
+    "subgradient": (solving(EXACT, method=ep.Subgradient(schedule), max_steps=600), NEAREST),
     "step": (stepping, NEAREST),
     "standard errors": (errors, np.full(4, 0.05)),
     "restore": (lambda target: ep.restore(EXACT, target, args=(target,)).x, NEAREST),

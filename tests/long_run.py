@@ -27,6 +27,11 @@ def run(max_steps, problem=PROBLEM, target=2.0, seed=0, **options):
     )
 
 
+def run_slowly(max_steps, **options):
+    """The default method would be done in a few steps."""
+    return run(max_steps, method=ep.ProxLinear(0.002), **options)
+
+
 def hang_before_the_fourth_save_is_whole():
     rename = pathlib.Path.rename
 
@@ -43,4 +48,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[3:]:
         hang_before_the_fourth_save_is_whole()
-    run(int(sys.argv[2]), checkpoint=sys.argv[1], checkpoint_seconds=0.0)
+    run_slowly(int(sys.argv[2]), checkpoint=sys.argv[1], checkpoint_seconds=0.0)

@@ -21,6 +21,17 @@ def solving(**parts):
 MISTAKES = {
     "`objective` must return one scalar.*jnp.sum": solving(objective=lambda x: x),
     "`ineq` returned a boolean.*x - 1": solving(ineq=lambda x: x <= 1),
+    "`ineq`.*complex": solving(ineq=lambda x: x * 1j),
+    "`objective`.*complex": solving(objective=lambda x: x.sum() * 1j),
+    "`objective` is called with 1 arg": solving(objective=lambda x, data: x @ data),
+    "`objective` indexes with floats": solving(objective=lambda x: jnp.arange(3.0)[x[0]]),
+    "needs a fixed size": lambda: ep.solve(ep.Problem(lambda x, n: x[:n].sum()), X, args=(1,)),
+    "same shape.*PerRow": lambda: ep.solve(
+        ep.Problem(lambda x, a: x @ x, ineq=ep.Minibatch(lambda x, a: a - x[0], 2)),
+        X,
+        args=(np.ones(5),),
+        key=KEY,
+    ),
     "`eq` returned None": solving(eq=lambda x: None),
     "`eq` must be one function, not a list": solving(eq=[jnp.sum, jnp.prod]),
     "`eq` is in SciPy's dict form": solving(eq={"type": "eq", "fun": jnp.sum}),

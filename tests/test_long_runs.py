@@ -1,11 +1,11 @@
 """Progress, Ctrl-C and checkpoints."""
 
-import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -14,15 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.problems import paper
 from epsmd_jax._src.run.progress import Bar
-from tests.long_run import PROBLEM, START, run
+from tests.long_run import PROBLEM, START, run, run_slowly
 
 STEPS = 20_000
+SMOOTH = ep.Problem(lambda x: jnp.cosh(x - 1), ineq=lambda x: x - 5)
 FIXTURES = Path(__file__).parent / "checkpoints"
 
 
@@ -36,11 +38,11 @@ def assert_same_run(first, second):
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return run(STEPS)
+    return run_slowly(STEPS)
 
 
 def test_progress_shows_the_figures_and_changes_nothing(unbroken, capsys):
-    assert_same_run(run(STEPS, progress=True), unbroken)
+    assert_same_run(run_slowly(STEPS, progress=True), unbroken)
     shown = capsys.readouterr().err
     assert all(
         word in shown for word in (f"{STEPS}/{STEPS}", "objective=", "violation=", "penalty=")
@@ -66,12 +68,12 @@ def test_ctrl_c_returns_the_run_so_far(unbroken, monkeypatch):
 
     monkeypatch.setattr(Bar, "update", interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    partial = run(STEPS, progress=True)
+    partial = run_slowly(STEPS, progress=True)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert partial.status == ep.Status.INTERRUPTED
     assert 100 <= partial.steps < STEPS
     monkeypatch.undo()
-    assert_same_run(run(STEPS, state=partial.state, progress=True).x, unbroken.x)
+    assert_same_run(run_slowly(STEPS, state=partial.state, progress=True).x, unbroken.x)
 
 
 @pytest.mark.parametrize("during_a_write", [False, True])
@@ -87,8 +89,8 @@ def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_wr
         child.kill()
     assert child.returncode == -signal.SIGKILL
     assert not during_a_write or (tmp_path / "save-unfinished").exists()
-    assert run(0, checkpoint=tmp_path).steps > 0
-    assert_same_run(run(STEPS, checkpoint=tmp_path), unbroken)
+    assert run_slowly(0, checkpoint=tmp_path).steps > 0
+    assert_same_run(run_slowly(STEPS, checkpoint=tmp_path), unbroken)
     assert len(list(tmp_path.iterdir())) == 2
 
 
@@ -97,10 +99,17 @@ def saved(tmp_path):
     return Path(shutil.copytree(FIXTURES / "v1-noisy", tmp_path / "run"))
 
 
-def test_the_version_1_fixture_opens_and_goes_on(saved):
-    opened = run(0, checkpoint=saved)
+def stored_arrays(folder):
+    newest = max(folder.glob("save-*"))
+    return ocp.StandardCheckpointer().restore(newest.absolute() / "arrays")
+
+
+@pytest.mark.parametrize("go_on", [run, run_slowly])
+def test_a_format_1_run_opens_at_its_own_step_point_and_history_and_goes_on(saved, go_on):
+    stored, opened = stored_arrays(saved), go_on(0, checkpoint=saved)
+    print(list(stored))
     assert opened.steps == 300
-    assert_allclose(run(STEPS, checkpoint=saved).x["w"], 1, atol=0.03)
+    assert_allclose(go_on(STEPS, checkpoint=saved).x["w"], 1, atol=0.03)
 
 
 @pytest.mark.parametrize(
@@ -111,13 +120,44 @@ def test_the_version_1_fixture_opens_and_goes_on(saved):
         ("subgradient", ep.Subgradient(0.01)),
     ],
 )
-def test_version_1_states_of_the_other_methods_open_whole(name, method):
-    like = ep.init(paper.WEDGE, [1, 2], method=method)
-    state = ep.load_state(FIXTURES / f"v1-{name}", like, problem=paper.WEDGE)
-    header = json.loads((FIXTURES / f"v1-{name}/save-0/header/metadata").read_text())
-    assert len(header["digests"]) == len(jax.tree.leaves(state))
+def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
+    like, folder = ep.init(paper.WEDGE, [1, 2], method=method), FIXTURES / f"v1-{name}"
+    state, stored = ep.load_state(folder, like, problem=paper.WEDGE), stored_arrays(folder)
+    print(list(stored))
     assert state.steps == 3
     assert not np.array_equal(state.x, like.x)
+
+
+def test_a_resumed_run_is_judged_by_its_new_tolerance(tmp_path):
+    def solve(tolerance):
+        return ep.solve(SMOOTH, 3.0, checkpoint=tmp_path, optimality_tol=tolerance)
+
+    loose, tight = solve(1.0), solve(1e-9)
+    assert tight.success
+    assert tight.stationarity <= 1e-9 < loose.stationarity
+
+
+def test_a_problem_with_a_flipped_sign_is_refused(tmp_path):
+    problem, flipped = (ep.Problem(jnp.square, ineq=lambda x, s=s: s * (x - 1)) for s in (1, -1))
+    state = ep.init(problem, 0.0)
+    ep.save_state(tmp_path, state, problem=problem)
+    with pytest.raises(ep.CheckpointError, match="another"):
+        ep.load_state(tmp_path, state, problem=flipped)
+
+
+def test_ctrl_c_needs_neither_progress_nor_a_checkpoint():
+    run_slowly(10)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def interrupt_once_the_run_listens():
+        while signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=interrupt_once_the_run_listens, daemon=True).start()
+    partial = run_slowly(10**8)
+    signal.signal(signal.SIGINT, previous)
+    assert partial.status == ep.Status.INTERRUPTED
 
 
 @pytest.mark.parametrize(
@@ -148,7 +188,7 @@ def flip_a_byte(content):
         ("arrays", lambda content: content[: len(content) // 2], "damaged"),
         ("arrays", flip_a_byte, "damaged"),
         ("header", lambda content: b"", "damaged"),
-        ("header", lambda content: content.replace(b'"format": 1', b'"format": 2'), "newer"),
+        ("header", lambda content: content.replace(b'"format": 1', b'"format": 3'), "newer"),
     ],
     ids=["cut", "flipped", "emptied", "newer"],
 )

@@ -116,7 +116,7 @@ def with_sparse_derivatives(problem: ep.Problem, start: np.ndarray, seconds: flo
 
 
 def _folded(function: Callable) -> Callable:
-    """Works out indices while tracing; asdex takes one that it cannot follow to reach everything."""
+    """Works out indices while tracing: asdex takes an unknown one to reach everything."""
 
     def folded(*inputs):
         with jax.ensure_compile_time_eval():

@@ -24,7 +24,7 @@ def _sampler(problem: ep.Problem) -> Callable:
 
 
 def same_draws(problem: ep.Problem, start: np.ndarray, count: int) -> Callable:
-    """From a key to the draws that `solve` uses, so that both answers share their sampling error."""
+    """From a key to the draws that `solve` uses, so that both share their sampling error."""
     schedule = Schedule.of(Model(problem, (), start), start, count)
 
     @jax.jit

@@ -54,3 +54,4 @@ def is_binary(params, *_):
 
 DOMAIN = {"weights": ep.Box(-1.0, 1.0), "biases": ep.Reals()}
 PROBLEM = ep.Problem(ep.Minibatch(loss, BATCH), eq=is_binary, domain=DOMAIN)
+ON_SIGNS = ep.Problem(ep.Minibatch(loss, BATCH), domain=DOMAIN | {"weights": ep.Signs()})

@@ -26,6 +26,7 @@ def main() -> None:
         "network": lambda: (
             network.rows(options.adult, options.cooper_python) if options.adult else []
         ),
+        "wide-network": lambda: network.wide_rows(options.adult) if options.adult else [],
         "regression": lambda: regression.rows(options.baseline),
         "first-call": lambda: first_call.rows(options.baseline),
         "scaling": scaling.rows,
@@ -34,7 +35,7 @@ def main() -> None:
     options = parser.parse_args()
     harness.print_machine()
     for name in options.only:
-        with jax.enable_x64(name != "network"):
+        with jax.enable_x64(not name.endswith("network")):
             harness.print_table(
                 [name, "solver", "time", "against ours", "compile", "accuracy"], parts[name]()
             )

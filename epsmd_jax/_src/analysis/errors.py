@@ -1,7 +1,7 @@
 """The sampling error of an answer, by the sandwich formula (Huber, 1967).
 
-Part of a sample has its own gradient and constraint values. The KKT conditions say how far each such
-difference would move the answer, and the spread of those moves is the standard error.
+Part of a sample has its own gradient and constraint values. The KKT conditions say how far each
+such difference would move the answer, and the spread of those moves is the standard error.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,9 +43,9 @@ class StandardErrors(NamedTuple):
 def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> StandardErrors:
     """How much an answer of the default method would vary from one sample to another.
 
-    For an `Expectation` that is another set of draws. For a `Minibatch` it is another data set, with
-    as many independent rows. An exact problem gives zeros. A run that did not converge gives NaN, as
-    does a minimiser that is not isolated, for all but `objective`.
+    For an `Expectation` that is another set of draws. For a `Minibatch` it is another data set,
+    with as many independent rows. An exact problem gives zeros. A run that did not converge gives
+    NaN, as does a minimiser that is not isolated, for all but `objective`.
 
     Args:
         problem: The problem that was solved.

@@ -23,7 +23,7 @@ def answer_of(model: Model, result: Result) -> Answer:
 
 
 def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine | None) -> Result:
-    """`run()`, differentiable in all that the problem holds or closes over, if its steps are exact."""
+    """`run()`, differentiable in all that the problem holds or closes over, for exact steps."""
     pure_run, run_inputs = hoist_constants(run)
     result = pure_run(jax.lax.stop_gradient(run_inputs))
     answer = answer_of(model, result)

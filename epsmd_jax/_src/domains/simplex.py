@@ -70,7 +70,8 @@ class Simplex(Domain):
         images = [function(*simplices) for simplices in self._simplices(x)]
         if self.axis is None:
             return tree.ravel(x)[1](*images)
-        return jax.tree.structure(x).unflatten(jnp.moveaxis(a, -1, self.axis) for a in images)
+        leaves = [jnp.moveaxis(a, -1, self.axis) for a in images]
+        return jax.tree.unflatten(jax.tree.structure(x), leaves)
 
     def _chart(self, x: PyTree) -> Chart:
         whole = flat_chart(x)

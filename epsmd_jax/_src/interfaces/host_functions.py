@@ -35,7 +35,8 @@ class Bridge:
         except Exception:  # A real fault shows again in the call below.
             rows = np.size(function(self.start.copy()))
         else:
-            return lambda x: jnp.ravel(jnp.asarray(function(x), float))
+            traceable: Callable[[Any], Any] = function
+            return lambda x: jnp.ravel(jnp.asarray(traceable(x), float))
 
         def first(x: np.ndarray) -> np.ndarray:
             if not callable(jacobian):

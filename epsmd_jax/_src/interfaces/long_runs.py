@@ -163,7 +163,7 @@ def begin(
 def advance(
     setup: Setup, plan: Plan, state: State, history: History, best: Best | None, limit: Array
 ) -> tuple[State, History, Best | None, tuple[Array, Array]]:
-    """Steps to number `limit`. The last pair says whether any member goes on, and from which step."""
+    """Steps to number `limit`. The last pair says if any member goes on, and from which step."""
     machine = Machine(setup, state.x)
     ended, fresh, best = machine.run(
         state, plan._replace(marks=jnp.minimum(plan.marks, limit)), machine.source(state), best
@@ -235,6 +235,7 @@ def _solve_with_callbacks(
 
     def run() -> Result:
         result = machine.solve(x0, key, state, plan, report)
+        assert result.state is not None
         show(result.state)
         jax.debug.callback(bar.close, ordered=ordered)
         return result

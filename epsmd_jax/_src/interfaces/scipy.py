@@ -74,7 +74,8 @@ def scipy_method(
 
     >>> import scipy.optimize
     >>> floor = {"type": "ineq", "fun": lambda x: x[0] + x[1] - 2}
-    >>> found = scipy.optimize.minimize(lambda x: x @ x, [5, 0], constraints=floor, method=ep.scipy_method)
+    >>> options = {"constraints": floor, "method": ep.scipy_method}
+    >>> found = scipy.optimize.minimize(lambda x: x @ x, [5, 0], **options)
     >>> print(found.x.round(6), found.success)
     [1. 1.] True
     """

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -119,7 +120,7 @@ def solve(
 
 
 def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
-    """Whether to run in chunks, so that Ctrl-C is heard. A run of a few Newton steps is not worth it."""
+    """Whether to run in chunks, so that Ctrl-C is heard. A few Newton steps are not worth it."""
     method = setup.method
     is_default = (
         isinstance(method, ProxLinear) and method.optimizer is None and method.step_size is None
@@ -134,8 +135,7 @@ def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
 @jit_numbers
 def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
     machine = Machine(setup, x0)
-
-    run = functools.partial(machine.solve, x0, key, state, plan)
+    run: Callable[[], Result] = functools.partial(machine.solve, x0, key, state, plan)
     if machine.stepper.is_exact:
         # A sampled member fills the cache by itself.
         run = in_chunks(run, _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK)

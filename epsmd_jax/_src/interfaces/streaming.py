@@ -58,8 +58,9 @@ def restore(
     max_steps: int,
     tolerances: Tolerances,
 ) -> Result:
-    """The least violated point measured. Rows that stay violated are aimed at from further inside."""
-    stand_in, best, margins, steps = corrected(problem), None, 0.0, 0
+    """The least violated point measured. Rows that stay violated get aims further inside."""
+    stand_in, best, steps = corrected(problem), None, 0
+    margins: Array | float = 0.0
     x = as_domain(problem.domain).project(x)
     for number in range(_MOST_PASSES):
         correction = measure(problem, census, model_state, x)
@@ -194,9 +195,9 @@ def _train(
     found = restore(
         in_memory, setup.problem, census, state.x, state.model_state, most, setup.tolerances
     )
-    verdict = Status.INTERRUPTED if run.is_interrupted else Status.OUT_OF_STEPS
+    unfinished = Status.INTERRUPTED if run.is_interrupted else Status.OUT_OF_STEPS
     verdict = int(state.status) or (
-        verdict if found.status in (Status.RESTORED, Status.OUT_OF_STEPS) else found.status
+        unfinished if found.status in (Status.RESTORED, Status.OUT_OF_STEPS) else found.status
     )
     if hasattr(state._inner, "average_weights"):
         eq, ineq = found._layout.unflatten(state._inner.average_weights)

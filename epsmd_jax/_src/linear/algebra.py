@@ -74,7 +74,7 @@ class Algebra(abc.ABC):
 
 
 def padding(like: Array) -> float:
-    """The relative softness that every row needs in a factorisation, for both H and J to keep digits."""
+    """The relative softness that each row needs, for a factorisation to keep H's and J's digits."""
     return 1e-9 if tree.eps(like) < 1e-10 else 1e-3
 
 

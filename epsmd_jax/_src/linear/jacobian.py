@@ -131,7 +131,7 @@ class MatrixFreeJacobian:
 
 @dataclasses.dataclass(frozen=True)
 class FactoredJacobian:
-    """Many rows, held and factorised by an `Algebra`. The weights in its Gram matrix are diagonal."""
+    """Many rows, held and factorised by an `Algebra`. Its Gram matrix has diagonal weights."""
 
     algebra: Algebra
     entries: Array

@@ -43,10 +43,10 @@ class Sparse(Algebra):
         self._column_colours = np.zeros(self._shape[1], int)
         if entries.nnz:
             self._column_colours, _ = asdex.color_cols(
-                asdex.SparsityPattern(*entries.coords, self._shape)
+                asdex.SparsityPattern(entries.row, entries.col, self._shape)
             )
 
-        pattern = asdex.SparsityPattern(*full.coords, full.shape)
+        pattern = asdex.SparsityPattern(full.row, full.col, full.shape)
         colouring = asdex.hessian_coloring_from_sparsity(pattern)
         self._hessian_colours, lower = colouring.colors, full.row >= full.col
         # Decompressing the places themselves shows where each entry is read from.
@@ -115,6 +115,7 @@ class Sparse(Algebra):
         terms = _take(short, first) * _take(short, second) / _take(softness, self._rows[first])
         entries = _add(jnp.zeros(self._storage.capacity, shift.dtype), self._hessian_slots, hessian)
         entries = _add(entries, self._hessian_slots[self._diagonal], shift)
+        factors: Any
         factors, definite = self._storage.factor(_add(entries, self._pair_slots, terms))
         if not self._long.size:
             return _Factors(factors, long, long), definite

@@ -99,7 +99,7 @@ class Program:
         return hash(self._key)
 
     def take_patterns(self) -> Patterns | None:
-        """Of J and of the Lagrangian's Hessian, if they can be had. It then lets go of its tracers."""
+        """Of J and the Lagrangian's Hessian, if they can be had. It then drops its tracers."""
         traced, self._traced = self._traced, None
         return _detect(traced)
 

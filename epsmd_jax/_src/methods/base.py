@@ -54,11 +54,11 @@ class Stepper(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def finish(self, state: Any, key: Array) -> Certificate:
+    def finish(self, state: Any, source: Any, /) -> Certificate:
         """The answer, and what is known about it."""
 
     def source(self, state: Any, key: Array, store: bool) -> Any:
-        """What `finish`, and an exact `step`, draw from. `store` says that many steps will follow."""
+        """What `finish` and an exact `step` draw from. `store` says that many steps follow."""
         # No step has this number, so the final estimates are independent of the run.
         return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
 
@@ -68,7 +68,7 @@ class Stepper(abc.ABC):
         raise NotImplementedError
 
     def settle(self, state: Any) -> Any:
-        """Bookkeeping before a step, which changes nothing if repeated and so need not be frozen."""
+        """Bookkeeping before a step. It changes nothing if repeated, so need not be frozen."""
         return state
 
     def resume(self, state: Any, afresh: Array) -> Any:

@@ -1,7 +1,8 @@
 """A problem on a `Stream`, as its version on the rows in memory plus a linear correction.
 
 One pass makes the values and slopes at a point those of all the data. The rows in memory supply the
-curvature, so solving the corrected problem is nearly a Newton step (Shamir, Srebro and Zhang, 2014).
+curvature, so solving the corrected problem is nearly a Newton step (Shamir, Srebro and Zhang,
+2014).
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from epsmd_jax._src.support.tree import PyTree
 
 
 class Correction(NamedTuple):
-    """The `args` of the corrected problem. Offsets and slopes are the objective's, then each row's."""
+    """The corrected problem's `args`. Offsets and slopes are the objective's, then each row's."""
 
     problem: Problem
     kept: Batch
@@ -73,7 +74,7 @@ def _values_and_slopes(
 
 
 def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) -> Correction:
-    """One pass. A batch in which a constraint is NaN, for want of some group, does not count for it."""
+    """One pass. A batch where a constraint is NaN, for want of a group, does not count for it."""
     near = jax.tree.map(np.asarray, _values_and_slopes(problem, census.kept, model_state, x))
     means: Any = near
     if rows_of(census.kept) < census.num_rows:

@@ -57,8 +57,8 @@ class Holdout:
     num_draws: int
 
     def upper_bounds(self, x: PyTree, fitted: Array) -> Array:
-        """The `fitted` values, with each inequality's raised to a bound. All the bounds hold together
-        with the probability asked for (Bonferroni).
+        """The `fitted` values, with each inequality's raised to a bound. All the bounds hold
+        together with the probability asked for (Bonferroni).
 
         A bound is infinite where there is too little data to give one.
         """
@@ -71,7 +71,7 @@ class Holdout:
         # A rate that is never seen is not known to be zero (Wilson, 1927).
         unseen = normal**2 / (2 * count) if self.model.has_counts else 0
         bounds = mean + unseen + jnp.hypot(quantile * error, unseen)
-        # The result reports the constraints on all rows, or on the fitted draws; they must hold too.
+        # The result reports the constraints on all rows or the fitted draws; they must hold too.
         bounds = jnp.maximum(
             bounds, self._values(self.model.on_rows(None), x, key) if is_data else fitted
         )

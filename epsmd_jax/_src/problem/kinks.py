@@ -84,8 +84,9 @@ class _Rounder:
     def _maker(self, atom: Any) -> Any:
         """The operation behind a value, past those that keep its sign."""
         maker = None if isinstance(atom, core.Literal) else self._makers.get(atom)
-        passing = maker is not None and maker.primitive.name in _KEEPING_SIGN[1:]
-        return self._maker(maker.invars[0]) if passing else maker
+        if maker is not None and maker.primitive.name in _KEEPING_SIGN[1:]:
+            return self._maker(maker.invars[0])
+        return maker
 
     def _is_sum(self, atom: Any) -> bool:
         maker = self._maker(atom)

@@ -115,7 +115,8 @@ class Model:
     def _require_means(self, on_all_rows: Layout) -> None:
         if not self.per_row and self.layout_on(self._any_sample()) != on_all_rows:
             raise ValueError(
-                "A `Minibatch` constraint must return the same shape however many rows it gets. For "
+                "A `Minibatch` constraint must return the same shape however many rows it gets. "
+                "For "
                 "a constraint on each row, use `PerRow(fn, size)`."
             )
 

@@ -59,7 +59,7 @@ class Minibatch(Node):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PerRow(Minibatch):
-    """A constraint for every row of `args`: `fn(x, *args)` returns a value for each row it is given.
+    """A constraint for every row of `args`: `fn(x, *args)` returns a value for each row given.
 
     Use it as `ineq` or `eq`. With an optimiser a step sees `size` random rows. The default method
     works on a set of at least that many, which it exchanges for violated ones. The answer is tested

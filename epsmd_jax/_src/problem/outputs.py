@@ -36,15 +36,25 @@ def explaining_errors(name: str, function: Callable[..., Any], count: int) -> It
     except (TypeError, IndexError) as error:
         text = str(error)
         if not _accepts(function, count):
-            advice = f"`{name}` is called with {count} arguments: x, then any draw or model state, then all of `args`. Every function gets them all; end its parameters with `*_` to ignore some."
+            advice = (
+                f"`{name}` is called with {count} arguments: x, then any draw or model state, then "
+                "all of `args`. Every function gets them all; end its parameters with `*_` to "
+                "ignore some."
+            )
         elif "must have integer or boolean type" in text:
-            advice = f"`{name}` indexes with floats. All of `x0` is optimised, and so becomes float; pass indices in `args`."
+            advice = (
+                f"`{name}` indexes with floats. All of `x0` is optimised, and so becomes float; "
+                "pass indices in `args`."
+            )
         elif "Tracer" in text and any(
             word in text.lower() for word in ("shape", "slice", "static")
         ):
             advice = f"`{name}` needs a fixed size, but got a traced one. {_TRACED_ARGS}"
         elif "string indexing" in text:
-            advice = f"`{name}` indexes an array by name. A DataFrame arrives as a plain array; pass `dict(frame)` to keep its columns' names."
+            advice = (
+                f"`{name}` indexes an array by name. A DataFrame arrives as a plain array; pass "
+                "`dict(frame)` to keep its columns' names."
+            )
         else:
             raise
         raise TypeError(advice) from error
@@ -98,9 +108,10 @@ def checked_objective(value: Any) -> Array:
 def checked_pair(output: Any, state: PyTree) -> tuple[Any, PyTree]:
     if not (isinstance(output, tuple) and len(output) == 2):
         raise TypeError("With `model_state`, `objective` must return `(value, next_model_state)`.")
-    if jax.tree.structure(output[1]) != jax.tree.structure(state):
+    structure: Any = jax.tree.structure(output[1])
+    if structure != jax.tree.structure(state):
         raise TypeError(
-            f"`objective` returned a state of structure {jax.tree.structure(output[1])}, but "
+            f"`objective` returned a state of structure {structure}, but "
             f"`model_state` has {jax.tree.structure(state)}."
         )
     return output

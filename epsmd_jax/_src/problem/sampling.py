@@ -23,7 +23,7 @@ _FEWEST_DRAWS, _DRAWS_FOR_EACH_VARIABLE = 400, 8
 
 
 class Source(NamedTuple):
-    """Where a run's blocks come from. `stored` holds them all, along a leading axis, if they fit."""
+    """Where a run's blocks come from. `stored` stacks them all, if they fit."""
 
     key: Array
     anchor: PyTree

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from epsmd_jax._src.support import tree
@@ -95,7 +94,7 @@ def sort(values: Array, width: Width) -> Array:
         exchanged = sign * maximum(sign * values, sign * others, width)
         return jnp.where(jnp.broadcast_to(partners < size, values.shape), exchanged, values), None
 
-    return jax.lax.scan(exchange, values, np.array(masks, np.int32))[0]
+    return jax.lax.scan(exchange, values, jnp.array(masks, jnp.int32))[0]
 
 
 def spectrum(ascending: Array, width: Width) -> Array:

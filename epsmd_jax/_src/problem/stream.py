@@ -19,9 +19,10 @@ _MOST_KEPT_ROWS, _MOST_KEPT_NUMBERS = 2**13, 2**22
 class Stream:
     """Pass it as `args` to `solve` or `restore`, outside `jit`, in place of arrays in memory.
 
-    `batches` yields tuples of arrays, with rows along their first axis. It can be iterated again and
-    again, and one pass is all the data. Every function gets one batch as its `args`, and should be a
-    mean over its rows: its value on the data is the mean over batches, weighted by their lengths.
+    `batches` yields tuples of arrays, with rows along their first axis. It can be iterated again
+    and again, and one pass is all the data. Every function gets one batch as its `args`, and should
+    be a mean over its rows: its value on the data is the mean over batches, weighted by their
+    lengths.
 
     >>> stream = ep.Stream([(jnp.ones(4),), (jnp.ones(3),)])
     """

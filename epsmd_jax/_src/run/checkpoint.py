@@ -222,7 +222,8 @@ def _local_path(folder: Folder) -> Path:
     url = urllib.parse.urlparse(name)
     if url.scheme != "file" or url.netloc not in ("", "localhost"):
         raise CheckpointError(
-            f"A checkpoint needs a folder on a mounted file system, or a `file://` URL; got {name}. "
+            "A checkpoint needs a folder on a mounted file system, or a `file://` URL; got "
+            f"{name}. "
             "Mount the bucket, or save locally and copy the folder."
         )
     return Path(urllib.request.url2pathname(url.path))

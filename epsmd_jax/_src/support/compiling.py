@@ -45,9 +45,9 @@ class _Program:
     """A compiled function that holds none of the user's, and is dropped when one of them is."""
 
     def __init__(self, key: Hashable, name: str, objects: list[Any]) -> None:
-        self._watchers = [
-            weakref.ref(o, lambda _, known=_programs: known.pop(key, None)) for o in objects
-        ]
+        # `pop` takes the dead reference as its default.
+        forget = functools.partial(_programs.pop, key)
+        self._watchers = [weakref.ref(o, forget) for o in objects]
         self._current = current = threading.local()
 
         def traced(numbers: list[Any]) -> Any:

@@ -13,10 +13,28 @@ Rule = Callable[[Any, list[Any]], Sequence[Any]]
 SURROGATE = "_with_surrogate"
 # Functions with a derivative rule of their own, whose body is still their plain definition.
 _PLAIN_BODIES = ("relu", "relu6")
-_ENTRYWISE = (
-    "abs add convert_element_type cos div exp integer_pow log max min mul neg pow sin sqrt square "
-    "sub tanh eq select_n"
-).split()
+_ENTRYWISE = [
+    "abs",
+    "add",
+    "convert_element_type",
+    "cos",
+    "div",
+    "exp",
+    "integer_pow",
+    "log",
+    "max",
+    "min",
+    "mul",
+    "neg",
+    "pow",
+    "sin",
+    "sqrt",
+    "square",
+    "sub",
+    "tanh",
+    "eq",
+    "select_n",
+]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """Runs under `shard_map`, where each value's type says whether it differs between devices.
 
-A loop's carry must keep its type, yet most of ours start as constants. So the solver is traced as if
-nothing differed, and then replayed with every value marked as differing.
+A loop's carry must keep its type, yet most of ours start as constants. So the solver is traced as
+if nothing differed, and then replayed with every value marked as differing.
 """
 
 import functools

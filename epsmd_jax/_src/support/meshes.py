@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 Output = TypeVar("Output")
@@ -33,7 +34,7 @@ def with_automatic_sharding(function: Callable[[list[Any]], Output], inputs: lis
 
     def restore(leaf: jax.Array) -> jax.Array:
         return jax.sharding.reshard(
-            leaf, NamedSharding(mesh, specs.get(leaf.shape, PartitionSpec()))
+            leaf, NamedSharding(mesh, specs.get(jnp.shape(leaf), PartitionSpec()))
         )
 
     with jax.sharding.use_abstract_mesh(mesh):

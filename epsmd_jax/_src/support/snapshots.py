@@ -63,7 +63,7 @@ class _Held:
         return id(self.value)
 
 
-def _describe(value: Any, objects: list[Any], depth: int) -> Hashable:
+def _describe(value: Any, objects: list[Any], depth: int) -> Any:
     if isinstance(value, _BY_VALUE):
         return type(value), value
     contents = None if isinstance(value, _BY_IDENTITY) or not depth else _contents(value)

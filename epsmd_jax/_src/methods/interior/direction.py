@@ -5,8 +5,8 @@ With gaps d, their multipliers z, and the rows' multipliers y and slacks s:
     (H + z/d + ρ/sizes²)·Δw + Jᵀ·Δy = −(∇f + Jᵀy − μ·∇Σlog d)
               J·Δw − (δ + s/y)·Δy = −(c + μ/y − δ·y)
 
-The terms in s and μ/y are for inequalities alone. With `δ = ‖c + s‖/p` this is Newton's method on the
-exact penalty; with δ = 0 it is on the KKT conditions.
+The terms in s and μ/y are for inequalities alone. With `δ = ‖c + s‖/p` this is Newton's method on
+the exact penalty; with δ = 0 it is on the KKT conditions.
 """
 
 import dataclasses

@@ -50,7 +50,7 @@ class Geometry:
         return [(*side, per_gap[i * size : (i + 1) * size]) for i, side in enumerate(self._sides)]
 
     def gaps(self, point: Array, slacks: Array) -> Array:
-        """No gap is below its bound's rounding error, so a point may lie on a bound other than 0."""
+        """No gap is below its bound's rounding error, so a point may lie on a nonzero bound."""
         eps = tree.eps(point)
         to_bounds = (jnp.maximum(sign * (point - b), eps * jnp.abs(b)) for sign, b in self._sides)
         return jnp.where(self.exists, jnp.concatenate([*to_bounds, slacks]), 1)
@@ -88,5 +88,5 @@ class Geometry:
         return ((values + slacks) / scales)[: self.num_rows]
 
     def tighten(self, values: Array, slacks: Array) -> Array:
-        """Gives an inequality its true room as its slack, unless that would nearly close the gap."""
+        """Gives an inequality its true room as its slack, unless that nearly closes the gap."""
         return jnp.where(self.is_eq, 0, jnp.where(-values > slacks / 4, -values, slacks))

@@ -50,7 +50,7 @@ class LocalModel:
 
     @functools.cached_property
     def _sums(self) -> Array:
-        """The gradient's and the curvature's effect over a large move, then over one as long as x."""
+        """The gradient's and curvature's effect over a large move, then over one as long as x."""
         slope, near = jnp.abs(self.slopes.gradient), jnp.abs(self.point) + _LEAST_SHARE * self.sizes
         terms = [
             slope * self.sizes,
@@ -71,8 +71,8 @@ class LocalModel:
 
     @functools.cached_property
     def scale(self) -> Array:
-        """Likewise for the Lagrangian, to second order. The endless curvature of a kink, or beside a
-        logarithm's pole, says nothing about the other directions, and counts only so far."""
+        """Likewise for the Lagrangian, to second order. The endless curvature of a kink, or beside
+        a logarithm's pole, says nothing about the other directions, and counts only so far."""
         slope = jnp.where(self._sums[0] > 0, self._sums[0], self.fallback)
         return slope + jnp.minimum(
             self._sums[1], _MOST_BEND * (slope + self.fallback + self.strength)

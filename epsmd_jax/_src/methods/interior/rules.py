@@ -42,9 +42,9 @@ def next_barrier(
 ) -> tuple[Array, Array]:
     """μ, and the count of its turns between falling and rising, which is odd while it falls.
 
-    It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It rises
-    if the bounds cut short a step that had far more to gain, as when the penalty has risen. Each
-    reversal makes both gentler, so that they cannot cycle.
+    It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It
+    rises if the bounds cut short a step that had far more to gain, as when the penalty has risen.
+    Each reversal makes both gentler, so that they cannot cycle.
     """
     here, state, count = system.here, system.state, system.here.geometry.count
     total, reversals = count * state.barrier, (state.turns // 2).astype(least.dtype)
@@ -62,7 +62,7 @@ def next_barrier(
 
 
 def next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:
-    """The shift that would have shortened the step to the `share` taken (Levenberg and Marquardt)."""
+    """The shift that would have cut the step to the `share` taken (Levenberg and Marquardt)."""
     bend = jnp.abs(direction.bend) / tree.nonzero(tree.vdot(system.metric, direction.move**2))
     raised = system.factorisation.shift + jnp.minimum(bend, 1) * (0.5 / share - 1)
     fallen = system.state.damping / jnp.where(share == 1, _DAMPING_FALL, 2)

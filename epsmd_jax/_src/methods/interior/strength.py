@@ -29,7 +29,7 @@ def share_left(system: NewtonSystem, direction: Direction) -> Array:
 
 
 def next_strength(system: NewtonSystem, direction: Direction) -> Array:
-    """Above the multipliers, so that the direction descends; far above if it hardly nears the set."""
+    """Above the multipliers, so that the step descends; far above if it hardly nears the set."""
     state, force = system.state, jnp.maximum(system.here.force, system.state.first_scale)
     headroom = jnp.where(
         share_left(system, direction) > _STALLED_SHARE, _STALLED_HEADROOM, _HEADROOM

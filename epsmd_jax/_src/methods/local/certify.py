@@ -127,7 +127,7 @@ class Certifier:
     def _restore_with_confidence(
         self, x: PyTree, max_steps: int | Array, confidence: Scalar
     ) -> Restored:
-        """Keeps the last point that met its margins, and calls it unproven if the bounds fail there."""
+        """Keeps the last point that met its margins; it is unproven if the bounds fail there."""
         layout, population = self.model.layout, self.population
         holdout = Holdout(self.model, confidence, self.key, self.tolerances.num_samples)
 

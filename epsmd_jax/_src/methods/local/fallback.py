@@ -28,7 +28,7 @@ def applies_to(model: Model) -> bool:
 
 
 def or_restored_start(certifier: Certifier, found: Certificate) -> Certificate:
-    """`found` if it is feasible. Otherwise the restored start, unless that is clearly more violated."""
+    """`found` if feasible. Otherwise the restored start, unless that is clearly more violated."""
     model, layout = certifier.model, certifier.model.layout
     start, violation = (
         model.domain._enter(model.example),

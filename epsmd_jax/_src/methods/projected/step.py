@@ -265,7 +265,7 @@ def _correct(
     best: Proposal,
     probing: Array,
 ) -> _Outcome:
-    """Tries the Newton step against `best`. From a point that looks optimal it must clearly gain."""
+    """Tries the Newton step against `best`. From a seeming optimum it must clearly gain."""
     plain_length = tree.norm(tree.div(plain.move, safeguard.here.sizes))
     radius = jnp.where(
         probing,

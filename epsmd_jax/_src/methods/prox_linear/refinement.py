@@ -6,7 +6,6 @@ smooth, exact problem is its own stand-in.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +14,17 @@ from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.linear.sparse import Sparse
-from epsmd_jax._src.methods.base import Stepper
+from epsmd_jax._src.methods.base import Stepper, Tolerances
 from epsmd_jax._src.methods.local import fallback, kkt, moves
 from epsmd_jax._src.methods.local.certify import Certifier
 from epsmd_jax._src.methods.local.margins import Margins
-from epsmd_jax._src.methods.local_step import Goal, LocalStep, Report
+from epsmd_jax._src.methods.local_step import Goal, Report
 from epsmd_jax._src.methods.prox_linear import sharpening
 from epsmd_jax._src.methods.prox_linear.choice import choose_step, count_sites
 from epsmd_jax._src.methods.prox_linear.sharpening import Sharpening
 from epsmd_jax._src.problem.approximation import Approximation, Evaluate
 from epsmd_jax._src.problem.holdout import Holdout
+from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.sampling import GROWTH, Schedule, Source
 from epsmd_jax._src.run import status
 from epsmd_jax._src.run.status import Status
@@ -81,17 +81,12 @@ class RefinementState(NamedTuple):
 class RefinementStepper(Stepper):
     is_exact = True
 
-    @functools.cached_property
-    def schedule(self) -> Schedule:
-        return Schedule.of(self.model, self.model.example, self.tolerances.draws)
-
-    @functools.cached_property
-    def num_sites(self) -> int:
-        return count_sites(self.schedule)
-
-    @functools.cached_property
-    def local(self) -> LocalStep:
-        return choose_step(self.schedule, self.num_sites, self.tolerances, self.method)
+    def __init__(self, model: Model, tolerances: Tolerances, method: Any) -> None:
+        super().__init__(model, tolerances, method)
+        # Built at once: on first use they could catch the tracers of an inner trace.
+        self.schedule = Schedule.of(self.model, self.model.example, self.tolerances.draws)
+        self.num_sites = count_sites(self.schedule)
+        self.local = choose_step(self.schedule, self.num_sites, self.tolerances, self.method)
 
     @property
     def _has_margins(self) -> bool:
@@ -177,7 +172,7 @@ class RefinementStepper(Stepper):
     def _calibrate(
         self, state: RefinementState, verdict: Array, source: Source
     ) -> tuple[RefinementState, Array]:
-        """A run that would end goes on with new margins, until the true constraints are just met."""
+        """A run that would end goes on with new margins, until the true constraints just hold."""
         margins, facts = state.margins, self.local.facts(state.local)
         assert margins is not None
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
@@ -207,7 +202,8 @@ class RefinementStepper(Stepper):
     def _step(
         self, state: RefinementState, count: Array, source: Source
     ) -> tuple[RefinementState, Array]:
-        goal, noise, error = Goal(), 0.0, None
+        goal, error = Goal(), None
+        noise: Array | float = 0.0
         if state.sampling is not None:
             is_last = state.sampling.stage == self.schedule.last_stage
             noise = state.sampling.noise
@@ -232,7 +228,7 @@ class RefinementStepper(Stepper):
             gradient_limit=report.gradient_limit,
             resumed=jnp.asarray(False),
         )
-        if error is not None:
+        if error is not None and state.sharpening is not None:
             kinks, report, afresh = sharpening.advance(state.sharpening, error, report)
             state = state._replace(local=self.local.restart(local, afresh), sharpening=kinks)
         return (state, report.verdict) if state.sampling is None else self._grow(state, report)

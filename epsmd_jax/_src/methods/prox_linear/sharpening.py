@@ -1,8 +1,8 @@
 """How wide to round the kinks.
 
 The rounding error at x, in the objective's units, bounds what the rounded problem's minimum can
-lose: its gradient is an ε-subgradient of the true function. The widths shrink each time the step has
-less than that left to gain, until the error is too small to matter.
+lose: its gradient is an ε-subgradient of the true function. The widths shrink each time the step
+has less than that left to gain, until the error is too small to matter.
 """
 
 import dataclasses
@@ -44,7 +44,7 @@ class Sharpening(NamedTuple):
     spreads: How far each site's argument ranges.
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
-        caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
+    caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
     """
 
     share: Array
@@ -135,11 +135,12 @@ def advance(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening
     solved = (settled | stalled) & ~error.small
     retrying = failed & (state.share > _precision(error.size)[1])
     shrinking = (solved & ~error.finest) | retrying
-    # Where no kink is active the error falls as the square of the widths, and they can drop at once.
+    # With no kink active the error falls as the square of the widths, so they can drop at once.
     distant = error.size <= state.last_error / _SHRINK**1.9
     needed = jnp.sqrt(2 * error.size / tree.nonzero(error.wanted))
     factor = jnp.where(distant, jnp.clip(needed, _SHRINK, _SHRINK_ON_FAILURE), _SHRINK)
-    caution = state.widths.caution * jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
+    change = jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
+    caution = change * jnp.maximum(state.caution, 1)
     caution = jnp.where(report.settled, 1, jnp.clip(caution, 1, 1 / state.share))
     state = state._replace(
         caution=jnp.where(shrinking, factor, caution),

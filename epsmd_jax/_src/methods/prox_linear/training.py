@@ -153,7 +153,9 @@ class TrainingStepper(Stepper):
         dual, scales = when_any(
             dual.wants_measuring, measure, (dual, rows and (rows.force, rows.slope))
         )
-        return dual, rows and rows._replace(force=scales[0], slope=scales[1])
+        if rows is None or scales is None:
+            return dual, None
+        return dual, rows._replace(force=scales[0], slope=scales[1])
 
     def _move(
         self, state: TrainingState, direction: PyTree, objective: Array, count: Array
@@ -180,7 +182,7 @@ class TrainingStepper(Stepper):
         )
 
     def last_point(self, state: TrainingState, key: Array) -> PyTree:
-        """Under a decaying schedule the last iterate is the better; under a constant one, the mean."""
+        """A decaying schedule makes the last iterate the better; a constant one, the mean."""
         model = self._shared.in_state(state.model_state)
         x = model.domain.project(state.average)
         if state.model_state is not None or state.row_duals is not None:
