@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+from epsmd_jax._src.linear.sparsity import has_extra
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -23,3 +25,8 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(params=[jnp.float32, jnp.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("sparse") and not has_extra():
+        pytest.skip("asdex does not import under this JAX")

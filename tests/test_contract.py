@@ -1,5 +1,6 @@
 """Every entrance under JAX's transformations and strict modes. Meshes are in `test_devices.py`."""
 
+import contextlib
 import gc
 import os
 import subprocess
@@ -18,11 +19,21 @@ import epsmd_jax as ep
 from tests.entrances import DIFFERENTIABLE, ENTRANCES, TARGET, TRANSFORMATIONS
 
 
+@contextlib.contextmanager
+def strict_checks():
+    gc.freeze()  # The leak check collects after every trace, which is slow on a large heap.
+    try:
+        with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"):
+            yield
+    finally:
+        gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", ENTRANCES)
 def test_an_entrance_under_jit_vmap_donation_and_strict_checks(name):
     entrance, expected = ENTRANCES[name]
     batch = jnp.stack([TARGET, TARGET])
-    with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"):
+    with strict_checks():
         answers = jax.jit(jax.vmap(entrance), donate_argnums=0)(batch)
     chex.assert_shape(answers, (2, 4))
     assert_allclose(answers, [expected] * 2, atol=0.03)
@@ -31,7 +42,7 @@ def test_an_entrance_under_jit_vmap_donation_and_strict_checks(name):
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_an_entrance_under_grad(name):
-    with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"):
+    with strict_checks():
         slope = jax.grad(lambda target: ENTRANCES[name][0](target)[0])(jnp.asarray(TARGET))
     assert_allclose(slope, DIFFERENTIABLE[name], atol=1e-6)
 

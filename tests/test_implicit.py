@@ -87,6 +87,7 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative_but_its_value_has():
     assert_allclose(objective_slope, 1 / 0.3)
 
 
+@pytest.mark.sparse
 def test_a_large_coupled_problem_is_differentiated_through_its_sparse_factorisation():
     # With x₀ fixed, the least Σ(xᵢ₊₁ − xᵢ)² that ends at `end` is a straight line.
     def answer(end):

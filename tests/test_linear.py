@@ -35,6 +35,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sparse
 def test_the_newton_system_matches_numpy_and_tells_a_saddle(kind):
     size, storage, functions = KINDS[kind]
     algebra = choose_algebra(functions, jnp.zeros(size), True)
@@ -67,6 +68,7 @@ def test_the_newton_system_matches_numpy_and_tells_a_saddle(kind):
     check()
 
 
+@pytest.mark.sparse
 def test_detection_declines_what_would_exhaust_the_memory():
     like = jnp.zeros(100_000)
 
@@ -99,6 +101,7 @@ def chain(size):
     return problem, 2 * size + 1
 
 
+@pytest.mark.sparse
 def test_a_long_chain_of_equalities_is_solved_and_restored(dtype):
     problem, size = chain(3000 if dtype == jnp.float64 else 300)
     result = ep.solve(problem, np.zeros(size, dtype))
@@ -121,6 +124,7 @@ def test_without_the_extra_it_still_runs_and_says_what_would_help(monkeypatch):
     assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.sparse
 def test_a_batch_of_general_sparse_problems():
     # Each entry is tied to the first, which settles at the mean of the targets.
     problem = ep.Problem(lambda x, t: jnp.sum((x - t) ** 2), eq=lambda x, t: x[1:] - x[0])

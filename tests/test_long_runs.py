@@ -24,7 +24,6 @@ from epsmd_jax._src.run.progress import Bar
 from tests.long_run import PROBLEM, START, run, run_slowly
 
 STEPS = 20_000
-SMOOTH = ep.Problem(lambda x: jnp.cosh(x - 1), ineq=lambda x: x - 5)
 FIXTURES = Path(__file__).parent / "checkpoints"
 
 
@@ -107,8 +106,12 @@ def stored_arrays(folder):
 @pytest.mark.parametrize("go_on", [run, run_slowly])
 def test_a_format_1_run_opens_at_its_own_step_point_and_history_and_goes_on(saved, go_on):
     stored, opened = stored_arrays(saved), go_on(0, checkpoint=saved)
-    print(list(stored))
     assert opened.steps == 300
+    assert np.array_equal(opened.state.x["w"], stored["state._inner.x.w"])
+    assert opened.history.objective[0] == stored["history.objective"][0]
+    history = go_on(300, checkpoint=saved).history
+    for field in ("step", "objective", "violation", "penalty"):
+        assert np.array_equal(getattr(history, field), stored[f"history.{field}"])
     assert_allclose(go_on(STEPS, checkpoint=saved).x["w"], 1, atol=0.03)
 
 
@@ -123,18 +126,36 @@ def test_a_format_1_run_opens_at_its_own_step_point_and_history_and_goes_on(save
 def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
     like, folder = ep.init(paper.WEDGE, [1, 2], method=method), FIXTURES / f"v1-{name}"
     state, stored = ep.load_state(folder, like, problem=paper.WEDGE), stored_arrays(folder)
-    print(list(stored))
     assert state.steps == 3
-    assert not np.array_equal(state.x, like.x)
+    assert np.array_equal(state.x, stored["state._inner.x"])
+    if name != "exact":
+        assert np.array_equal(sorted_entries(state), sorted_entries(stored))
+    resumed, unbroken = (
+        ep.solve(paper.WEDGE, [1, 2], method=method, state=start, max_steps=200)
+        for start in (state, like)
+    )
+    assert_allclose(resumed.x, unbroken.x, atol=1e-6)
+
+
+def sorted_entries(arrays):
+    return np.sort(np.concatenate([np.ravel(a) for a in jax.tree.leaves(arrays)]))
+
+
+def test_the_format_2_fixture_opens_and_goes_on(tmp_path):
+    folder = shutil.copytree(FIXTURES / "v2-noisy", tmp_path / "run")
+    opened = run(0, checkpoint=folder)
+    assert opened.steps == 3
+    assert np.array_equal(opened.state.x["w"], stored_arrays(folder)["state._inner.local.x.w"])
+    assert_allclose(run(STEPS, checkpoint=folder).x["w"], 1, atol=0.03)
 
 
 def test_a_resumed_run_is_judged_by_its_new_tolerance(tmp_path):
-    def solve(tolerance):
-        return ep.solve(SMOOTH, 3.0, checkpoint=tmp_path, optimality_tol=tolerance)
-
-    loose, tight = solve(1.0), solve(1e-9)
-    assert tight.success
-    assert tight.stationarity <= 1e-9 < loose.stationarity
+    problem = ep.Problem(jnp.square, ineq=lambda x: 1.0005 - x, domain=ep.Box(0, 1))
+    statuses = [
+        ep.solve(problem, 0.5, checkpoint=tmp_path, feasibility_tol=tolerance).status
+        for tolerance in (1e-3, 1e-9)
+    ]
+    assert statuses == [ep.Status.CONVERGED, ep.Status.INFEASIBLE]
 
 
 def test_a_problem_with_a_flipped_sign_is_refused(tmp_path):

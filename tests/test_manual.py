@@ -101,6 +101,7 @@ def test_the_portfolio_matches_cvxpy():
         assert_allclose(result.objective, names["reference_cvar"](), rtol=1e-6)
 
 
+@pytest.mark.sparse
 def test_the_trajectory_matches_ipopt():
     with jax.enable_x64():
         names = example("trajectory")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import asdex
 import casadi
 import jax
 import jax.numpy as jnp
@@ -64,6 +63,7 @@ def _by_columns(pattern, keep: np.ndarray) -> tuple[casadi.Sparsity, np.ndarray]
 
 def with_sparse_derivatives(problem: ep.Problem, start: np.ndarray, seconds: float) -> Callable:
     """A function that solves the problem, with the exact sparse Jacobian and Hessian."""
+    import asdex
 
     def constraints(x):
         return jnp.concatenate([fn(x) for fn in (problem.eq, problem.ineq) if fn is not None])

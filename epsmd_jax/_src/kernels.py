@@ -42,13 +42,19 @@ def norm_and_weights(violation: Array, beta: Scalar) -> tuple[Array, Array]:
 def _norm(violation: Array, beta: Scalar) -> Array:
     """M, with the derivative of `clarke_subgrad`."""
 
-    def with_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, weights = norm_and_weights(primals[0], beta)
+    # A Python number keeps its shortcuts; a tracer may not be closed over.
+    fixed, traced = (beta, None) if isinstance(beta, int | float) else (None, beta)
+
+    def both(v: Array, power: Any) -> tuple[Array, Array]:
+        return norm_and_weights(v, power if fixed is None else fixed)
+
+    def with_slope(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+        value, weights = both(*primals)
         return value, jnp.sum(tree.finite_or_zero(weights) * tangents[0])
 
-    norm = jax.custom_jvp(lambda v: norm_and_weights(v, beta)[0])
+    norm = jax.custom_jvp(lambda v, power: both(v, power)[0])
     norm.defjvp(with_slope)
-    return norm(violation)
+    return norm(violation, traced)
 
 
 def _bind(

@@ -34,7 +34,7 @@ def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
     if like.size > _LARGEST_WITHOUT_WARNING and sparsity.may_be_sparse(functions, like):
         warnings.warn(
             f"This problem has {like.size} variables and looks sparse. Install epsmd_jax with the "
-            "`sparse` extra to solve it far faster.",
+            "`sparse` extra, and the version of JAX that it asks for, to solve it far faster.",
             stacklevel=2,
         )
     return None

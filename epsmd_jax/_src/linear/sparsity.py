@@ -1,6 +1,6 @@
 """Which derivatives can be other than zero, from `asdex`."""
 
-import importlib.util
+import importlib
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -30,7 +30,13 @@ class Patterns(NamedTuple):
 
 
 def has_extra() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("asdex", "qdldl"))
+    """An installed asdex still fails to import under a JAX that is too new for it."""
+    try:
+        for name in ("asdex", "qdldl"):
+            importlib.import_module(name)
+    except ImportError:
+        return False
+    return True
 
 
 def _derivatives(functions: Functions, like: Array) -> Any:

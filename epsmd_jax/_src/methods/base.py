@@ -37,6 +37,8 @@ class Stepper(abc.ABC):
     is_exact = False
     # Whether `rush` is written. It pays where a step costs about as much as its checks.
     can_rush = False
+    # Whether the iterates keep crossing the constraints, and the last is the answer all the same.
+    zigzags = False
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any:

@@ -23,12 +23,19 @@ class Best(NamedTuple):
         better = tied | ~(other.violation >= self.violation)
         return tree.where(better & jnp.isfinite(other.objective + other.violation), other, self)
 
-    def instead_of(self, found: Certificate, history: History, layout: Layout) -> Certificate:
-        """This point, if `found` is infeasible and some record clearly beats it on both counts."""
+    def instead_of(
+        self, found: Certificate, history: History, layout: Layout, zigzags: bool
+    ) -> Certificate:
+        """This point, if `found` is infeasible and some record clearly beats it on both counts.
+
+        Some record always beats a zigzag by chance, so that must also end worse than it began.
+        """
         violation = tree.max_abs(layout.clip(found.constraints))
         beaten = jnp.any(
             (2 * history.violation < violation) & (history.objective < found.objective)
         )
+        if zigzags:
+            beaten &= violation > history.violation[0]
         fallback = found._replace(
             x=self.x,
             objective=self.objective,

@@ -348,7 +348,9 @@ class Machine:
                 draws=state.steps if self.model.expectations else self.model.num_rows
             )
         if best is not None:
-            certificate = best.instead_of(certificate, history, self.model.layout)
+            certificate = best.instead_of(
+                certificate, history, self.model.layout, self.stepper.zigzags
+            )
         running = state._verdict == Status.RUNNING
         feasible = certificate.is_feasible(self.model.layout)
         passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED

@@ -177,6 +177,7 @@ class SubgradientState(NamedTuple):
 
 class _SubgradientStepper(Stepper):
     can_rush = True
+    zigzags = True
 
     def init(self, x: PyTree) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
