@@ -2,13 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# These run with XLA's optimisations on, as users have them.
+MAIN_TESTS := tests/prox_linear/test_exact.py tests/test_solver.py
+
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/neyman_pearson.py build/neyman_pearson.png
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	XLA_FLAGS= $(PYTEST) -m "not slow" $(MAIN_TESTS)
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(MAIN_TESTS))
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -2,8 +2,8 @@
 
 import os
 
-# Compiling is most of the suite's time, and needs no optimising for problems this small.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# Compiling is most of the suite's time. The Makefile turns optimising back on for the main tests.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

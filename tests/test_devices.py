@@ -54,6 +54,7 @@ FUNCTIONS = {
     ),
     "subgradient": solving(loss, limits, method=ep.Subgradient(0.1)),
     "restore": lambda x, rows: ep.restore(ep.Problem(loss, ineq=limits), x, args=(rows,)).x,
+    "derivative": jax.grad(lambda x, rows: solving(loss, limits)(x, rows)[0], 1),
     "links": one_update,
 }
 
@@ -66,5 +67,5 @@ def test_it_lowers_for_accelerators_with_no_callback(name):
         )
     module = exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", module)
-    if name == "restore":
+    if name in ("restore", "derivative"):
         assert set(re.findall(r"precision = \[(\w+)", module)) == {"HIGHEST"}

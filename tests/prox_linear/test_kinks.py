@@ -105,3 +105,13 @@ def test_smooth_and_infeasible_members_keep_their_own_status():
     batch = jax.vmap(within)(jnp.array([3.0, 10.0, -1.0]))
     assert batch.status.tolist() == [ep.Status.CONVERGED, ep.Status.CONVERGED, ep.Status.INFEASIBLE]
     assert_allclose(batch.violation[2], 1, atol=1e-6)
+
+
+def test_narrow_kinks_far_from_zero_do_not_excuse_a_wrong_answer_in_float32():
+    signal = np.repeat([200.0, 260, 180], 20) + 8 * np.random.default_rng(1).normal(size=60)
+    problem = ep.Problem(
+        lambda x: jnp.abs(jnp.diff(x)).sum(),
+        ineq=lambda x: jnp.linalg.norm(x - np.float32(signal)) - 60,
+    )
+    result = ep.solve(problem, np.zeros(60, np.float32))
+    assert_allclose(result.objective, 125.29091, rtol=1e-3)  # From Clarabel.

@@ -82,7 +82,9 @@ def assess(
     row_errors = jnp.where(involved, here.rounding / state.scales, 0)[: geometry.num_rows]
     rounding = _ROUNDINGS * (eps * (objective + here.value) + strength * tree.norm(row_errors, 1.0))
     cancellation = rounding + _ROUNDINGS * eps * jnp.minimum(here.bend, 100 * state.first_scale)
-    finest = rounding + (_FINEST_MOVE * eps) ** 2 * here.bend
+    # A rounded kink's curvature ends within the finest move, and so excuses no gain.
+    bend = jnp.minimum(here.bend, here.scale) if system.has_kinks else here.bend
+    finest = rounding + (_FINEST_MOVE * eps) ** 2 * bend
     target = jnp.maximum(precision(objective) * here.value + finest, goal.accuracy)
 
     # A bound whose multiplier would turn negative hides a gain behind the barrier's curvature.

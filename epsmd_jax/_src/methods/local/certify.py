@@ -27,7 +27,16 @@ LOOSE_PRECISION = 1e-3
 _FEASIBLE_ERRORS = 3.0
 _STATIONARY_ERRORS = 5.0
 _ROWS_AT_ONCE, _MOST_JACOBIAN_ENTRIES = (64, 640), 2**23
+_MOST_RETREATS = 3
 _STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 10, 8
+
+
+class _Calibration(NamedTuple):
+    point: Restored
+    margins: Margins
+    last_met: Array
+    retreats: Array
+    done: Array
 
 
 class _Rounds(NamedTuple):
@@ -127,12 +136,15 @@ class Certifier:
     def _restore_with_confidence(
         self, x: PyTree, max_steps: int | Array, confidence: Scalar
     ) -> Restored:
-        """Keeps the last point that met its margins; it is unproven if the bounds fail there."""
+        """Keeps the last point that met its margins; it is unproven if the bounds fail there.
+
+        Margins that cannot be met are halved, so that even an unproven point is nearly the safest.
+        """
         layout, population = self.model.layout, self.population
         holdout = Holdout(self.model, confidence, self.key, self.tolerances.num_samples)
 
-        def one_round(carry: tuple[Restored, Margins, Array]) -> tuple[Restored, Margins, Array]:
-            last, margins, _ = carry
+        def one_round(carry: _Calibration) -> _Calibration:
+            last, margins = carry.point, carry.margins
             point = self._restore(
                 lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
             )
@@ -146,12 +158,21 @@ class Certifier:
                 steps=last.steps + point.steps,
                 unproven=met & ~right,
             )
-            kept = tree.where(met | (margins.rounds == 0), point, last)
-            return kept, revised, right | ~met | revised.is_hopeless
+            first, retreats = margins.rounds == 0, carry.retreats + ~met
+            halved = margins._replace(offsets=(margins.offsets + carry.last_met) / 2)
+            settled = right | revised.is_hopeless | (retreats > 0)
+            return _Calibration(
+                tree.where(met | first, point, last),
+                tree.where(met, revised, halved),
+                jnp.where(met, margins.offsets, carry.last_met),
+                retreats,
+                jnp.where(met, settled, first | (retreats > _MOST_RETREATS)),
+            )
 
         margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
         start = Restored(x, margins.offsets, margins.offsets, jnp.int32(0), no, no)
-        return jax.lax.while_loop(lambda carry: ~carry[2], one_round, (start, margins, no))[0]
+        carry = _Calibration(start, margins, margins.offsets, jnp.int32(0), no)
+        return jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry).point
 
     def _constraint_noise(self, x: PyTree) -> Array | float:
         if self.tolerances.feasibility is not None:
