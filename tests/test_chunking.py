@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -37,6 +38,7 @@ def test_an_accelerator_gets_the_whole_batch_at_once():
     assert [loops(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_a_large_batch_with_a_bad_member_is_solved_and_differentiated():
     circle = ep.Problem(lambda x, radius: jnp.sum(x), eq=lambda x, radius: x @ x - radius**2)
     radii = np.geomspace(0.1, 100, SIZE)

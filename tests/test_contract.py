@@ -81,6 +81,7 @@ def test_an_export_that_returns_a_result_is_serialised():
     assert_allclose(result.ineq_multipliers["floor"], 2)
 
 
+@pytest.mark.slow
 def test_optimisers_with_a_key_or_accumulation_and_other_kinds_of_key(tmp_path):
     noisy = optax.MultiSteps(optax.noisy_sgd(0.1, eta=1e-4, key=0), 2)
     problem = ep.Problem(
@@ -114,6 +115,7 @@ def test_a_problem_that_is_dropped_frees_its_program_and_its_data():
     assert data() is None
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     script = (
         "import jax, epsmd_jax as ep\n"

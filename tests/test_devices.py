@@ -14,6 +14,7 @@ import pytest
 import epsmd_jax as ep
 
 
+@pytest.mark.slow
 def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     output = subprocess.check_output(

@@ -11,6 +11,7 @@ from epsmd_jax.diagnostics import check_coherence, check_qualification
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_convex_problem_is_coherent_only_with_an_exact_penalty():
     finding = check_coherence(paper.WEDGE, [0, 0], 10.0, key=KEY)
     assert (finding.violated, finding.witness) == (False, None)

@@ -27,6 +27,7 @@ def closed_form(numbers):
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_active_and_inactive_inequalities_and_bounds_and_a_failed_member(jacobian):
     cases = jnp.array([[2, 1, 1, 3], [0.5, 4, 1, 3], [2, 4, 1, 3], [0.5, 1, 1, 3], [0, 0, -20, 3]])
     derivatives = jax.jit(jax.vmap(jacobian(clipped)))(cases)
@@ -34,6 +35,7 @@ def test_active_and_inactive_inequalities_and_bounds_and_a_failed_member(jacobia
     assert np.isnan(derivatives[-1]).all()
 
 
+@pytest.mark.slow
 def test_hs71_against_finite_differences():
     def answer(constant):
         return ep.solve(speed.HS71, speed.HS71_START, args=(constant,)).x
@@ -43,6 +45,7 @@ def test_hs71_against_finite_differences():
     assert_allclose(slope, (ahead - behind) / 0.002, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_radius_to_second_order():
     def least(radius):
         problem = ep.Problem(
@@ -54,6 +57,7 @@ def test_a_radius_to_second_order():
     assert_allclose(jax.jit(jax.value_and_grad(jax.grad(least)))(2.0), [-6, 2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_entropic_simplex_with_a_zero_weight_and_a_repeated_constraint(dtype):
     def answer(level):
         problem = ep.Problem(
@@ -66,6 +70,7 @@ def test_the_entropic_simplex_with_a_zero_weight_and_a_repeated_constraint(dtype
     assert_allclose(jax.jit(jax.jacrev(answer))(dtype(0.3)), [1, -0.5, -0.5, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_problem_is_solved_iteratively():
     weights = jnp.linspace(1, 3, 1500)
 
@@ -88,6 +93,7 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative_but_its_value_has():
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_a_large_coupled_problem_is_differentiated_through_its_sparse_factorisation():
     # With x₀ fixed, the least Σ(xᵢ₊₁ − xᵢ)² that ends at `end` is a straight line.
     def answer(end):
@@ -101,6 +107,7 @@ def test_a_large_coupled_problem_is_differentiated_through_its_sparse_factorisat
     assert_allclose(jax.jit(jax.grad(answer))(2.0), 1 / 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_a_kink():
     def answer(target):
         return ep.solve(ep.Problem(lambda x: jnp.sum((x - target) ** 2 / 2 + jnp.abs(x))), [0, 0]).x
@@ -108,6 +115,7 @@ def test_a_minimum_on_a_kink():
     assert_allclose(jax.jit(jax.jacfwd(answer))(jnp.array([3.0, 0.5])), [[1, 0], [0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sampled_newsvendor_follows_the_quantile_of_its_demand():
     problem = ep.Problem(
         ep.Expectation(

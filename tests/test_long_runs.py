@@ -49,6 +49,7 @@ def test_progress_shows_the_figures_and_changes_nothing(unbroken, capsys):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["vmap", "jit"])
+@pytest.mark.slow
 def test_progress_for_a_batch(wrap, capsys):
     def solve(start):
         return ep.solve(
@@ -76,6 +77,7 @@ def test_ctrl_c_returns_the_run_so_far(unbroken, monkeypatch):
 
 
 @pytest.mark.parametrize("during_a_write", [False, True])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_write):
     command = [sys.executable, "-m", "tests.long_run", tmp_path, str(STEPS)] + [
         "hang"

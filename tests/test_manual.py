@@ -37,7 +37,12 @@ def _as_a_user_has_jax():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.parent != ROOT else ())
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
 )
 def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -77,11 +82,13 @@ def test_the_demo_matches_slsqp_and_has_error_bars():
         assert np.all(errors.x > 0)
 
 
+@pytest.mark.slow
 def test_the_flax_example_ends_on_its_limit():
     names = example("constrained_flax")
     assert -0.005 <= names["excess_gap"](names["result"].x, *names["data"]).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     with jax.enable_x64():
         names = example("frontier")
@@ -93,6 +100,7 @@ def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     assert_allclose(-frontier.objective[met], reference[met], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_portfolio_matches_cvxpy():
     with jax.enable_x64():
         names = example("portfolio")
@@ -102,6 +110,7 @@ def test_the_portfolio_matches_cvxpy():
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_the_trajectory_matches_ipopt():
     with jax.enable_x64():
         names = example("trajectory")
@@ -110,10 +119,12 @@ def test_the_trajectory_matches_ipopt():
         assert_allclose(result.x, names["solve_with_ipopt"](), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_budget_is_learnt():
     assert_allclose(example("learn_constraint")["budget"], 4.0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_batch():
     command = [sys.executable, ROOT / "examples/two_processes.py"]
     output = subprocess.run(
@@ -128,6 +139,7 @@ def test_two_processes_share_a_batch():
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.slow
 def test_notebook_is_stored_with_its_figures_and_runs_at_a_reduced_size(path, monkeypatch):
     def figures(notebook):
         return sum(

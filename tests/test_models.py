@@ -73,6 +73,7 @@ def with_equinox():
 
 
 @pytest.mark.parametrize("build", [with_flax, with_equinox])
+@pytest.mark.slow
 def test_batch_norm_and_dropout_end_feasible_as_the_model_will_be_used(build, tmp_path):
     apply, params, state = build()
 
@@ -101,6 +102,7 @@ def test_batch_norm_and_dropout_end_feasible_as_the_model_will_be_used(build, tm
         chex.assert_trees_all_equal(halfway.model_state, result.model_state)
 
 
+@pytest.mark.slow
 def test_poisson_is_met_to_an_accuracy_that_the_message_gives():
     problem, error = models.poisson(1)
     result = ep.solve(problem, models.first_layers((1, 16, 16, 1), 1), max_steps=15)

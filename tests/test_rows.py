@@ -23,6 +23,7 @@ def uncovered(corner, points):
 CORNER = ep.Problem(lambda corner, points: jnp.sum(corner), ineq=ep.PerRow(uncovered, 256))
 
 
+@pytest.mark.slow
 def test_a_minimax_fit_matches_highs_with_a_multiplier_for_each_row(dtype):
     random = np.random.default_rng(0)
     inputs = random.normal(size=(20_000, 4)) * [1, 10, 100, 0.1]
@@ -45,6 +46,7 @@ def test_a_minimax_fit_matches_highs_with_a_multiplier_for_each_row(dtype):
     assert dtype == jnp.float32 or np.allclose(multipliers, -reference.ineqlin.marginals, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_optimiser_and_restore_end_feasible_on_all_rows():
     trained = ep.solve(CORNER, [0, 0], args=(POINTS,), key=KEY, method=ADAM, max_steps=3000)
     restored = ep.restore(CORNER, [0, 0], args=(POINTS,))

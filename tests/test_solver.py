@@ -126,6 +126,7 @@ def test_a_problem_is_an_immutable_pytree():
         problem.eq = jnp.sum
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_max_steps():
     def lowered(max_steps):
         return jax.jit(lambda start: run(start=start, max_steps=max_steps).x).lower(0.0).compile()

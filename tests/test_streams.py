@@ -81,6 +81,7 @@ class Dying:
             yield batch
 
 
+@pytest.mark.slow
 def test_a_trained_model_is_feasible_and_a_killed_run_resumes(stream, data, in_memory, tmp_path):
     def train(args, **options):
         return ep.solve(PROBLEM, np.zeros(3), args=args, method=ADAM, max_steps=300, **options)
@@ -110,6 +111,7 @@ class Generated:
             yield np.random.default_rng(seed).normal(size=(2000, 3)), np.ones(2000)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_as_the_data_grows_tenfold():
     def peak(count):
         tracemalloc.start()

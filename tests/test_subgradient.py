@@ -85,6 +85,7 @@ def test_lazy_steps_remember_what_the_domain_cut_off(lazy, expected):
     assert_allclose(state.x, expected)
 
 
+@pytest.mark.slow
 def test_under_noise_the_penalty_rises_to_an_exact_value_and_stops(dtype):
     problem = ep.Problem(
         ep.Expectation(

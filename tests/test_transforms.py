@@ -184,6 +184,7 @@ def assert_fits_with_the_mean_capped(outputs):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_a_flax_nnx_optimizer():
     with jax.numpy_rank_promotion("allow"):
         rngs = nnx.Rngs(0)

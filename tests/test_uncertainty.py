@@ -69,6 +69,7 @@ ENTRANCES = {
 
 
 @pytest.mark.parametrize("entrance", ENTRANCES)
+@pytest.mark.slow
 def test_a_count_holds_on_the_population_with_little_to_spare(entrance):
     scores = np.random.default_rng(0).normal(size=(60, 3000))
     results = jax.vmap(lambda s: ENTRANCES[entrance](s, confidence=0.95))(scores)
@@ -85,6 +86,7 @@ def test_too_little_data_has_its_own_status(entrance):
     assert "Add rows" in result.message
 
 
+@pytest.mark.slow
 def test_several_expectations_hold_together():
     problem = ep.Problem(
         lambda x: -jnp.sum(x),

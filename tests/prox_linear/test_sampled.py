@@ -51,6 +51,7 @@ def test_a_short_or_infeasible_run_is_no_success():
     assert_allclose(infeasible.violation, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_entropic_simplex_in_float32():
     target = np.array([0.9, 0.5, 0.3, -0.5], np.float32)
     objective = noisy(lambda x: jnp.sum((x - target) ** 2), 4, 0.3, jnp.float32)
@@ -72,6 +73,7 @@ def test_nan_from_a_step_or_a_sample_is_survived_and_from_the_start_is_reported(
     assert (failed.status, failed.x) == (ep.Status.NOT_FINITE, -1)
 
 
+@pytest.mark.slow
 def test_an_entry_with_a_weak_force_and_far_to_go_is_not_starved():
     # A newsvendor orders the quantile `1 − cost/price` of each product's demand.
     prices, costs, most = np.array([[30.0, 12, 80], [10, 7, 55], [800, 3000, 120]])
@@ -93,6 +95,7 @@ def test_an_entry_with_a_weak_force_and_far_to_go_is_not_starved():
         "chance constraint",
     ],
 )
+@pytest.mark.slow
 def test_the_answer_is_as_good_as_the_optimum_of_the_mean_of_its_draws(name):
     program = stochastic.PROGRAMS[name]()
     ours, yardstick = [], []
@@ -144,6 +147,7 @@ def test_a_run_in_pieces_equals_an_unbroken_one_and_says_how_far_it_is():
     chex.assert_trees_all_close(solve(state=part.state).state, whole.state, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_draws():
     def memory(draws):
         solve = jax.jit(

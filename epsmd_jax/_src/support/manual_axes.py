@@ -26,7 +26,10 @@ def on_each_device(function: Callable[[list[Any]], Output], inputs: list[Any]) -
     if not axes:
         return function(inputs)
     kinds = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), inputs
+        lambda a: jax.ShapeDtypeStruct(
+            a.shape, a.dtype, weak_type=a.weak_type, sharding=jax.typeof(a).sharding
+        ),
+        inputs,
     )
     traced, shape = jax.make_jaxpr(function, return_shape=True)(kinds)
     return jax.tree.unflatten(
