@@ -19,7 +19,7 @@ from bench.peers import sample_average
 from bench.problems import stochastic
 
 DRAWS, SEEDS, BATCH = (2**9, 2**12, 2**15), 10, 16
-ADAM_SETTINGS = tuple(itertools.product((1e-3, 1e-2, 1e-1), (0.1, 1.0, 10.0)))
+ADAM_SETTINGS = tuple(itertools.product((3e-4, 1e-3, 3e-3, 1e-2), (0.01, 0.1, 1.0, 10.0, 100.0)))
 SLSQP_TOLERANCES = (1e-5, 1e-7, 1e-9)
 
 
