@@ -61,8 +61,9 @@ def accuracy_of(name: str, seeds: int) -> dict:
     for bits in (64, 32):
         with jax.enable_x64(bits == 64):
             results, seconds = _ours(name, seeds)
+            # JAX remembers a NumPy constant's precision, so each gets a problem of its own.
             draws = sample_average.same_draws(
-                program.problem, program.start.astype(results[0].x.dtype), DRAWS
+                stochastic.PROGRAMS[name]().problem, program.start.astype(results[0].x.dtype), DRAWS
             )
         best = []
         for seed in range(seeds):
