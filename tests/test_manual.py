@@ -37,12 +37,7 @@ def _as_a_user_has_jax():
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.parent != ROOT else ())
-        for page in PAGES
-        if "```python" in page.read_text()
-    ],
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
