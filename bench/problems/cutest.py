@@ -56,9 +56,11 @@ def load(title: str, optimum: float) -> Case:
     has_eq, has_ineq = (part is not None for part in jax.eval_shape(source.constraint, source.y0))
     bounds = source.bounds
     problem = ep.Problem(
-        lambda x: jnp.reshape(source.objective(x, source.args), ()),
-        eq=(lambda x: ravel_pytree(source.constraint(x)[0])[0]) if has_eq else None,
-        ineq=(lambda x: -ravel_pytree(source.constraint(x)[1])[0]) if has_ineq else None,
+        lambda x: jnp.reshape(source.objective(jnp.asarray(x), source.args), ()),
+        eq=(lambda x: ravel_pytree(source.constraint(jnp.asarray(x))[0])[0]) if has_eq else None,
+        ineq=(lambda x: -ravel_pytree(source.constraint(jnp.asarray(x))[1])[0])
+        if has_ineq
+        else None,
         domain=ep.Reals() if bounds is None else ep.Box(*(np.asarray(b, float) for b in bounds)),
     )
     return Case(problem, start, optimum)
