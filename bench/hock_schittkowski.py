@@ -19,7 +19,7 @@ import numpy as np
 
 import epsmd_jax as ep
 from bench import harness
-from bench.peers import classical, in_jax
+from bench.peers import classical, in_jax, ipopt
 from bench.problems.hock_schittkowski import OPTIMA, Case, in_random_units, load
 from bench.problems.paper import with_gradient_noise
 
@@ -151,7 +151,7 @@ SOLVERS = {
     "ProxLinear-rescaled": prox_linear_rescaled,
     "SLSQP": _classical(classical.slsqp),
     "SLSQP-on-the-mean": slsqp_on_the_mean,
-    "Ipopt": _classical(classical.ipopt),
+    "Ipopt": _classical(ipopt.with_dense_derivatives),
     "slsqp-jax": slsqp_jax,
     "Adam-Lagrangian": adam,
     "Subgradient": subgradient,

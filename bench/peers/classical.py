@@ -1,14 +1,11 @@
-"""SciPy's SLSQP and Ipopt, with derivatives from JAX."""
+"""SciPy's SLSQP, with derivatives from JAX."""
 
-import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import epsmd_jax as ep
-
-IPOPT_QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
 def box_bounds(problem: ep.Problem, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,70 +57,3 @@ def slsqp(d: Derivatives, noise: float, seed: int) -> np.ndarray:
         method="SLSQP",
         options={"maxiter": 1000, "ftol": 1e-10},
     ).x
-
-
-class _Callback(casadi.Callback):
-    def __init__(self, name, function, inputs, outputs):
-        super().__init__()
-        self.function, self.inputs, self.outputs = function, inputs, outputs
-        self.construct(name, {})
-
-    def get_n_in(self):
-        return len(self.inputs)
-
-    def get_n_out(self):
-        return len(self.outputs)
-
-    def get_sparsity_in(self, index):
-        return casadi.Sparsity.dense(self.inputs[index])
-
-    def get_sparsity_out(self, index):
-        return self.outputs[index]
-
-    def eval(self, arguments):
-        values = self.function(*(np.array(argument).ravel() for argument in arguments))
-        pairs = zip(values, self.outputs, strict=True)
-        return [casadi.project(casadi.DM(np.array(value)), shape) for value, shape in pairs]
-
-
-def ipopt(d: Derivatives, noise: float, seed: int) -> np.ndarray:
-    """With the exact Hessian. Under noise it never stops by itself, so it gets 50 iterations."""
-    random, n, m, dense = np.random.default_rng(seed), d.start.size, d.size, casadi.Sparsity.dense
-    values = _Callback(
-        "values", lambda x: (d.objective(x), d.constraints(x)), [n], [dense(1), dense(m)]
-    )
-    derivatives = {
-        "grad_f": _Callback(
-            "grad_f",
-            lambda x, _: (d.objective(x), d.gradient(x, noise, random)),
-            [n, 0],
-            [dense(1), dense(n)],
-        ),
-        "jac_g": _Callback(
-            "jac_g", lambda x, _: (d.constraints(x), d.jacobian(x)), [n, 0], [dense(m), dense(m, n)]
-        ),
-        "hess_lag": _Callback(
-            "hess_lag",
-            lambda x, _, w, lam: (d.hessian(x, w[0], lam),),
-            [n, 0, 1, m],
-            [casadi.Sparsity.upper(n)],
-        ),
-    }
-    x = casadi.MX.sym("x", n)
-    objective, constraints = values(x)
-    options = {
-        "ipopt.max_iter": 50 if noise else 1000,
-        "ipopt.bound_relax_factor": 0,
-        "ipopt.constr_viol_tol": 1e-7,
-    }
-    options |= {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
-    solver = casadi.nlpsol(
-        "ipopt",
-        "ipopt",
-        {"x": x, "f": objective, "g": constraints},
-        IPOPT_QUIET | options | derivatives,
-    )
-    lowest = np.where(np.arange(m) < d.num_eq, 0, -np.inf)
-    return np.array(
-        solver(x0=d.start, lbx=d.bounds[0], ubx=d.bounds[1], lbg=lowest, ubg=0)["x"]
-    ).ravel()

@@ -1,4 +1,4 @@
-"""Ipopt on large problems, through CasADi, with derivatives compiled by JAX."""
+"""Ipopt through CasADi, with derivatives compiled by JAX."""
 
 from collections.abc import Callable
 
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import epsmd_jax as ep
-from bench.peers.classical import IPOPT_QUIET, box_bounds
+from bench.peers.classical import Derivatives, box_bounds
 
+IPOPT_QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+_STRICT = {"ipopt.bound_relax_factor": 0, "ipopt.constr_viol_tol": 1e-7}
 _DENSE = casadi.Sparsity.dense
 
 
@@ -44,14 +46,55 @@ class _Callback(casadi.Callback):
         return 0
 
 
-def _solver(size: int, rows: int, values: Callable, derivatives: dict, options: dict) -> Callable:
+def _solver(
+    size: int,
+    rows: int,
+    values: Callable,
+    gradient: Callable,
+    jacobian: tuple[Callable, casadi.Sparsity],
+    hessian: tuple[Callable, casadi.Sparsity] | None,
+    options: dict,
+) -> Callable:
+    """`gradient` and `jacobian` give the values too. A matrix comes as its entries, by columns."""
     callback = _Callback("values", values, [size], [_DENSE(1), _DENSE(rows)])
+    functions = {
+        "grad_f": (lambda x, _: gradient(x), [size, 0], [_DENSE(1), _DENSE(size)]),
+        "jac_g": (lambda x, _: jacobian[0](x), [size, 0], [_DENSE(rows), jacobian[1]]),
+    }
+    if hessian is not None:
+        functions["hess_lag"] = (
+            lambda x, _, *weights: (hessian[0](x, *weights),),
+            [size, 0, 1, rows],
+            [hessian[1]],
+        )
+    derivatives = {name: _Callback(name, *parts) for name, parts in functions.items()}
     x = casadi.MX.sym("x", size)
     model = dict(zip("xfg", (x, *callback(x)), strict=True))
     options = options | {"no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
     solver = casadi.nlpsol("ipopt", "ipopt", model, IPOPT_QUIET | options | derivatives)
+
     # The callbacks must live as long as the solver.
-    return lambda _kept=(callback, derivatives), **inputs: solver(**inputs)["x"].full().ravel()
+    def solve(start, bounds, num_eq: int, _kept=(callback, derivatives)) -> np.ndarray:
+        lowest = np.where(np.arange(rows) < num_eq, 0, -np.inf)
+        return solver(x0=start, lbx=bounds[0], ubx=bounds[1], lbg=lowest, ubg=0)["x"].full().ravel()
+
+    return solve
+
+
+def with_dense_derivatives(d: Derivatives, noise: float, seed: int) -> np.ndarray:
+    """With the exact Hessian. Under noise it never stops by itself, so it gets 50 iterations."""
+    random, size = np.random.default_rng(seed), d.start.size
+    triangle = np.tril_indices(size)
+    solve = _solver(
+        size,
+        d.size,
+        lambda x: (d.objective(x), d.constraints(x)),
+        lambda x: (d.objective(x), d.gradient(x, noise, random)),
+        (lambda x: (d.constraints(x), np.asarray(d.jacobian(x)).T), _DENSE(d.size, size)),
+        (lambda x, w, y: np.asarray(d.hessian(x, w[0], y))[triangle], casadi.Sparsity.upper(size)),
+        _STRICT | {"ipopt.max_iter": 50 if noise else 1000},
+    )
+    return solve(d.start, d.bounds, d.num_eq)
 
 
 def _by_columns(pattern, keep: np.ndarray) -> tuple[casadi.Sparsity, np.ndarray]:
@@ -82,37 +125,17 @@ def with_sparse_derivatives(problem: ep.Problem, start: np.ndarray, seconds: flo
     hessian_shape, hessian_order = _by_columns(
         second.sparsity, second.sparsity.rows <= second.sparsity.cols
     )
-    functions = {
-        "grad_f": (
-            lambda x, _: jax.value_and_grad(problem.objective)(x),
-            [size, 0],
-            [_DENSE(1), _DENSE(size)],
-        ),
-        "jac_g": (
-            lambda x, _: (constraints(x), jacobian(x).data[jacobian_order]),
-            [size, 0],
-            [_DENSE(rows), jacobian_shape],
-        ),
-        "hess_lag": (
-            lambda x, _, *weights: (hessian(x, *weights).data[hessian_order],),
-            [size, 0, 1, rows],
-            [hessian_shape],
-        ),
-    }
-    derivatives = {
-        name: _Callback(name, jax.jit(fn), *shapes) for name, (fn, *shapes) in functions.items()
-    }
-    options = {
-        "ipopt.max_wall_time": seconds,
-        "ipopt.bound_relax_factor": 0,
-        "ipopt.constr_viol_tol": 1e-7,
-    }
     solve = _solver(
-        size, rows, jax.jit(lambda x: (problem.objective(x), constraints(x))), derivatives, options
+        size,
+        rows,
+        jax.jit(lambda x: (problem.objective(x), constraints(x))),
+        jax.jit(jax.value_and_grad(problem.objective)),
+        (jax.jit(lambda x: (constraints(x), jacobian(x).data[jacobian_order])), jacobian_shape),
+        (jax.jit(lambda *inputs: hessian(*inputs).data[hessian_order]), hessian_shape),
+        _STRICT | {"ipopt.max_wall_time": seconds},
     )
-    lower, upper = box_bounds(problem, size)
-    lowest = np.where(np.arange(rows) < (problem.eq(start).size if problem.eq else 0), 0, -np.inf)
-    return lambda: solve(x0=start, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
+    bounds, num_eq = box_bounds(problem, size), problem.eq(start).size if problem.eq else 0
+    return lambda: solve(start, bounds, num_eq)
 
 
 def _folded(function: Callable) -> Callable:
@@ -129,19 +152,13 @@ def limited_memory(
     objective: Callable, row: Callable, slope: Callable, start: np.ndarray, bounds, tolerance: float
 ) -> np.ndarray:
     """For one inequality. `objective` gives a value and a gradient."""
-    size = start.size
-    derivatives = {
-        "grad_f": _Callback(
-            "grad_f", lambda x, _: objective(x), [size, 0], [_DENSE(1), _DENSE(size)]
-        ),
-        "jac_g": _Callback(
-            "jac_g", lambda x, _: (row(x), slope(x)), [size, 0], [_DENSE(1), _DENSE(1, size)]
-        ),
-    }
     options = {
         "ipopt.hessian_approximation": "limited-memory",
         "ipopt.tol": max(tolerance, 1e-9),
         "ipopt.max_iter": 300,
     }
-    solve = _solver(size, 1, lambda x: (objective(x)[0], row(x)), derivatives, options)
-    return solve(x0=start, lbx=bounds[0], ubx=bounds[1], lbg=-np.inf, ubg=0)
+    jacobian = lambda x: (row(x), slope(x)), _DENSE(1, start.size)
+    solve = _solver(
+        start.size, 1, lambda x: (objective(x)[0], row(x)), objective, jacobian, None, options
+    )
+    return solve(start, bounds, 0)

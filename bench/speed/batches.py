@@ -11,7 +11,7 @@ import scipy.optimize
 
 import epsmd_jax as ep
 from bench import harness
-from bench.peers.classical import IPOPT_QUIET
+from bench.peers.ipopt import IPOPT_QUIET
 from bench.problems import speed
 
 BATCH = 4096

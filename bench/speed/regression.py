@@ -12,7 +12,7 @@ import scipy.optimize
 
 import epsmd_jax as ep
 from bench import harness
-from bench.peers.classical import IPOPT_QUIET
+from bench.peers.ipopt import IPOPT_QUIET
 from bench.problems import paper
 
 LIMIT = 90

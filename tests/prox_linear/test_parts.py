@@ -88,7 +88,12 @@ def test_penalty_rises_on_a_stall_jumps_on_a_stray_and_sinks_to_the_demand():
 
     def adapt(stalled=NO, straying=NO, demand=50.0, force=1.0):
         return penalty_rule.adapt(
-            weights, stalled=stalled, straying=straying, demand=demand, force=force, scattered=False
+            weights,
+            stalled=stalled,
+            straying=straying,
+            demand=demand,
+            force=force,
+            combinatorial=False,
         ).penalty
 
     assert adapt() == 100

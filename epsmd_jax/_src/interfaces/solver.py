@@ -121,14 +121,13 @@ def solve(
 
 def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
     """Whether to run in chunks, so that Ctrl-C is heard. A few Newton steps are not worth it."""
-    method = setup.method
-    is_default = (
-        isinstance(method, ProxLinear) and method.optimizer is None and method.step_size is None
-    )
-    numbers = tree.size([leaf for leaf in jax.tree.leaves(setup.args) if is_number(leaf)])
-    is_large = tree.size(x0) > _MOST_VARIABLES_AT_ONCE or numbers > _MOST_NUMBERS_AT_ONCE
-    return not is_traced((setup, x0, others)) and (
-        not is_default or is_large or plan.marks[-1] > _DEFAULT_STEPS
+    if is_traced((setup, x0, others)):
+        return False
+    return (
+        not setup.method._takes_few_steps
+        or plan.marks[-1] > _DEFAULT_STEPS
+        or tree.size(x0) > _MOST_VARIABLES_AT_ONCE
+        or tree.size(list(filter(is_number, jax.tree.leaves(setup.args)))) > _MOST_NUMBERS_AT_ONCE
     )
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import jaxprs, tree
 from epsmd_jax._src.support.staging import until_all_done
 
 Functions = Callable[[Array], tuple[Array, Array]]
@@ -24,7 +24,8 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_REFINEMENTS = 30
 _REFINED = 1e-3
-_PRODUCTS_AT_ONCE = 128
+_ALWAYS_AT_ONCE, _MOST_AT_ONCE = 32, 128
+_CACHED_NUMBERS = 2**16
 
 
 class Slopes(NamedTuple):
@@ -78,11 +79,20 @@ def padding(like: Array) -> float:
     return 1e-9 if tree.eps(like) < 1e-10 else 1e-3
 
 
+def _group_size(operator: Callable[[Array], Any], seeds: Array) -> int:
+    """On a CPU, products with large intermediates are quickest a few at a time, in the cache."""
+    if len(seeds) <= _ALWAYS_AT_ONCE or jax.default_backend() != "cpu":
+        return _MOST_AT_ONCE
+    return max(1, min(_CACHED_NUMBERS // jaxprs.largest_result(operator, seeds[0]), _MOST_AT_ONCE))
+
+
 def products(operator: Callable[[Array], Any], seeds: Array) -> Any:
     """`operator` on each row of `seeds`, in groups that bound the memory."""
-    if len(seeds) <= _PRODUCTS_AT_ONCE:
+    groups = -(-len(seeds) // _group_size(operator, seeds))
+    if groups <= 1:
         return jax.vmap(operator)(seeds)
-    groups = -(-len(seeds) // _PRODUCTS_AT_ONCE)
+    if groups == len(seeds):
+        return jax.lax.map(operator, seeds)
     padded = jnp.pad(seeds, ((0, -len(seeds) % groups), (0, 0))).reshape(groups, -1, seeds.shape[1])
     images = jax.lax.map(jax.vmap(operator), padded)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(seeds)], images)

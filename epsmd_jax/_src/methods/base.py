@@ -35,10 +35,10 @@ class Stepper(abc.ABC):
     # Whether the steps choose their own samples, from the run's key, and end on a test of their
     # own. Only then may the answer be differentiated, and then they alone may declare convergence.
     is_exact = False
-    # Whether `rush` is written. It pays where a step costs about as much as its checks.
-    can_rush = False
+    # Whether `unchecked_step` is written. It pays where a step costs about as much as its checks.
+    has_unchecked_step = False
     # Whether the iterates keep crossing the constraints, and the last is the answer all the same.
-    zigzags = False
+    oscillates = False
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any:
@@ -48,7 +48,7 @@ class Stepper(abc.ABC):
     def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
         """The next state and a verdict. A step that fails returns the last good state."""
 
-    def rush(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+    def unchecked_step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
         """`step` without its checks, and a number that is not finite if one of them would fail.
 
         A failure may instead leave a lasting NaN or infinity in the state.
@@ -84,6 +84,11 @@ class Method(Node):
 
     def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
         raise NotImplementedError
+
+    @property
+    def _takes_few_steps(self) -> bool:
+        """Whether a run usually ends by itself, long before its budget."""
+        return False
 
     def _requirements(self) -> Iterable[checks.Requirement]:
         return ()

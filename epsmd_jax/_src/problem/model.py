@@ -116,8 +116,7 @@ class Model:
         if not self.per_row and self.layout_on(self._any_sample()) != on_all_rows:
             raise ValueError(
                 "A `Minibatch` constraint must return the same shape however many rows it gets. "
-                "For "
-                "a constraint on each row, use `PerRow(fn, size)`."
+                "For a constraint on each row, use `PerRow(fn, size)`."
             )
 
     @functools.cached_property

@@ -24,25 +24,19 @@ class Best(NamedTuple):
         return tree.where(better & jnp.isfinite(other.objective + other.violation), other, self)
 
     def instead_of(
-        self, found: Certificate, history: History, layout: Layout, zigzags: bool
+        self, found: Certificate, history: History, layout: Layout, oscillates: bool
     ) -> Certificate:
         """This point, if `found` is infeasible and some record clearly beats it on both counts.
 
-        Some record always beats a zigzag by chance, so that must also end worse than it began.
+        A run that `oscillates` is always beaten by chance, so it must also end worse than it began.
         """
         violation = tree.max_abs(layout.clip(found.constraints))
         beaten = jnp.any(
             (2 * history.violation < violation) & (history.objective < found.objective)
         )
-        if zigzags:
+        if oscillates:
             beaten &= violation > history.violation[0]
-        fallback = found._replace(
-            x=self.x,
-            objective=self.objective,
-            constraints=self.constraints,
-            stationarity=jnp.full_like(violation, jnp.inf),
-            stationary=jnp.asarray(False),
-        )
+        fallback = found.at(self.x, self.objective, self.constraints)
         return tree.where(
             beaten & jnp.any(found.violated(layout)) & (self.violation < violation), fallback, found
         )

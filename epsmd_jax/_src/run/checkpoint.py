@@ -223,8 +223,7 @@ def _local_path(folder: Folder) -> Path:
     if url.scheme != "file" or url.netloc not in ("", "localhost"):
         raise CheckpointError(
             "A checkpoint needs a folder on a mounted file system, or a `file://` URL; got "
-            f"{name}. "
-            "Mount the bucket, or save locally and copy the folder."
+            f"{name}. Mount the bucket, or save locally and copy the folder."
         )
     return Path(urllib.request.url2pathname(url.path))
 

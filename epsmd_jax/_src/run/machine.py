@@ -228,27 +228,29 @@ class Machine:
                 first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
             )
 
-        if not self.stepper.can_rush:
+        if not self.stepper.has_unchecked_step:
             return check_from(0, state)
         # Two steps a turn halve the cost of the loop itself, which only a small step notices.
         stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
 
-        def rush(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        def unchecked_turn(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             inner, alarms = carry
             for index in (turn * stride + offset for offset in range(stride)):
-                inner, alarm = self.stepper.rush(inner, state.steps + index, sample(index))
+                inner, alarm = self.stepper.unchecked_step(
+                    inner, state.steps + index, sample(index)
+                )
                 alarms += alarm
             return inner, alarms
 
         # Run the block unchecked, and again with checks only if something went wrong in it.
         covered = length // stride * stride
         inner, alarms = jax.lax.fori_loop(
-            0, length // stride, rush, (state._inner, jnp.zeros((), self.model.dtype))
+            0, length // stride, unchecked_turn, (state._inner, jnp.zeros((), self.model.dtype))
         )
         again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
-        rushed = state._replace(steps=state.steps + covered, _inner=inner)
+        unchecked = state._replace(steps=state.steps + covered, _inner=inner)
         return check_from(
-            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, rushed)
+            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, unchecked)
         )
 
     def observe(self, state: State, with_x: bool) -> tuple[History, Best | None]:
@@ -349,7 +351,7 @@ class Machine:
             )
         if best is not None:
             certificate = best.instead_of(
-                certificate, history, self.model.layout, self.stepper.zigzags
+                certificate, history, self.model.layout, self.stepper.oscillates
             )
         running = state._verdict == Status.RUNNING
         feasible = certificate.is_feasible(self.model.layout)

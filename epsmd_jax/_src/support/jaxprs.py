@@ -55,6 +55,12 @@ def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:
     return set(map(name_of, equations(traced.jaxpr)))
 
 
+def largest_result(function: Callable[..., PyTree], *example: Any) -> int:
+    """The size of the largest array that it computes."""
+    results = (v for e in equations(jax.make_jaxpr(function)(*example).jaxpr) for v in e.outvars)
+    return max([1, *(getattr(result.aval, "size", 1) for result in results)])
+
+
 def has_forward_mode(names: set[str]) -> bool:
     """For a function made of these primitives."""
     return not any(

@@ -107,7 +107,7 @@ class NewtonSystem:
         walls = here.geometry.on_entries(self.duals / self.gaps, signed=False)
         walls = jnp.where(here.geometry.pinned, self.metric / eps**1.5, walls)
         walls += _ROUNDINGS * eps * here.curvature
-        hopeless = ~(tree.total(walls + self.metric) < jnp.inf)
+        overflowed = ~(tree.total(walls + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
         resumed = jnp.where(state.last_shift > 0, state.last_shift / _SHIFT_DECAY, _FIRST_SHIFT)
 
@@ -118,7 +118,7 @@ class NewtonSystem:
 
         def attempt(last: _Attempt) -> _Attempt:
             factors, definite = factor(last.shift)
-            done = definite | hopeless | (last.failures >= _MOST_ATTEMPTS)
+            done = definite | overflowed | (last.failures >= _MOST_ATTEMPTS)
             shift = jnp.where(done, last.shift, jnp.maximum(_SHIFT_GROWTH * last.shift, resumed))
             return _Attempt(factors, shift, last.failures + ~done, done)
 

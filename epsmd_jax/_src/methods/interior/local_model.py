@@ -13,8 +13,8 @@ from epsmd_jax._src.support import tree
 # An entry's own size is trusted unless the functions suggest one over this many times larger.
 _MOST_ENLARGEMENT = 100.0
 _SUGGESTED_SHARE = 0.1
-# An entry that has shrunk keeps this share of its size, so that a minimum at zero has a scale.
 _MOST_BEND = 100.0
+# An entry that has shrunk keeps this share of its size, so that a minimum at zero has a scale.
 _LEAST_SHARE = 1e-3
 
 

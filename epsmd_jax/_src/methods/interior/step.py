@@ -15,7 +15,6 @@ from epsmd_jax._src.methods.interior.geometry import Geometry
 from epsmd_jax._src.methods.interior.local_model import LocalModel, known_sizes
 from epsmd_jax._src.methods.interior.search import LineSearch, Trial
 from epsmd_jax._src.methods.interior.state import InteriorState
-from epsmd_jax._src.methods.interior.stopping import Outlook
 from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.local_step import Facts, Goal, LocalStep, Report
 from epsmd_jax._src.problem.approximation import Approximation, Evaluate
@@ -96,6 +95,7 @@ class InteriorStep(LocalStep):
             fresh, lambda: self._enter(geometry, state), (state.point, state.sizes)
         )
         here, error = self._model(geometry, problem, state, point, sizes)
+        # The branch gets a copy, so that none of its tracers is cached in `here`.
         state = when_any(fresh, lambda: _begin(dataclasses.replace(here), state), state)
         here = dataclasses.replace(
             here,
@@ -126,37 +126,13 @@ class InteriorStep(LocalStep):
         noise = _noise_gain(system, error)
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
         outlook = stopping.assess(system, direction, goal, kicking, self._meets_tolerance(system))
-        search = LineSearch.along(system, direction)
-        trial = search.run(evaluate, outlook)
-        stepped, verdict = self._advance(search, outlook, trial, goal, kicking)
+        search = LineSearch.along(system, direction, outlook)
+        trial = search.run(evaluate)
+        stepped, verdict = self._advance(search, trial, goal, kicking)
 
-        # A point with no derivative is backed away from. One on a bound only served to find sizes.
-        sound = tree.all_finite((here.slopes.objective, here.scale, here.units))
-        waiting = fresh & jnp.any(system.gaps <= 0) & (before.sizes[0] == 0)
-        rows = self.model.layout
-        fault = status.blame(
-            here.slopes.objective, here.slopes.values[: rows.size], rows.num_eq, sound
-        )
-        retreated = before._replace(
-            point=state.previous,
-            previous=state.previous,
-            x=tree.where(fresh & (before.idle > 0), before.x, self.chart.to_x(state.previous)),
-            sizes=state.sizes,
-            damping=10 * state.damping + _FIRST_DAMPING,
-            idle=before.idle + ~waiting,
-        )
-        hopeless = (
-            ~sound
-            & ~waiting
-            & (
-                (before.idle >= stopping.MOST_IDLE_STEPS)
-                | (fresh & ~tree.all_finite((here.slopes.objective, here.slopes.values)))
-            )
-        )
-        proceeding = sound & ~waiting
-        stepped = tree.where(proceeding, stepped, tree.where(hopeless, before, retreated))
+        proceeding, retreated, failure = self._retreat(system, before)
         report = Report(
-            verdict=status.first_of((proceeding, verdict), (hopeless, fault)),
+            verdict=jnp.where(proceeding, verdict, failure),
             settled=proceeding & outlook.settled,
             gain=jnp.where(proceeding, outlook.gain + outlook.gap, jnp.inf),
             value=here.value + jnp.abs(here.slopes.objective),
@@ -168,7 +144,35 @@ class InteriorStep(LocalStep):
             ),
             struggling=~proceeding | (trial.share < 1),
         )
-        return stepped, report
+        return tree.where(proceeding, stepped, retreated), report
+
+    def _retreat(
+        self, system: NewtonSystem, before: InteriorState
+    ) -> tuple[Array, InteriorState, Array]:
+        """Whether the step stands; and if not, the state and the verdict in its place.
+
+        A point with no derivative is backed away from. One on a bound only served to find sizes.
+        """
+        here, state, rows, fresh = system.here, system.state, self.model.layout, before.barrier == 0
+        objective, values = here.slopes.objective, here.slopes.values
+        sound = tree.all_finite((objective, here.scale, here.units))
+        waiting = fresh & jnp.any(system.gaps <= 0) & (before.sizes[0] == 0)
+        retreated = before._replace(
+            point=state.previous,
+            previous=state.previous,
+            x=tree.where(fresh & (before.idle > 0), before.x, self.chart.to_x(state.previous)),
+            sizes=state.sizes,
+            damping=10 * state.damping + _FIRST_DAMPING,
+            idle=before.idle + ~waiting,
+        )
+        undefined_start = fresh & ~tree.all_finite((objective, values))
+        failed = ~sound & ~waiting & ((before.idle >= stopping.MOST_IDLE_STEPS) | undefined_start)
+        fault = status.blame(objective, values[: rows.size], rows.num_eq, sound)
+        return (
+            sound & ~waiting,
+            tree.where(failed, before, retreated),
+            status.first_of((failed, fault)),
+        )
 
     def _enter(self, geometry: Geometry, state: InteriorState) -> tuple[Array, Array]:
         """A point strictly inside the domain, wherever there is a length to measure that by."""
@@ -238,22 +242,17 @@ class InteriorStep(LocalStep):
         return kkt.stationarity_at(domain, x, gradient) <= self.tolerances.optimality
 
     def _advance(
-        self, search: LineSearch, outlook: Outlook, trial: Trial, goal: Goal, kicking: Array
+        self, search: LineSearch, trial: Trial, goal: Goal, kicking: Array
     ) -> tuple[InteriorState, Array]:
-        system, direction, state, here = (
-            search.system,
-            search.direction,
-            search.system.state,
-            search.system.here,
-        )
-        geometry = here.geometry
+        system, direction, outlook = search.system, search.direction, search.outlook
+        state, here, geometry = system.state, system.here, system.here.geometry
         point, slacks = tree.where(
             trial.accepted, (trial.point, trial.slacks), (here.point, state.slacks)
         )
         share = trial.share * search.longest
         least = jnp.where(goal.final, 1e-3, 0.5).astype(share.dtype) * outlook.target
         barrier, turns = rules.next_barrier(system, outlook, least, search.inside)
-        bound_duals, multipliers = _dual_step(search, outlook, share, geometry.gaps(point, slacks))
+        bound_duals, multipliers = _dual_step(search, geometry.gaps(point, slacks))
 
         left = outlook.gain + outlook.gap
         fell = trial.accepted & (trial.decrease > outlook.cancellation)
@@ -265,11 +264,14 @@ class InteriorStep(LocalStep):
             | ((outlook.strength > 2 * state.strength) & ~nearly_feasible)
         )
         idle = jnp.where(progressed, 0, state.idle + 1)
-        stuck = outlook.cornered | (idle >= stopping.MOST_IDLE_STEPS)
+        stuck = outlook.locally_infeasible | (idle >= stopping.MOST_IDLE_STEPS)
         verdict = status.first_of(
             (outlook.converged, Status.CONVERGED),
             (stuck & outlook.feasible, Status.STALLED),
-            (stuck & state.in_user_units & ~outlook.cornered & nearly_feasible, Status.STALLED),
+            (
+                stuck & state.in_user_units & ~outlook.locally_infeasible & nearly_feasible,
+                Status.STALLED,
+            ),
             (stuck & state.in_user_units, Status.INFEASIBLE),
         )
         length = jnp.where(trial.accepted, share * search.length, 0)
@@ -339,11 +341,9 @@ def _begin(here: LocalModel, state: InteriorState) -> InteriorState:
     )
 
 
-def _dual_step(
-    search: LineSearch, outlook: Outlook, share: Array, gaps: Array
-) -> tuple[Array, Array]:
+def _dual_step(search: LineSearch, gaps: Array) -> tuple[Array, Array]:
     system, direction, geometry = search.system, search.direction, search.system.here.geometry
-    state = system.state
+    state, outlook = system.state, search.outlook
     central = state.barrier / gaps
     duals = system.duals + search.dual_share * direction.dual_moves
     duals = jnp.where(

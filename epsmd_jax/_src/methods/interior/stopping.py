@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
         rounding: The merit's rounding error; `cancellation` allows for terms that cancel.
         within_noise: Whether the gain is too small for the merit to show reliably.
         settled: Whether the goal is met. The run has `converged` if the point is feasible too.
-        cornered: Whether the violation is stationary, under a penalty that dwarfs the objective.
+        locally_infeasible: Whether the violation is stationary, under an overwhelming penalty.
         closing: The gaps that would be zero without the barrier.
     """
 
@@ -57,7 +57,7 @@ class Outlook(NamedTuple):
     feasible: Array
     settled: Array
     converged: Array
-    cornered: Array
+    locally_infeasible: Array
     closing: Array
 
     def is_feasible(self, values: Array) -> Array:
@@ -100,9 +100,11 @@ def assess(
     allowed = jnp.where(state.idle >= _IDLE_STEPS_TO_SETTLE, noise, target)
     settled = trusted & (gain + gap <= allowed)
     dominant = strength >= dominance(gap) * jnp.maximum(here.force, state.first_scale)
-    cornered = trusted & dominant & (gain + gap <= strength * system.violation / dominance(gap))
+    locally_infeasible = (
+        trusted & dominant & (gain + gap <= strength * system.violation / dominance(gap))
+    )
     feasible = _is_feasible(geometry, here.slopes.values, state.tolerance)
-    optimal = settled | cornered if stationary is None else stationary & (gap <= noise)
+    optimal = settled | locally_infeasible if stationary is None else stationary & (gap <= noise)
     return Outlook(
         geometry,
         state.tolerance,
@@ -117,7 +119,7 @@ def assess(
         feasible=feasible,
         settled=settled,
         converged=goal.final & feasible & optimal,
-        cornered=cornered & ~feasible,
+        locally_infeasible=locally_infeasible & ~feasible,
         closing=(system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
         & (system.duals * lengths**2 > system.gaps * here.stiffness),
     )

@@ -160,7 +160,7 @@ class Certifier:
             )
             first, retreats = margins.rounds == 0, carry.retreats + ~met
             halved = margins._replace(offsets=(margins.offsets + carry.last_met) / 2)
-            settled = right | revised.is_hopeless | (retreats > 0)
+            settled = right | revised.is_exhausted | (retreats > 0)
             return _Calibration(
                 tree.where(met | first, point, last),
                 tree.where(met, revised, halved),

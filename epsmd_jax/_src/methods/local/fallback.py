@@ -34,18 +34,15 @@ def or_restored_start(certifier: Certifier, found: Certificate) -> Certificate:
         model.domain._enter(model.example),
         tree.max_abs(layout.clip(found.constraints)),
     )
-    found = found._replace(inexact=jnp.asarray(False))
+    found = found._replace(
+        inexact=jnp.asarray(False), suboptimality=jnp.asarray(found.suboptimality, model.dtype)
+    )
 
     def second_attempt() -> Certificate:
         point = certifier.restore(start, _STEPS)
         objective, reached = model.objective(point.x, {}), tree.max_abs(layout.clip(point.values))
-        other = found._replace(
-            x=point.x,
-            objective=objective,
-            constraints=point.values,
-            feasibility_tolerance=point.tolerance,
-            stationarity=jnp.full_like(objective, jnp.inf),
-            stationary=jnp.asarray(False),
+        other = found.at(point.x, objective, point.values)._replace(
+            feasibility_tolerance=point.tolerance
         )
         # Up to a point, a lower objective makes up for a higher violation.
         excused = jnp.where(objective < found.objective, 10, 1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +85,18 @@ class Certificate(NamedTuple):
     draws: Array | int = 0
     inexact: Array | bool = False  # The rows are nearly met, as closely as the model allows.
     unproven: Array | bool = False  # The data cannot show the confidence asked for.
+
+    def at(self, x: PyTree, objective: Array, constraints: Array) -> Self:
+        """For another point, of whose optimality nothing is known."""
+        unknown = jnp.full_like(objective, jnp.inf)
+        return self._replace(
+            x=x,
+            objective=objective,
+            constraints=constraints,
+            stationarity=unknown,
+            stationary=jnp.asarray(False),
+            suboptimality=unknown,
+        )
 
     def is_feasible(self, layout: Layout) -> Array:
         return ~(jnp.any(self.violated(layout)) | self.unproven)

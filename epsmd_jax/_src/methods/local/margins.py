@@ -53,5 +53,5 @@ class Margins(NamedTuple):
         return type(self)(offsets, aims, misses, reversals, self.rounds + 1), ~jnp.any(missed)
 
     @property
-    def is_hopeless(self) -> Array:
+    def is_exhausted(self) -> Array:
         return (self.rounds >= MOST_ROUNDS) | ~jnp.all(jnp.isfinite(self.offsets))

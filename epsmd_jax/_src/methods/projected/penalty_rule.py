@@ -13,7 +13,7 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
-# Keyed by `is_scattered`. Shares are of the objective's force.
+# Keyed by `is_combinatorial`. Shares are of the objective's force.
 _FIRST_SHARE = {False: 1e-3, True: 1e-4}
 _SHARE_AFTER_A_STALL = {False: 0.3, True: 0.0}
 _SLOW_PROGRESS = {False: 0.1, True: 1e-3}
@@ -47,7 +47,7 @@ class Weights(NamedTuple):
         return self.penalty * tree.max_abs(jnp.where(self.scales > 0, 1 / self.divisors, 0))
 
 
-def is_scattered(layout: Layout, x: PyTree) -> bool:
+def is_combinatorial(layout: Layout, x: PyTree) -> bool:
     """Whether equalities pin so many variables that feasible points lie apart, as for `w² = 1`.
 
     The choice among them is then final, and worth many more steps at a small penalty.
@@ -56,7 +56,7 @@ def is_scattered(layout: Layout, x: PyTree) -> bool:
 
 
 def rescale(
-    weights: Weights, units: Array, multipliers: Array, force: Array, scattered: bool
+    weights: Weights, units: Array, multipliers: Array, force: Array, combinatorial: bool
 ) -> Weights:
     """Follows the constraints' `units` once they have drifted, keeping the penalty's strength."""
     drifted = (units > _DRIFT * weights.scales) | (_DRIFT * units < weights.scales)
@@ -64,7 +64,7 @@ def rescale(
     before, after = (tree.norm(multipliers * s) for s in (weights.divisors, tree.nonzero(scales)))
     penalty = weights.penalty * jnp.where(before > 0, after / tree.nonzero(before), 1)
     first_force = jnp.where(weights.penalty > 0, weights.first_force, tree.nonzero(force))
-    first = first_force * _FIRST_SHARE[scattered]
+    first = first_force * _FIRST_SHARE[combinatorial]
     return Weights(jnp.where(penalty > 0, penalty, first), first_force, scales)
 
 
@@ -73,9 +73,9 @@ def equalize(weights: Weights) -> Weights:
     return weights._replace(scales=jnp.full_like(weights.scales, tree.max_abs(weights.scales)))
 
 
-def is_slow(weights: Weights, decrease: Array, violation: Array, scattered: bool) -> Array:
+def is_slow(weights: Weights, decrease: Array, violation: Array, combinatorial: bool) -> Array:
     """Whether the merit's `decrease` is small beside the `violation` that the step leaves."""
-    return decrease <= _SLOW_PROGRESS[scattered] * weights.penalty * violation
+    return decrease <= _SLOW_PROGRESS[combinatorial] * weights.penalty * violation
 
 
 def is_straying(violation: Array, next_violation: Array) -> Array:
@@ -95,7 +95,7 @@ def adapt(
     straying: Array,
     demand: Array,
     force: Array,
-    scattered: bool,
+    combinatorial: bool,
 ) -> Weights:
     """Raises the penalty on a stall, and lowers one far above the `demand` of the multipliers.
 
@@ -103,7 +103,9 @@ def adapt(
     """
     penalty = weights.penalty
     raised = jnp.where(dominates(weights, force, _CEILING), penalty, _GROWTH * penalty)
-    raised = jnp.maximum(raised, force * jnp.where(straying, 1, _SHARE_AFTER_A_STALL[scattered]))
+    raised = jnp.maximum(
+        raised, force * jnp.where(straying, 1, _SHARE_AFTER_A_STALL[combinatorial])
+    )
     enough = jnp.maximum(
         _HEADROOM * demand,
         jnp.maximum(jnp.where(demand > 0, 0.03, 1) * force, 1e-6 * weights.first_force),

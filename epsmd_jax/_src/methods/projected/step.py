@@ -213,12 +213,12 @@ class ProjectedStep(LocalStep):
         self, state: ProjectedState, evaluate: Evaluate, here: Survey, objective: LocalObjective
     ) -> Safeguard:
         force = jnp.maximum(objective.force, _LEAST_STIFFNESS * objective.stiffness)
-        scattered = penalty_rule.is_scattered(here.layout, here.x)
+        combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
         weights = tree.where(
             state.watch.second_try,
             penalty_rule.equalize(state.weights),
             penalty_rule.rescale(
-                state.weights, here.rows.units, state.multipliers, force, scattered
+                state.weights, here.rows.units, state.multipliers, force, combinatorial
             ),
         )
         slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
@@ -298,14 +298,14 @@ def _adapt_penalty(
 ) -> Weights:
     """A stall is a step on the ball's edge that gains little beside the violation it leaves."""
     here, weights, on_edge = safeguard.here, safeguard.weights, plain.shift > 0
-    scattered = penalty_rule.is_scattered(here.layout, here.x)
+    combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
     gain = jnp.maximum(decrease, plain.predicted_decrease)
-    slow = penalty_rule.is_slow(weights, gain, plain.violation_left, scattered)
+    slow = penalty_rule.is_slow(weights, gain, plain.violation_left, combinatorial)
     return penalty_rule.adapt(
         weights,
         stalled=on_edge & ~here.feasible & slow,
         straying=on_edge & best.straying,
         demand=tree.norm(plain.solution.multipliers),
         force=objective.force,
-        scattered=scattered,
+        combinatorial=combinatorial,
     )

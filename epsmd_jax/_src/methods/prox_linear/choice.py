@@ -10,7 +10,7 @@ from epsmd_jax._src.linear.choice import choose_algebra
 from epsmd_jax._src.methods.interior.step import InteriorStep, on_chart
 from epsmd_jax._src.methods.local.kkt import Tolerances
 from epsmd_jax._src.methods.local_step import LocalStep
-from epsmd_jax._src.methods.projected.penalty_rule import is_scattered
+from epsmd_jax._src.methods.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.methods.projected.step import ProjectedStep
 from epsmd_jax._src.problem import kinks
 from epsmd_jax._src.problem.approximation import Approximation, Evaluate
@@ -42,7 +42,7 @@ def choose_step(
     if chart is None or method.matrix_free or method.step_size is not None:
         return projected
     # Rounding each entry to one of its roots takes many cheap steps under a slowly rising penalty.
-    if is_scattered(model.layout, x) and jaxprs.is_entrywise(
+    if is_combinatorial(model.layout, x) and jaxprs.is_entrywise(
         lambda z: model.call("eq", z, model.draw_expectations(jax.random.key(0))), x
     ):
         return projected

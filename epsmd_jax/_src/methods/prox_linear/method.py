@@ -66,6 +66,10 @@ class ProxLinear(Method):
         if self.patience is not None:
             yield checks.non_negative("patience", self.patience)
 
+    @property
+    def _takes_few_steps(self) -> bool:
+        return self.optimizer is None and self.step_size is None
+
     def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
         is_driven = self.optimizer is not None or (model.sampled and self.step_size is not None)
         if is_driven:

@@ -14,7 +14,7 @@ from jax import Array
 
 from epsmd_jax._src.linear.jacobian import MatrixFreeJacobian, linearize
 from epsmd_jax._src.methods.averaging import track_length
-from epsmd_jax._src.methods.projected.penalty_rule import is_scattered
+from epsmd_jax._src.methods.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
@@ -170,4 +170,4 @@ def is_measuring_step(count: Array) -> Array:
 
 
 def default_patience(layout: Layout, x: PyTree) -> int:
-    return _PATIENCE if is_scattered(layout, x) else 0
+    return _PATIENCE if is_combinatorial(layout, x) else 0

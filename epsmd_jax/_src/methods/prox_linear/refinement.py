@@ -188,7 +188,7 @@ class RefinementStepper(Stepper):
             )
 
         revised, right = when_any(ending, review, (margins, jnp.asarray(True)))
-        again = ~right & ~revised.is_hopeless
+        again = ~right & ~revised.is_exhausted
         lost = (~right & ~again) | ((verdict == Status.INFEASIBLE) & (margins.rounds > 0))
         failure = (
             Status.INFEASIBLE if self.tolerances.confidence is None else Status.TOO_LITTLE_DATA

@@ -176,8 +176,8 @@ class SubgradientState(NamedTuple):
 
 
 class _SubgradientStepper(Stepper):
-    can_rush = True
-    zigzags = True
+    has_unchecked_step = True
+    oscillates = True
 
     def init(self, x: PyTree) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
@@ -194,7 +194,7 @@ class _SubgradientStepper(Stepper):
             failures=jnp.int32(0),
         )
 
-    def rush(
+    def unchecked_step(
         self, state: SubgradientState, count: Array, sample: Sample
     ) -> tuple[SubgradientState, Array]:
         stepped, objective, values, capped = self._descend(state, count, sample)
