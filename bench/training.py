@@ -111,14 +111,11 @@ def soft_penalty_error(problem: ep.Problem, error, start, seconds: float) -> flo
     return min(error(train(rate, w, steps)) for rate in SOFT_RATES for w in EDGE_WEIGHTS)
 
 
-def physics(dimension: int, seeds: int, steps: int) -> None:
+def physics(dimension: int, seeds: int) -> None:
     problem, error = models.poisson(dimension)
     starts = [models.first_layers((dimension, 16, 16, 1), seed) for seed in range(seeds)]
     ep.solve(problem, starts[0], max_steps=0)  # Compiles.
-    runs = [
-        harness.timed_once(functools.partial(ep.solve, problem, start, max_steps=steps))
-        for start in starts
-    ]
+    runs = [harness.timed_once(functools.partial(ep.solve, problem, start)) for start in starts]
     errors, seconds = [error(run.x) for run, _ in runs], np.mean([time for _, time in runs])
     soft = soft_penalty_error(problem, error, starts[0], seconds)
     harness.print_table(
@@ -150,8 +147,8 @@ def main() -> None:
     parts = {
         "rows": rows,
         "million": million,
-        "physics": lambda: physics(1, seeds=10, steps=300),
-        "square": lambda: physics(2, seeds=1, steps=100),
+        "physics": lambda: physics(1, seeds=10),
+        "square": lambda: physics(2, seeds=1),
         "counts": lambda: counts(options.adult) if options.adult else None,
     }
     parser = argparse.ArgumentParser(description=__doc__)

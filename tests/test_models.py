@@ -111,6 +111,23 @@ def test_poisson_is_met_to_an_accuracy_that_the_message_gives():
     assert "hold together" not in result.message
 
 
+def test_more_equalities_than_weights_are_fitted_as_closely_as_they_can_be():
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(150, 100))
+    matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
+    exact = matrix @ np.ones(100)
+    noisy = exact + 1e-4 * random.normal(size=150)
+    problem = ep.Problem(lambda x, _: x @ x, eq=lambda x, targets: matrix @ x - targets)
+    result = ep.solve(problem, np.zeros(100), args=(noisy,))
+    assert (result.status, result.steps) == (ep.Status.STALLED, 1)
+    assert_allclose(result.x, np.linalg.lstsq(matrix, noisy)[0], atol=1e-5)
+    assert f"met to {result.violation:.1e}" in result.message
+    assert "from a local optimum" not in result.message
+    assert ep.solve(problem, np.zeros(100), args=(exact,)).success
+    conflicting = ep.solve(problem, np.zeros(100), args=(random.normal(size=150),))
+    assert conflicting.status == ep.Status.INFEASIBLE
+
+
 def test_a_run_that_blows_up_returns_no_point_worse_than_one_it_recorded():
     problem = ep.Problem(lambda x: jnp.sum(x**2), eq=lambda x: x[0] - 1)
     result = ep.solve(

@@ -1,16 +1,18 @@
-"""A second attempt for many dense equalities, as a physics-informed network has.
+"""Least-change steps for many dense equalities, as a physics-informed network has.
 
 Such rows are nearly dependent, and can be met only to some accuracy. Their multipliers are then
 enormous, and steps that respect them inflate the weights. Least-change steps from the start do not.
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from epsmd_jax._src.methods.local.certify import Certifier
-from epsmd_jax._src.methods.local.kkt import Certificate
+from epsmd_jax._src.methods.local.kkt import Certificate, Tolerances
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import jaxprs, tree
 from epsmd_jax._src.support.staging import when_any
+from epsmd_jax._src.support.tree import PyTree
 
 _FEWEST_EQUALITIES, _FEWEST_VARIABLES = 17, 100
 _STEPS = 400
@@ -27,7 +29,23 @@ def applies_to(model: Model) -> bool:
     )
 
 
-def or_restored_start(certifier: Certifier, found: Certificate) -> Certificate:
+def closest_fit(model: Model, x: PyTree, key: Array) -> tuple[PyTree, Array]:
+    """Where least-change steps from x end, and whether the rows are then nearly but not quite met.
+
+    If so, and they outnumber the variables, no freedom is left for the objective to use.
+    """
+    point = Certifier(model, Tolerances(), key).restore(x, _STEPS)
+    excess = jnp.abs(model.layout.clip(point.values))
+    return point.x, jnp.any(excess > point.tolerance) & _is_nearly_met(model, x, jnp.max(excess))
+
+
+def _is_nearly_met(model: Model, start: PyTree, violation: Array) -> Array:
+    return violation <= _NEARLY_MET * tree.max_abs(model.layout.clip(model.constraints(start, {})))
+
+
+def or_restored_start(
+    certifier: Certifier, found: Certificate, wanted: Array | bool = True
+) -> Certificate:
     """`found` if feasible. Otherwise the restored start, unless that is clearly more violated."""
     model, layout = certifier.model, certifier.model.layout
     start, violation = (
@@ -46,8 +64,7 @@ def or_restored_start(certifier: Certifier, found: Certificate) -> Certificate:
         )
         # Up to a point, a lower objective makes up for a higher violation.
         excused = jnp.where(objective < found.objective, 10, 1)
-        first = tree.max_abs(layout.clip(model.constraints(start, {})))
         kept = tree.where(reached < excused * violation, other, found)
-        return kept._replace(inexact=jnp.minimum(reached, violation) <= _NEARLY_MET * first)
+        return kept._replace(inexact=_is_nearly_met(model, start, jnp.minimum(reached, violation)))
 
-    return when_any(jnp.any(found.violated(layout)), second_attempt, found)
+    return when_any(wanted & jnp.any(found.violated(layout)), second_attempt, found)

@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     reach: Array  # The penalty, which bounds a step's length.
     margins: Array  # How far inside each inequality the steps aim.
     steps: Array
-    fast: Array  # Whether the last step gained enough to reuse its Jacobian.
+    reusable: Array  # Whether the Jacobian still serves: the step gained much, or x has not moved.
     done: Array
 
 
@@ -68,6 +68,7 @@ def restore_feasibility(
 ) -> Restored:
     """Moves `x` by nearest-point steps until the constraints hold, up to their `noise`."""
     eps = tree.eps(x)
+    shortest = eps**0.75  # Of the reaches worth trying.
     algebra = (
         _algebra(constraints, layout, x) if matrix_free is None and domain._is_separable else None
     )
@@ -94,6 +95,7 @@ def restore_feasibility(
         overshot &= within & (2 * s.steps < max_steps)
         within &= ~overshot
         accepted = ((after <= before) | within) & ~overshot
+        at_origin = moves.distance(here.x, s.x, here.sizes) == 0
         fast = accepted & (after <= before / 4)
         # A short step that solves the linearisation yet gains little has met a count or rounding.
         rough = (
@@ -107,23 +109,25 @@ def restore_feasibility(
             overshot, 1.5, 4
         )
         gained = before - after >= 0.1 * (before - tree.norm(layout.clip(solution.linearized)))
+        reach = jnp.where(
+            rough | (gained & accepted & (after < before)),
+            jnp.minimum(3 * s.reach, eps**-0.5),
+            shorter,
+        )
         return _Search(
             x=tree.where(accepted, trial, s.x),
             values=jnp.where(accepted, values, s.values),
-            reach=jnp.where(
-                rough | (gained & accepted & (after < before)),
-                jnp.minimum(3 * s.reach, eps**-0.5),
-                shorter,
-            ),
+            reach=reach,
             margins=jnp.where(rough & (s.values > 0), 2 * s.margins + s.values / 2, s.margins),
             steps=s.steps + 1,
-            fast=fast & (s.steps + 1 < max_steps),
+            reusable=(fast | (~accepted & at_origin & (reach >= shortest)))
+            & (s.steps + 1 < max_steps),
             done=within & (tree.every(excess <= tolerance / 4) | ~fast),
         )
 
     def relinearize(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
         s, _, nudges = carry
-        retrying = s.reach < eps**0.75
+        retrying = s.reach < shortest
         point = tree.where(retrying, moves.nudge(domain, s.x, s.steps), s.x)
         sizes = uniform(x, tree.max_abs(domain._sizes(point)))
         here = Survey.at(constraints, layout, point, sizes, feasibility_tol, matrix_free, algebra)
@@ -134,15 +138,17 @@ def restore_feasibility(
             x=tree.where(usable, point, s.x),
             values=jnp.where(usable | (s.steps == 0), here.values, s.values),
             reach=jnp.where(retrying, 1, s.reach),
-            fast=s.steps < max_steps,
+            reusable=s.steps < max_steps,
             done=close | ~usable | (s.steps >= max_steps),
         )
-        s = jax.lax.while_loop(lambda s: s.fast & ~s.done, lambda s: attempt(here, tolerance, s), s)
+        s = jax.lax.while_loop(
+            lambda s: s.reusable & ~s.done, lambda s: attempt(here, tolerance, s), s
+        )
         s = s._replace(reach=tree.finite_or_zero(s.reach))
         return s, tolerance, nudges + retrying
 
     def is_stuck(s: _Search, nudges: Array) -> Array:
-        return (s.reach < eps**0.75) & (nudges >= _MOST_NUDGES)
+        return (s.reach < shortest) & (nudges >= _MOST_NUDGES)
 
     def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
         s, _, nudges = carry

@@ -94,6 +94,10 @@ class RefinementStepper(Stepper):
             self.model.has_counts and self.model.layout.size > 0
         )
 
+    @property
+    def _may_be_inexact(self) -> bool:
+        return not isinstance(self.local.algebra, Sparse) and fallback.applies_to(self.model)
+
     def init(self, x: PyTree) -> RefinementState:
         zero, count, no = jnp.zeros((), self.model.dtype), jnp.int32(0), jnp.asarray(False)
         return RefinementState(
@@ -152,13 +156,26 @@ class RefinementStepper(Stepper):
     def step(
         self, state: RefinementState, count: Array, sample: Any
     ) -> tuple[RefinementState, Array]:
+        fits_first = self.model.layout.num_eq > tree.size(state.x) and self._may_be_inexact
         with jax.default_matmul_precision("highest"):
-            state, verdict = self._step(state, count, sample)
+            advance = self._fit_or_step if fits_first else self._step
+            state, verdict = advance(state, count, sample)
             return (
                 (state, verdict)
                 if state.margins is None
                 else self._calibrate(state, verdict, sample)
             )
+
+    def _fit_or_step(
+        self, state: RefinementState, count: Array, source: Source
+    ) -> tuple[RefinementState, Array]:
+        x, inexact = when_any(
+            count == 0,
+            lambda: fallback.closest_fit(self.model, state.x, source.key),
+            (state.x, jnp.asarray(False)),
+        )
+        fitted = state._replace(local=state.local._replace(x=x)), jnp.int32(Status.STALLED)
+        return when_any(~inexact, lambda: self._step(state, count, source), fitted)
 
     def _true_values(self, state: RefinementState, problem: Approximation) -> Array:
         _, values = problem.true.mean(lambda f: f(state.x))
@@ -302,6 +319,7 @@ class RefinementStepper(Stepper):
             draws=draws,
             unproven=unproven,
         )
-        if isinstance(self.local.algebra, Sparse) or not fallback.applies_to(model):
+        if not self._may_be_inexact:
             return found
-        return fallback.or_restored_start(Certifier(model, asked, source.key), found)
+        has_stepped = state.gradient_limit != 0
+        return fallback.or_restored_start(Certifier(model, asked, source.key), found, has_stepped)
