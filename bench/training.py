@@ -132,15 +132,17 @@ def counts(folder: Path, seeds: int = 20) -> None:
         "network": functools.partial(adult.first_network, features),
     }
 
-    def row(name):
-        fits = [
-            adult.train(starts[name](s), data, s, models.equalized_odds).x for s in range(seeds)
-        ]
+    def row(name, constraint):
+        fits = [adult.train(starts[name](s), data, s, constraint).x for s in range(seeds)]
         losses = [adult.loss(x, *data) for x in fits]
         feasible = sum(int(models.equalized_odds(x, *data).max() <= 1e-6) for x in fits)
+        name += "" if constraint else ", unconstrained"
         return [name, f"{feasible} of {seeds}", f"{min(losses):.4f}", f"{max(losses):.4f}"]
 
-    harness.print_table(["three groups", "feasible", "best loss", "worst loss"], map(row, starts))
+    harness.print_table(
+        ["three groups", "feasible", "best loss", "worst loss"],
+        (row(name, constraint) for name in starts for constraint in (models.equalized_odds, None)),
+    )
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
-_MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 20_000, 1_000_000
+_MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000
 _DEFAULT_STEPS = 10_000
 _DEFAULT_RECORDS = 100
 
