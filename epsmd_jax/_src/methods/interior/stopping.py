@@ -20,6 +20,7 @@ MOST_IDLE_STEPS = 12
 # After this many steps without progress, rounding has had the last word.
 _IDLE_STEPS_TO_SETTLE = 3
 _ROUNDINGS = 4.0
+_MOST_CANCELLING = 100.0  # Of the objective's first scale.
 _FINEST_MOVE = 100.0  # In roundings of x.
 
 
@@ -81,9 +82,12 @@ def assess(
     involved = geometry.is_eq | (state.slacks < here.rounding / eps**0.5)
     row_errors = jnp.where(involved, here.rounding / state.scales, 0)[: geometry.num_rows]
     rounding = _ROUNDINGS * (eps * (objective + here.value) + strength * tree.norm(row_errors, 1.0))
-    cancellation = rounding + _ROUNDINGS * eps * jnp.minimum(here.bend, 100 * state.first_scale)
-    # A rounded kink's curvature ends within the finest move, and so excuses no gain.
-    bend = jnp.minimum(here.bend, here.scale) if system.has_kinks else here.bend
+    bend, cancelling = here.bend, jnp.minimum(here.bend, _MOST_CANCELLING * state.first_scale)
+    if system.has_kinks:
+        # A rounded kink's curvature ends within its width: it is no term, and excuses no gain.
+        bend = jnp.minimum(bend, here.scale)
+        cancelling = jnp.minimum(cancelling, objective + here.value)
+    cancellation = rounding + _ROUNDINGS * eps * cancelling
     finest = rounding + (_FINEST_MOVE * eps) ** 2 * bend
     target = jnp.maximum(precision(objective) * here.value + finest, goal.accuracy)
 
