@@ -123,3 +123,31 @@ def test_narrow_kinks_far_from_zero_do_not_excuse_a_wrong_answer_in_float32():
     )
     result = ep.solve(problem, np.zeros(60, np.float32))
     assert_allclose(result.objective, 125.29091, rtol=1e-3)  # From Clarabel.
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        lambda r: jnp.sign(r) * r,
+        lambda r: jnp.sqrt(r**2),
+        lambda r: jax.lax.cummax(jnp.stack([r, -r, r / 2]))[2],
+        lambda r: -jax.lax.cummin(jnp.stack([r, -r, r / 2]), reverse=True)[0],
+    ],
+    ids=["sign", "root", "cummax", "cummin"],
+)
+def test_other_ways_to_write_an_absolute_value(size):
+    points = np.array([1.0, 2, 7, 30, 500])
+    result = ep.solve(ep.Problem(lambda x: jnp.sum(size(x - points))), 0.0)
+    assert result.success
+    assert_allclose(result.x, 7, atol=1e-5)
+
+
+def test_a_level_far_from_zero_is_fitted_to_the_precision_at_hand(dtype):
+    # Total variation moves each of two levels by the weight over twice their length.
+    signal = np.repeat([1200, 1500], 40).astype(dtype)
+    problem = ep.Problem(lambda x: jnp.sum((x - signal) ** 2) + 2000 * jnp.abs(jnp.diff(x)).sum())
+    result = ep.solve(problem, signal)
+    assert result.success
+    assert_allclose(
+        result.objective, 80 * 25**2 + 2000 * 250, rtol=1e-8 if dtype == jnp.float64 else 2e-4
+    )

@@ -63,12 +63,11 @@ class Ball(_NormBall):
             excess = reach(point) / (1 - room[0])
             return jnp.where(excess > 1, center + (point - center) / jnp.sqrt(excess), point)
 
-        # A ball with no interior is a point, which bounds can hold and a barrier cannot.
+        # These bounds give x a scale, and bind only on a ball that is a point.
         return dataclasses.replace(
             whole,
-            typical=jnp.full_like(center, radius / center.size**0.5),
-            lower=jnp.where(radius > 0, -jnp.inf, center),
-            upper=jnp.where(radius > 0, jnp.inf, center),
+            lower=center - 2 * radius,
+            upper=center + 2 * radius,
             rows=lambda point: reach(point)[None] - 1,
             row_is_eq=(False,),
             retract=retract,

@@ -17,9 +17,10 @@ from epsmd_jax._src.support import jaxprs
 from epsmd_jax._src.support.tree import PyTree
 
 _ALWAYS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"}
-SUSPECTS = _ALWAYS | {"sqrt", "pow", "lt", "le", "gt", "ge"}
+SUSPECTS = _ALWAYS | {"cummax", "cummin", "sign", "sqrt", "pow", "lt", "le", "gt", "ge"}
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_SUMS = ("reduce_sum", "add", "dot_general")
+# A root of one of these may be a norm.
+_SQUARES = ("reduce_sum", "add", "dot_general", "integer_pow", "square")
 _KEEPING_SIGN = (
     "reduce_sum",
     "broadcast_in_dim",
@@ -88,9 +89,9 @@ class _Rounder:
             return self._maker(maker.invars[0])
         return maker
 
-    def _is_sum(self, atom: Any) -> bool:
+    def _may_be_square(self, atom: Any) -> bool:
         maker = self._maker(atom)
-        return maker is not None and maker.primitive.name in _SUMS
+        return maker is not None and maker.primitive.name in _SQUARES
 
     def _is_sum_of_exponentials(self, atom: Any) -> bool:
         maker = self._maker(atom)
@@ -122,10 +123,10 @@ class _Rounder:
             return (
                 isinstance(inputs[1], core.Literal)
                 and inputs[1].val == 0.5
-                and self._is_sum(inputs[0])
+                and self._may_be_square(inputs[0])
             )
         if name == "sqrt":
-            return self._is_sum(inputs[0])
+            return self._may_be_square(inputs[0])
         if name == "abs":  # `logsumexp` has one.
             return not self._is_sum_of_exponentials(inputs[0])
         return inputs[0].aval.size > 0 and (name != "sort" or len(inputs) == 1)
@@ -134,6 +135,14 @@ class _Rounder:
         name, params, first = equation.primitive.name, equation.params, inputs[0]
         if name == "abs":
             return [smooth.maximum(first, -first, self._site(first))]
+        if name == "sign":
+            one = jnp.ones_like(first)
+            return [smooth.select(first, one, -one, hard[0], self._site(first))]
+        if name in ("cummax", "cummin"):
+            sign, axis = 1 if name == "cummax" else -1, params["axis"]
+            rows = jnp.moveaxis(sign * first, axis, -1)
+            rows = smooth.running_maximum(rows, self._site(first - hard[0]), params["reverse"])
+            return [sign * jnp.moveaxis(rows, -1, axis)]
         if name in ("max", "min"):
             pick = smooth.maximum if name == "max" else smooth.minimum
             return [pick(first, inputs[1], self._site(first - inputs[1]))]

@@ -19,6 +19,8 @@ from epsmd_jax._src.support import jaxprs, reverse_mode, tree
 from epsmd_jax._src.support.tree import PyTree
 
 FUNCTIONS = ("objective", "eq", "ineq")
+# Of the largest float: a row's square must stay finite.
+_FAR_POWER = 0.45
 
 # One step's randomness: ω under a function's name, row numbers under "rows<size>".
 Sample = dict[str, PyTree]
@@ -201,8 +203,13 @@ class Model:
 
     def constraints(self, x: PyTree, sample: Sample) -> Array:
         eq, ineq = self._constraint_trees(x, sample)
-        # A row of −∞, as `x − inf` gives, always holds. A constant says so without breeding NaN.
-        ineq = jax.tree.map(lambda leaf: jnp.where(leaf == -jnp.inf, -1, leaf), ineq)
+        # A row such as `x − inf` or `x − 1e20` holds. A constant says so, and cannot overflow.
+        far = float(jnp.finfo(self.dtype).max) ** _FAR_POWER
+
+        def capped(leaf: Array) -> Array:  # Without `stop_gradient` this would count as a kink.
+            return jnp.where(jax.lax.stop_gradient(leaf).astype(self.dtype) < -far, -1, leaf)
+
+        ineq = jax.tree.map(capped, ineq)
         return layout.flatten((eq, ineq), self.dtype)
 
     def evaluate(self, x: PyTree, sample: Sample) -> tuple[Array, Array]:

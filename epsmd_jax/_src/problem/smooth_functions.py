@@ -78,6 +78,22 @@ def largest(values: Array, width: Width) -> Array:
     return values[..., 0]
 
 
+def running_maximum(values: Array, width: Width, reverse: bool) -> Array:
+    """Along the last axis. Each round doubles the stretch that an entry has seen."""
+    size = values.shape[-1]
+    places = jnp.arange(size, dtype=jnp.int32)
+
+    def extend(values: Array, stretch: Array) -> tuple[Array, None]:
+        partners = places + (stretch if reverse else -stretch)
+        extended = maximum(values, jnp.take(values, partners, axis=-1, mode="clip"), width)
+        exists = jnp.broadcast_to((partners >= 0) & (partners < size), values.shape)
+        return jnp.where(exists, extended, values), None
+
+    return jax.lax.scan(extend, values, 2 ** jnp.arange((size - 1).bit_length(), dtype=jnp.int32))[
+        0
+    ]
+
+
 def sort(values: Array, width: Width) -> Array:
     """Sorts along the last axis, by a bitonic network of smooth comparisons."""
     size = values.shape[-1]

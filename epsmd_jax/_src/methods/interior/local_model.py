@@ -10,9 +10,6 @@ from epsmd_jax._src.linear.algebra import Algebra, Slopes
 from epsmd_jax._src.methods.interior.geometry import Geometry
 from epsmd_jax._src.support import tree
 
-# An entry's own size is trusted unless the functions suggest one over this many times larger.
-_MOST_ENLARGEMENT = 100.0
-_SUGGESTED_SHARE = 0.1
 _MOST_BEND = 100.0
 # An entry that has shrunk keeps this share of its size, so that a minimum at zero has a scale.
 _LEAST_SHARE = 1e-3
@@ -107,41 +104,3 @@ class LocalModel:
         """Each row's rounding error."""
         terms = self.algebra.apply(jnp.abs(self.slopes.jacobian), jnp.abs(self.point))
         return tree.eps(terms) * (terms + jnp.abs(self.slopes.values))
-
-    def suggested_sizes(self) -> Array:
-        """Completes `sizes`, which are zero where neither x nor the domain gives a length.
-
-        An entry's size is then the move that changes some function as much as the others do.
-        """
-        known, slope, curvature = self.sizes, jnp.abs(self.slopes.gradient), self.curvature
-        change = tree.max_abs(tree.finite_or_zero(slope * known + curvature * known**2))
-        newton_gain = tree.max_abs(tree.finite_or_zero(slope**2 / curvature))
-        change = jnp.where(
-            change > 0,
-            change,
-            jnp.where(newton_gain > 0, newton_gain, jnp.abs(self.slopes.objective)),
-        )
-        rates = tree.finite_or_zero((slope / change) ** 2 + curvature / change)
-        row_weights = tree.finite_or_zero(self.units**-2) * self.geometry.is_elastic
-        squares = self.slopes.jacobian**2
-        touching = self.algebra.transpose(jnp.sign(squares), jnp.sign(row_weights))
-        rates += tree.finite_or_zero(self.algebra.transpose(squares, row_weights) / touching)
-        suggested = jnp.where(rates > 0, rates**-0.5, 0)
-        enlarged = jnp.clip(_SUGGESTED_SHARE * suggested, known, _MOST_ENLARGEMENT * known)
-        return jnp.minimum(
-            jnp.where(known > 0, enlarged, tree.nonzero(suggested)), _widths(self.geometry)
-        )
-
-
-def _widths(geometry: Geometry) -> Array:
-    return jnp.where(
-        geometry.pinned, jnp.inf, geometry.chart.side("upper") - geometry.chart.side("lower")
-    )
-
-
-def known_sizes(geometry: Geometry, point: Array) -> Array:
-    """The lengths that the start and the domain give, and zero where they give none."""
-    chart, widths = geometry.chart, _widths(geometry)
-    own = jnp.maximum(jnp.abs(point), chart.typical)
-    reach = jnp.maximum(*(tree.finite_or_zero(jnp.abs(chart.side(s))) for s in ("lower", "upper")))
-    return jnp.minimum(jnp.where(own > 0, own, _SUGGESTED_SHARE * reach), widths)

@@ -9,10 +9,10 @@ from jax import Array
 from epsmd_jax._src.domains import Chart
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Slopes
 from epsmd_jax._src.linear.curvature import hessian_product
-from epsmd_jax._src.methods.interior import rules, stopping
+from epsmd_jax._src.methods.interior import rules, sizing, stopping
 from epsmd_jax._src.methods.interior.direction import NewtonSystem
 from epsmd_jax._src.methods.interior.geometry import Geometry
-from epsmd_jax._src.methods.interior.local_model import LocalModel, known_sizes
+from epsmd_jax._src.methods.interior.local_model import LocalModel
 from epsmd_jax._src.methods.interior.search import LineSearch, Trial
 from epsmd_jax._src.methods.interior.state import InteriorState
 from epsmd_jax._src.methods.local import kkt
@@ -30,6 +30,7 @@ from epsmd_jax._src.support.tree import PyTree
 _FIRST_GAP = 0.03
 _FIRST_BARRIER = 0.05
 _WARM = 1e-3
+_NO_GAP = 1e-6
 _FIRST_STRENGTH = 1.0
 _FIRST_ELASTICITY = 0.01
 _FIRST_DAMPING = 0.1
@@ -156,7 +157,9 @@ class InteriorStep(LocalStep):
         here, state, rows, fresh = system.here, system.state, self.model.layout, before.barrier == 0
         objective, values = here.slopes.objective, here.slopes.values
         sound = tree.all_finite((objective, here.scale, here.units))
-        waiting = fresh & jnp.any(system.gaps <= 0) & (before.sizes[0] == 0)
+        room = system.gaps / here.geometry.lengths(state.sizes, state.scales)
+        on_bound = jnp.any(here.geometry.exists & (room <= _NO_GAP))
+        waiting = fresh & on_bound & (before.sizes[0] == 0)
         retreated = before._replace(
             point=state.previous,
             previous=state.previous,
@@ -177,7 +180,7 @@ class InteriorStep(LocalStep):
     def _enter(self, geometry: Geometry, state: InteriorState) -> tuple[Array, Array]:
         """A point strictly inside the domain, wherever there is a length to measure that by."""
         point = self.chart.from_x(state.x)
-        sizes = jnp.maximum(known_sizes(geometry, point), state.sizes)
+        sizes = jnp.maximum(sizing.known(geometry, point), state.sizes)
         share = _FIRST_GAP * jnp.where(state.first_scale > 0, _WARM, 1).astype(sizes.dtype)
         return geometry.confine(
             point, share * geometry.lengths(sizes, jnp.ones_like(state.scales))
@@ -276,7 +279,7 @@ class InteriorStep(LocalStep):
         )
         length = jnp.where(trial.accepted, share * search.length, 0)
         damping = rules.next_damping(system, direction, share / search.inside)
-        attempt = system.factorisation
+        attempt, afresh = system.factorisation, outlook.new_sizes[0] > 0
         return state._replace(
             x=self.chart.to_x(point),
             point=point,
@@ -284,7 +287,9 @@ class InteriorStep(LocalStep):
             multipliers=multipliers,
             slacks=slacks,
             bound_duals=bound_duals,
-            barrier=barrier,
+            barrier=jnp.where(afresh, 0, barrier),
+            sizes=jnp.where(afresh, outlook.new_sizes, state.sizes),
+            first_scale=jnp.where(afresh, 0, state.first_scale),
             turns=turns,
             strength=outlook.strength,
             penalty=outlook.strength * tree.max_abs(1 / state.scales[: geometry.num_rows]),
@@ -304,7 +309,7 @@ class InteriorStep(LocalStep):
 def _begin(here: LocalModel, state: InteriorState) -> InteriorState:
     """Sets the units, the slacks and the multipliers, from the first derivatives."""
     geometry, warm = here.geometry, state.first_scale > 0
-    sizes = jnp.where(warm, here.sizes, here.suggested_sizes())
+    sizes = jnp.where(warm, here.sizes, sizing.completed(here))
     here = dataclasses.replace(here, sizes=sizes)
     closeness = jnp.where(warm, _WARM, 1).astype(sizes.dtype)
     scales = tree.nonzero(here.units)

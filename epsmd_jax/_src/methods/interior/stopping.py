@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.methods.interior import sizing
 from epsmd_jax._src.methods.interior.direction import Direction, NewtonSystem, negligible_shift
 from epsmd_jax._src.methods.interior.geometry import Geometry
 from epsmd_jax._src.methods.interior.strength import dominance, next_strength
 from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 
 MOST_KICKS = 8
 MOST_IDLE_STEPS = 12
@@ -42,6 +44,7 @@ class Outlook(NamedTuple):
         within_noise: Whether the gain is too small for the merit to show reliably.
         settled: Whether the goal is met. The run has `converged` if the point is feasible too.
         locally_infeasible: Whether the violation is stationary, under an overwhelming penalty.
+        new_sizes: Those with which to start afresh instead of converging, or zeros.
         closing: The gaps that would be zero without the barrier.
     """
 
@@ -58,6 +61,7 @@ class Outlook(NamedTuple):
     feasible: Array
     settled: Array
     converged: Array
+    new_sizes: Array
     locally_infeasible: Array
     closing: Array
 
@@ -85,7 +89,7 @@ def assess(
     bend, cancelling = here.bend, jnp.minimum(here.bend, _MOST_CANCELLING * state.first_scale)
     if system.has_kinks:
         # A rounded kink's curvature ends within its width: it is no term, and excuses no gain.
-        bend = jnp.minimum(bend, here.scale)
+        bend = jnp.minimum(bend, here.scale) * (_ROUNDINGS / _FINEST_MOVE) ** 2
         cancelling = jnp.minimum(cancelling, objective + here.value)
     cancellation = rounding + _ROUNDINGS * eps * cancelling
     finest = rounding + (_FINEST_MOVE * eps) ** 2 * bend
@@ -109,6 +113,12 @@ def assess(
     )
     feasible = _is_feasible(geometry, here.slopes.values, state.tolerance)
     optimal = settled | locally_infeasible if stationary is None else stationary & (gap <= noise)
+    converged, new_sizes = goal.final & feasible & optimal, jnp.zeros_like(here.sizes)
+    if stationary is None:
+        multipliers = state.multipliers + direction.multiplier_moves
+        new_sizes = when_any(
+            converged, lambda: sizing.revised(here, multipliers, allowed), new_sizes
+        )
     return Outlook(
         geometry,
         state.tolerance,
@@ -122,7 +132,8 @@ def assess(
         within_noise=gain <= noise,
         feasible=feasible,
         settled=settled,
-        converged=goal.final & feasible & optimal,
+        converged=converged & (new_sizes[0] == 0),
+        new_sizes=new_sizes,
         locally_infeasible=locally_infeasible & ~feasible,
         closing=(system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
         & (system.duals * lengths**2 > system.gaps * here.stiffness),
