@@ -66,3 +66,15 @@ def test_no_entry_is_left_behind(problem, start, answer, dtype):
     result = ep.solve(problem, jnp.array(start, dtype))
     assert result.success
     assert_allclose(result.x, answer, atol=1e-2)
+
+
+def test_tiny_variables_on_a_domain_that_is_only_a_projection(dtype):
+    # Water-filling: every channel that gets power is filled to one level, here 4e-9.
+    noise = np.array([1e-9, 2e-9, 9e-9], dtype)
+    problem = ep.Problem(
+        lambda power: -jnp.sum(jnp.log1p(power / noise)),
+        ineq=lambda power: jnp.sum(power) - 5e-9,
+        domain=ep.Projection(lambda power: jnp.maximum(power, 0)),
+    )
+    result = ep.solve(problem, jnp.zeros(3, dtype))
+    assert_allclose(result.objective, -np.log(8), rtol=1e-3)

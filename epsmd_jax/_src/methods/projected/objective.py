@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.curvature import hessian
@@ -21,6 +22,7 @@ class LocalObjective(NamedTuple):
     curvature: kkt.Curvature
     force: Array  # The gradient's length, in units of the domain's sizes.
     stiffness: Array  # The curvature, likewise.
+    terms: Array  # The size of what the objective adds up.
 
     @classmethod
     def at(
@@ -35,4 +37,5 @@ class LocalObjective(NamedTuple):
         curvature = kkt.probe_curvature(product, model.domain, x, sizes)
         force = tree.norm(tree.mul(gradient, sizes))
         stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
-        return cls(value, gradient, product, curvature, force, stiffness)
+        terms = jnp.abs(value) + tree.total(jax.tree.map(jnp.abs, tree.mul(gradient, x)))
+        return cls(value, gradient, product, curvature, force, stiffness, terms)

@@ -29,6 +29,7 @@ from epsmd_jax._src.support.tree import PyTree
 
 _GRADIENT_SLACK = 30.0
 _LEAST_STIFFNESS = 1e-3
+_LARGEST_GAIN_LEFT = 1e-4  # Of the objective's terms.
 # An entropic step is short wherever the weights are small, and needs more room.
 _ENTROPIC_ROOM = 1e3
 
@@ -157,6 +158,9 @@ class ProjectedStep(LocalStep):
             safeguard, objective, plain.solution.multipliers, self.tolerances.optimality
         )
         optimal &= state.last_move <= kkt.precision(here.x) ** 0.5
+        # The tolerances take x to be of size one or more; a gain does not.
+        at_stake = jnp.abs(tree.vdot(objective.gradient, plain.move))
+        optimal &= at_stake <= _LARGEST_GAIN_LEFT * objective.terms + tree.eps(at_stake)
         probing = optimal | stopping.is_infeasible_stationary(safeguard, objective.force)
         best = plain.proposal._replace(merit=jnp.where(probing, jnp.inf, plain.proposal.merit))
         outcome = _Outcome(
@@ -202,8 +206,7 @@ class ProjectedStep(LocalStep):
             verdict=status.first_of((goal.final | ~converged, verdict)),
             settled=converged | (gain < goal.accuracy),
             gain=jnp.where(converged, jnp.minimum(gain, safeguard.noise), gain),
-            value=jnp.abs(objective.value)
-            + tree.total(jax.tree.map(jnp.abs, tree.mul(objective.gradient, here.x))),
+            value=objective.terms,
             noise=jnp.zeros_like(gain),
             gradient_limit=_GRADIENT_SLACK * tree.max_abs(limits.tolerance),
             struggling=~moving,

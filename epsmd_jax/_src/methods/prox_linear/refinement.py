@@ -279,7 +279,9 @@ class RefinementStepper(Stepper):
         return tree.where(failed, anew, state._replace(sampling=sampling)), verdict
 
     def finish(self, state: RefinementState, source: Source) -> kkt.Certificate:
-        model, x = self.model, self.model.domain._lift(state.x)
+        model = self.model
+        # A projected step has lifted x already, and once more would round it off the constraints.
+        x = state.x if self.local.algebra is None else model.domain._lift(state.x)
         problem, facts = self.approximation(state, source), self.local.facts(state.local)
         draws = self.schedule.draws_at(problem.stage)
         if self.schedule.ends_on_all_rows:
