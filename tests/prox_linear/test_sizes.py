@@ -46,7 +46,7 @@ def test_an_objective_that_is_all_but_linear_at_the_start():
 
 
 @pytest.mark.parametrize(
-    "problem, start, answer",
+    ("problem", "start", "answer"),
     [
         (ep.Problem(lambda x: x @ x - 6 * jnp.sum(x)), [1e-3, 1e-11], [3, 3]),
         (ep.Problem(lambda x: jnp.exp(x[0]) - x[0] + (x[1] - 3) ** 2), [40, 1], [0, 3]),
