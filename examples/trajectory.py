@@ -1,6 +1,7 @@
 """A car's smoothest way past three obstacles in 20 seconds: 3,006 variables, 3,503 constraints.
 
-With the `sparse` extra the banded structure is found and used. Ipopt checks the answer.
+With the `sparse` extra the banded structure is found and used. Ipopt checks the answer. The
+last digits may differ: there is a local minimum for each choice of instants that touch an obstacle.
 
     python examples/trajectory.py [plot.png]
 """
@@ -46,13 +47,12 @@ problem = ep.Problem(
 )
 
 
-def solve_with_ipopt() -> np.ndarray:
+def solve_with_ipopt(start: np.ndarray = start, barrier: float = 0.1) -> np.ndarray:
     path = casadi.SX.sym("path", *start.shape)
     effort, errors, intrusions = parts(path, casadi)
     model = {"x": casadi.vec(path), "f": effort, "g": casadi.vertcat(*errors, *intrusions)}
-    solver = casadi.nlpsol(
-        "ipopt", "ipopt", model, {"print_time": 0, "ipopt.print_level": 0, "ipopt.sb": "yes"}
-    )
+    options = {"print_level": 0, "sb": "yes", "mu_init": barrier, "bound_push": barrier / 10}
+    solver = casadi.nlpsol("ipopt", "ipopt", model, {"print_time": 0, "ipopt": options})
     lowest = np.repeat([0, -np.inf], [4 * STEPS, 3 * (STEPS + 1)])
     answer = solver(x0=start.T.ravel(), lbx=lower.T.ravel(), ubx=upper.T.ravel(), lbg=lowest, ubg=0)
     return answer["x"].full().reshape(6, -1).T

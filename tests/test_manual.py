@@ -111,7 +111,9 @@ def test_the_trajectory_matches_ipopt():
         names = example("trajectory")
         result = ep.solve(names["problem"], names["start"])
         assert result.success
-        assert_allclose(result.x, names["solve_with_ipopt"](), atol=1e-3)
+        ipopt = names["solve_with_ipopt"]
+        assert_allclose(result.objective, names["problem"].objective(ipopt()), rtol=1e-4)
+        assert_allclose(result.x, ipopt(np.asarray(result.x), barrier=1e-8), atol=1e-3)
 
 
 @pytest.mark.slow
