@@ -15,7 +15,7 @@ import epsmd_jax as ep
 from bench import harness
 from bench.problems import digits, paper
 
-SEEDS = 10
+SEEDS, NETWORK_SEEDS = 10, 30
 HARD_ROWS = ((150, 200, SEEDS), (125, 200, SEEDS), (125, 200, 5 * SEEDS))
 LEARNING_RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
@@ -98,11 +98,14 @@ def network() -> None:
             )
 
         scores = np.array(
-            [[run(rate, jax.random.key(s)) for s in range(SEEDS)] for rate in LEARNING_RATES]
+            [
+                [run(rate, jax.random.key(s)) for s in range(NETWORK_SEEDS)]
+                for rate in LEARNING_RATES
+            ]
         )
         best = scores[..., 1].mean(axis=1).argmax()  # Each method's rate is tuned on validation.
         fit, _, held_out, distance = scores[best].T
-        spread = held_out.std(ddof=1) / SEEDS**0.5
+        spread = held_out.std(ddof=1) / NETWORK_SEEDS**0.5
         rows.append(
             [
                 name,
