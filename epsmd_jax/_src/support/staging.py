@@ -88,7 +88,9 @@ def hoist_constants(
     Unlike `jax.closure_convert` it hoists integers and keys too, so `pure` holds no tracer.
     """
     traced, shape = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
+    # From JAX 0.12 a jaxpr holds its constants' values, until its `constvars` are replaced.
+    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+    structure = jax.tree.structure(shape)
 
     def pure(constants: list[Array], *arguments: Any) -> Output:
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
