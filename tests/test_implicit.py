@@ -71,6 +71,7 @@ def test_the_entropic_simplex_with_a_zero_weight_and_a_repeated_constraint(dtype
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This problem has .* looks sparse")  # Where asdex cannot run.
 def test_a_large_problem_is_solved_iteratively():
     weights = jnp.linspace(1, 3, 1500)
 
