@@ -56,7 +56,7 @@ def test_epsmd_gives_the_iterates_of_solve(domain, options):
     )
     _, state, iterates = train(tx, problem.objective, start, 200)
     assert_allclose(iterates[:50], result.history.x[1:51], atol=1e-9)
-    # Later, oscillates around the corner magnify the two programs' different rounding.
+    # Later, zigzags around the corner magnify the two programs' different rounding.
     assert_allclose(iterates, result.history.x[1:], atol=1e-5)
     assert tree_get(state, "penalty") == result.penalty > 0.1
 

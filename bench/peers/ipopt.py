@@ -157,7 +157,7 @@ def limited_memory(
         "ipopt.tol": max(tolerance, 1e-9),
         "ipopt.max_iter": 300,
     }
-    jacobian = lambda x: (row(x), slope(x)), _DENSE(1, start.size)
+    jacobian = (lambda x: (row(x), slope(x))), _DENSE(1, start.size)
     solve = _solver(
         start.size, 1, lambda x: (objective(x)[0], row(x)), objective, jacobian, None, options
     )

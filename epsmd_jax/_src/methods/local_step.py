@@ -67,3 +67,7 @@ class LocalStep(abc.ABC):
 
     @abc.abstractmethod
     def facts(self, state: Any) -> Facts: ...
+
+    @abc.abstractmethod
+    def answer(self, state: Any) -> PyTree:
+        """x, lifted off any boundary of the domain on which the functions may be undefined."""

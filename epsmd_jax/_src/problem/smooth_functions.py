@@ -89,9 +89,8 @@ def running_maximum(values: Array, width: Width, reverse: bool) -> Array:
         exists = jnp.broadcast_to((partners >= 0) & (partners < size), values.shape)
         return jnp.where(exists, extended, values), None
 
-    return jax.lax.scan(extend, values, 2 ** jnp.arange((size - 1).bit_length(), dtype=jnp.int32))[
-        0
-    ]
+    stretches = 2 ** jnp.arange((size - 1).bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(extend, values, stretches)[0]
 
 
 def sort(values: Array, width: Width) -> Array:

@@ -87,6 +87,9 @@ class InteriorStep(LocalStep):
         multipliers = jnp.where(self._geometry().is_eq | active, state.multipliers, 0)
         return Facts(multipliers[:rows], state.tolerance[:rows])
 
+    def answer(self, state: InteriorState) -> PyTree:
+        return self.model.domain._lift(state.x)
+
     def step(
         self, state: InteriorState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[InteriorState, Report]:

@@ -87,12 +87,13 @@ def assess(
     row_errors = jnp.where(involved, here.rounding / state.scales, 0)[: geometry.num_rows]
     rounding = _ROUNDINGS * (eps * (objective + here.value) + strength * tree.norm(row_errors, 1.0))
     bend, cancelling = here.bend, jnp.minimum(here.bend, _MOST_CANCELLING * state.first_scale)
+    finest_move = _FINEST_MOVE
     if system.has_kinks:
         # A rounded kink's curvature ends within its width: it is no term, and excuses no gain.
-        bend = jnp.minimum(bend, here.scale) * (_ROUNDINGS / _FINEST_MOVE) ** 2
+        bend, finest_move = jnp.minimum(bend, here.scale), _ROUNDINGS
         cancelling = jnp.minimum(cancelling, objective + here.value)
     cancellation = rounding + _ROUNDINGS * eps * cancelling
-    finest = rounding + (_FINEST_MOVE * eps) ** 2 * bend
+    finest = rounding + (finest_move * eps) ** 2 * bend
     target = jnp.maximum(precision(objective) * here.value + finest, goal.accuracy)
 
     # A bound whose multiplier would turn negative hides a gain behind the barrier's curvature.

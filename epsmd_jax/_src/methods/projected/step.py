@@ -103,6 +103,10 @@ class ProjectedStep(LocalStep):
     def facts(self, state: ProjectedState) -> Facts:
         return Facts(state.multipliers, state.feasibility_tolerance)
 
+    def answer(self, state: ProjectedState) -> PyTree:
+        # Each step has lifted it, and once more would round it off the constraints.
+        return state.x
+
     def step(
         self, state: ProjectedState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[ProjectedState, Report]:

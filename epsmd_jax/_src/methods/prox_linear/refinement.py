@@ -279,9 +279,7 @@ class RefinementStepper(Stepper):
         return tree.where(failed, anew, state._replace(sampling=sampling)), verdict
 
     def finish(self, state: RefinementState, source: Source) -> kkt.Certificate:
-        model = self.model
-        # A projected step has lifted x already, and once more would round it off the constraints.
-        x = state.x if self.local.algebra is None else model.domain._lift(state.x)
+        model, x = self.model, self.local.answer(state.local)
         problem, facts = self.approximation(state, source), self.local.facts(state.local)
         draws = self.schedule.draws_at(problem.stage)
         if self.schedule.ends_on_all_rows:
