@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.support.chunking import in_chunks
+from epsmd_jax._src.tracing.chunking import in_chunks
 
 SIZE = 2 * 128 + 37
 

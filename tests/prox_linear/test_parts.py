@@ -17,7 +17,7 @@ from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.newton import newton_correction
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support.sharing import share_subexpressions
+from epsmd_jax._src.tracing.sharing import share_subexpressions
 
 YES, NO, ONES = jnp.asarray(True), jnp.asarray(False), jnp.ones(2)
 

@@ -22,8 +22,8 @@ from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.compiling import jit_numbers
 
 _PARTS = 256
 _MOST_RESAMPLED_ROWS = 2048

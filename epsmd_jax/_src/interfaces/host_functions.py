@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.support.host import on_host
+from epsmd_jax._src.tracing.host import on_host
 
 OnHost = Callable[[np.ndarray], Any]
 

@@ -27,9 +27,9 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.compiling import is_staging, jit_numbers
 from epsmd_jax._src.support.staging import batch_max, is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.compiling import is_staging, jit_numbers
 
 _CHUNK_SECONDS = 0.25
 _FASTEST_GROWTH = 16

@@ -19,8 +19,8 @@ from epsmd_jax._src.run import status
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing.compiling import jit_numbers
 
 
 def restore(

@@ -23,10 +23,10 @@ from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.chunking import in_chunks
-from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing.chunking import in_chunks
+from epsmd_jax._src.tracing.compiling import jit_numbers
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000

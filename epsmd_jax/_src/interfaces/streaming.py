@@ -22,9 +22,9 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.compiling import is_staging, jit_numbers
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.compiling import is_staging, jit_numbers
 
 _MOST_PASSES = 40
 _PLAIN_PASSES = 2

@@ -12,9 +12,9 @@ import scipy.sparse
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Functions
-from epsmd_jax._src.support import jaxprs
 from epsmd_jax._src.support.snapshots import Snapshot, watching
 from epsmd_jax._src.support.staging import is_key, is_traced
+from epsmd_jax._src.tracing import jaxprs
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
 _MOST_DEPENDENCIES = 5_000_000

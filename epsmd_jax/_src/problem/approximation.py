@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.problem import kinks
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.oracles import on_surrogates
 from epsmd_jax._src.problem.sampling import Schedule, Source
-from epsmd_jax._src.problem.smooth_functions import Width
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import kinks
+from epsmd_jax._src.tracing.smooth_functions import Width
 
 Evaluate = Callable[[PyTree], tuple[Array, Array]]
 Output = TypeVar("Output")

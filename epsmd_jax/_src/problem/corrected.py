@@ -16,8 +16,8 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Batch, Census, rows_of
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.compiling import jit_numbers
 
 
 class Correction(NamedTuple):

@@ -15,8 +15,9 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.support import jaxprs, reverse_mode, tree
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs, reverse_mode
 
 FUNCTIONS = ("objective", "eq", "ineq")
 # Of the largest float: a row's square must stay finite.

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import checks, jaxprs
+from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs
 
 
 def _require_function(name: str, value: Any) -> None:

@@ -11,9 +11,9 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.state import State
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.compiling import jit_numbers
 from epsmd_jax._src.support.staging import is_key, is_number
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.compiling import jit_numbers
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Pytree arithmetic, input checks, and crossing `jit`, `vmap` and meshes."""
+"""Pytree arithmetic, input checks and optional dependencies."""

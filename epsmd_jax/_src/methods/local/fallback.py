@@ -10,9 +10,10 @@ from jax import Array
 from epsmd_jax._src.methods.local.certify import Certifier
 from epsmd_jax._src.methods.local.kkt import Certificate, Tolerances
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import jaxprs, tree
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs
 
 _FEWEST_EQUALITIES, _FEWEST_VARIABLES = 17, 100
 _STEPS = 400

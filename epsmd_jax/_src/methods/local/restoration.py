@@ -16,8 +16,9 @@ from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import jaxprs, tree
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing import jaxprs
 
 MOST_STEPS = 200
 _FIRST_REACH = 1e3

@@ -12,10 +12,10 @@ from epsmd_jax._src.methods.local.kkt import Tolerances
 from epsmd_jax._src.methods.local_step import LocalStep
 from epsmd_jax._src.methods.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.methods.projected.step import ProjectedStep
-from epsmd_jax._src.problem import kinks
 from epsmd_jax._src.problem.approximation import Approximation, Evaluate
 from epsmd_jax._src.problem.sampling import Schedule, Source
-from epsmd_jax._src.support import jaxprs, tree
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.tracing import jaxprs, kinks
 
 
 def _on_one_draw(schedule: Schedule) -> Evaluate:

@@ -14,13 +14,13 @@ from jax import Array
 
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local_step import Facts, Report
-from epsmd_jax._src.problem import kinks
 from epsmd_jax._src.problem.approximation import Approximation
 from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.problem.smooth_functions import Width
 from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing import kinks
+from epsmd_jax._src.tracing.smooth_functions import Width
 
 _FIRST_WIDTH = 0.1
 _CAUTION_RISE = 3.0

@@ -20,9 +20,9 @@ from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.rows import Table, on_subset
 from epsmd_jax._src.run import status
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.sharing import share_subexpressions
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.sharing import share_subexpressions
 
 _AVERAGING_POWER = 5.0
 _CAUTION_FALL, _CAUTION_RISE = 4.0, 1.1

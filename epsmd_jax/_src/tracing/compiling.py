@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from epsmd_jax._src.support.manual_axes import on_each_device
-from epsmd_jax._src.support.meshes import with_automatic_sharding
 from epsmd_jax._src.support.snapshots import Snapshot, watching
 from epsmd_jax._src.support.staging import is_number, is_traced
+from epsmd_jax._src.tracing.manual_axes import on_each_device
+from epsmd_jax._src.tracing.meshes import with_automatic_sharding
 
 Output = TypeVar("Output")
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from epsmd_jax._src.support import jaxprs
+from epsmd_jax._src.tracing import jaxprs
 
 Output = TypeVar("Output")
 

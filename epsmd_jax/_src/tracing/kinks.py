@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from epsmd_jax._src.problem import smooth_functions as smooth
-from epsmd_jax._src.support import jaxprs
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.tracing import smooth_functions as smooth
 
 _ALWAYS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"}
 SUSPECTS = _ALWAYS | {"cummax", "cummin", "sign", "sqrt", "pow", "lt", "le", "gt", "ge"}

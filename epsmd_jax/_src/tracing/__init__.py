@@ -1,0 +1,1 @@
+"""Reading, rewriting and running the programs that JAX traces."""
