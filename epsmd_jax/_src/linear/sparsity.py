@@ -14,7 +14,7 @@ from jax import Array
 from epsmd_jax._src.linear.algebra import Functions
 from epsmd_jax._src.support.snapshots import Snapshot, watching
 from epsmd_jax._src.support.staging import is_key, is_traced
-from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.tracing import jaxprs, walker
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
 _MOST_DEPENDENCIES = 5_000_000
@@ -122,7 +122,7 @@ def _detect(traced: Any) -> Patterns | None:
         given = dict(zip(open_places, unknown, strict=True))
         constants = [given.get(place, value) for place, value in enumerate(traced.consts)]
         return jnp.concatenate(
-            jaxprs.interpret(jaxpr, constants, (point, multipliers), _bind_folding_indices)
+            walker.walk(jaxpr, (point, multipliers), _bind_folding_indices, constants)
         )
 
     kinds = [v.aval for v in (*jaxpr.invars, *(jaxpr.constvars[place] for place in open_places))]
@@ -147,5 +147,5 @@ def _bind_folding_indices(equation: Any, inputs: list[Any]) -> Any:
     whole = all(not jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars)
     if whole and not is_traced(inputs):
         with jax.ensure_compile_time_eval():
-            return jaxprs.bind(equation, inputs)
-    return jaxprs.bind(equation, inputs)
+            return walker.bind(equation, inputs)
+    return walker.bind(equation, inputs)

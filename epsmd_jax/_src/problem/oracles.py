@@ -11,7 +11,7 @@ from jax import Array
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.tracing import jaxprs, walker
 
 
 def _require_function(name: str, value: Any) -> None:
@@ -139,10 +139,8 @@ def on_surrogates(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
 
     def rule(equation: Any, inputs: list[Any]) -> Any:
         if jaxprs.name_of(equation) != jaxprs.SURROGATE:
-            return jaxprs.bind(equation, inputs)
+            return walker.bind(equation, inputs)
         return [jnp.broadcast_to(inputs[1], equation.outvars[0].aval.shape)]
 
     traced, structure = jaxprs.flat_trace(function, x)
-    return jax.tree.unflatten(
-        structure, jaxprs.interpret(traced.jaxpr, traced.consts, jax.tree.leaves(x), rule)
-    )
+    return jax.tree.unflatten(structure, walker.walk(traced, jax.tree.leaves(x), rule))

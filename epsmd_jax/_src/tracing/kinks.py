@@ -4,6 +4,7 @@ A site is one operation with a kink, on however many numbers. Each has its own w
 of its own argument.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array
 from jax.extend import core
 
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing import smooth_functions as smooth
 
 _ALWAYS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"}
@@ -45,7 +46,7 @@ def smoothed(
     traced, structure = jaxprs.flat_trace(function, x)
     leaves = jax.tree.leaves(x)
     rounder = _Rounder(traced.jaxpr, traced.jaxpr.invars, widths)
-    outputs = jaxprs.interpret(traced.jaxpr, traced.consts, leaves, rounder.evaluate)
+    outputs = walker.walk(traced, leaves, rounder.evaluate)
     return Smoothed(
         jax.tree.unflatten(structure, outputs), rounder.stacked_spreads(leaves[0].dtype)
     )
@@ -101,15 +102,15 @@ class _Rounder:
     def evaluate(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         name, output = equation.primitive.name, equation.outvars[0] if equation.outvars else None
         if output not in self._varying or not self._needed.intersection(equation.outvars):
-            return jaxprs.bind(equation, inputs)
+            return walker.bind(equation, inputs)
         if name == "scan":
             return self._scan(equation, inputs)
-        hard, first = list(jaxprs.bind(equation, inputs)), equation.invars[0]
+        hard, first = list(walker.bind(equation, inputs)), equation.invars[0]
         margin = None if isinstance(first, core.Literal) else self._margins.get(first)
         if name in _COMPARISONS and _is_real(first):
             self._margins[output] = _COMPARISONS[name] * (jnp.asarray(inputs[0]) - inputs[1])
         elif margin is not None and name in ("broadcast_in_dim", "reshape", "squeeze"):
-            self._margins[output] = jaxprs.bind(equation, [margin])[0]
+            self._margins[output] = walker.bind(equation, [margin])[0]
         elif margin is not None and name == "select_n" and _is_real(output):
             margin = margin.astype(hard[0].dtype)
             hard[0] = smooth.select(margin, inputs[2], inputs[1], hard[0], self._site(margin))
@@ -179,40 +180,22 @@ class _Rounder:
         return hard
 
     def _scan(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        params, dtype = equation.params, jnp.result_type(float)
-        closed = params["jaxpr"]
-        if not SUSPECTS & {inner.primitive.name for inner in jaxprs.equations(closed.jaxpr)}:
-            return jaxprs.bind(equation, inputs)
-        fixed, carried = jaxprs.scan_counts(equation)
+        closed, dtype = equation.params["jaxpr"], jnp.result_type(float)
+        if not SUSPECTS & {inner.primitive.name for inner in walker.equations(closed)}:
+            return walker.bind(equation, inputs)
         widths = self._widths and self._widths._replace(
             size=self._widths.size[len(self._spreads) :]
         )
-        given = set(self._varying.intersection(jaxprs.variables(equation.invars)))
+        varying = [not isinstance(v, core.Literal) and v in self._varying for v in equation.invars]
+        fixed, carried, scanned = walker.scan_inputs(equation, varying)
+        varying = [*fixed, *(True for _ in carried), *scanned]
 
-        def body(carry: list[Array], rows: list[Array]) -> tuple[list[Array], Any]:
-            leaves = [*inputs[:fixed], *carry, *rows]
+        def body(leaves: list[Array]) -> tuple[list[Array], Array]:
             traced, _ = jaxprs.flat_trace(core.jaxpr_as_fun(closed), *leaves)
-            sources = [
-                inner
-                for place, (inner, outer) in enumerate(
-                    zip(traced.jaxpr.invars, equation.invars, strict=True)
-                )
-                if _is_real(inner)
-                and (
-                    fixed <= place < fixed + carried
-                    or given.intersection(jaxprs.variables([outer]))
-                )
-            ]
+            sources = list(filter(_is_real, itertools.compress(traced.jaxpr.invars, varying)))
             rounder = _Rounder(traced.jaxpr, sources, widths)
-            outputs = jaxprs.interpret(traced.jaxpr, traced.consts, leaves, rounder.evaluate)
-            return outputs[:carried], (outputs[carried:], rounder.stacked_spreads(dtype))
+            return walker.walk(traced, leaves, rounder.evaluate), rounder.stacked_spreads(dtype)
 
-        carry, (stacked, spreads) = jax.lax.scan(
-            body,
-            inputs[fixed : fixed + carried],
-            inputs[fixed + carried :],
-            params["length"],
-            params["reverse"],
-        )
+        outputs, spreads = walker.rescan(equation, inputs, body)
         self._spreads.extend(jnp.mean(spreads, axis=0))
-        return [*carry, *stacked]
+        return outputs

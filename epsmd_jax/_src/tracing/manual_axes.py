@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.tracing import walker
 
 Output = TypeVar("Output")
 
@@ -45,10 +45,7 @@ def _varying(axes: frozenset[str], values: Sequence[Any]) -> list[Any]:
 
 
 def _replay(axes: frozenset[str], program: Any, *inputs: Any) -> list[Any]:
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    return _varying(
-        axes, jaxprs.interpret(jaxpr, constants, inputs, functools.partial(_bind, axes))
-    )
+    return _varying(axes, walker.walk(program, inputs, functools.partial(_bind, axes)))
 
 
 def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[Any]:
@@ -57,44 +54,20 @@ def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[An
     if name == "pvary":
         return inputs
     if name == "while":
-        tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        for_test, for_body, start = walker.while_inputs(equation, inputs)
         return jax.lax.while_loop(
-            lambda carry: replay(params["cond_jaxpr"], *inputs[:tests], *carry)[0],
-            lambda carry: replay(params["body_jaxpr"], *inputs[tests:fixed], *carry),
-            inputs[fixed:],
+            lambda carry: replay(params["cond_jaxpr"], *for_test, *carry)[0],
+            lambda carry: replay(params["body_jaxpr"], *for_body, *carry),
+            start,
         )
     if name == "cond":
         return jax.lax.switch(
             inputs[0], [functools.partial(replay, b) for b in params["branches"]], *inputs[1:]
         )
     if name == "scan":
-        fixed, carried = jaxprs.scan_counts(equation)
-
-        def body(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = replay(params["jaxpr"], *inputs[:fixed], *carry, *rows)
-            return outputs[:carried], outputs[carried:]
-
-        carry, stacked = jax.lax.scan(
-            body,
-            inputs[fixed : fixed + carried],
-            inputs[fixed + carried :],
-            params["length"],
-            params["reverse"],
-        )
-        return [*carry, *stacked]
-    if name == "custom_linear_solve":
-        before = params["const_lengths"].matvec + params["const_lengths"].vecmat
-        constants, after = (
-            inputs[before : before + params["const_lengths"].solve],
-            sum(params["const_lengths"]),
-        )
-        return replay(params["jaxprs"].solve, *constants, *inputs[after:])
-    called = (
-        params.get("call_jaxpr")
-        or params.get("call")
-        or (name in ("jit", "remat2") and params["jaxpr"])
-    )
+        return walker.rescan(equation, inputs, lambda own: (replay(params["jaxpr"], *own), ()))[0]
+    called = walker.callee(equation, inputs)
     # A rule around an empty body is the one that gives the answer its derivative.
-    if called and (called.eqns or name != "custom_jvp_call"):
-        return replay(called, *inputs)
-    return jaxprs.bind(equation, inputs)
+    if called and (called[0].eqns or name != "custom_jvp_call"):
+        return replay(called[0], *called[1])
+    return walker.bind(equation, inputs)

@@ -5,7 +5,7 @@ two backward ones, whose inputs differ. Merged beforehand, they share one.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import walker
 
 # Pure operations whose parameters identify them fully.
 _SHAREABLE = re.compile(
@@ -27,42 +28,33 @@ def share_subexpressions(
 ) -> Callable[[PyTree], PyTree]:
     """`function`, with each repeated operation on the same inputs done once."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = traced.jaxpr
-    first_outputs: dict[Any, Any] = {}
-    aliases: dict[Any, Any] = {}
-    equations = []
-
-    def resolve(atom: Any) -> Any:
-        return atom if isinstance(atom, core.Literal) else aliases.get(atom, atom)
-
-    for equation in jaxpr.eqns:
-        equation = equation.replace(invars=[resolve(atom) for atom in equation.invars])
-        key = _identity(equation)
-        if key is not None and key in first_outputs:
-            aliases.update(zip(equation.outvars, first_outputs[key], strict=True))
-        else:
-            first_outputs[key] = equation.outvars
-            equations.append(equation)
-    merged = jaxpr.replace(eqns=equations, outvars=[resolve(atom) for atom in jaxpr.outvars])
 
     def shared(point: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(merged, traced.consts, *jax.tree.leaves(point))
+        done: dict[Hashable, Sequence[Any]] = {}
+
+        def once(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+            key = _identity(equation, inputs)
+            if key is None or key not in done:
+                done[key] = walker.bind(equation, inputs)
+            return done[key]
+
+        outputs = walker.walk(traced, jax.tree.leaves(point), once)
         return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
     return shared
 
 
-def _identity(equation: Any) -> Any:
+def _identity(equation: Any, inputs: list[Any]) -> Hashable:
     """A key that is equal only for equations that compute the same thing, or `None`."""
-    name, params = equation.primitive.name, equation.params
-    dropped = any(isinstance(output, core.DropVar) for output in equation.outvars)
-    if not _SHAREABLE.fullmatch(name) or equation.effects or dropped:
+    name = equation.primitive.name
+    if not _SHAREABLE.fullmatch(name) or equation.effects:
         return None
-    inputs = tuple(
-        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, core.Literal) else atom
-        for atom in equation.invars
+    # The walker keeps every value alive, so that no id is used twice.
+    sources = tuple(
+        (atom.aval, np.asarray(value).tobytes()) if isinstance(atom, core.Literal) else id(value)
+        for atom, value in zip(equation.invars, inputs, strict=True)
     )
-    key = (name, inputs, tuple(sorted(params.items())))
+    key = (name, sources, tuple(sorted(equation.params.items())))
     try:
         hash(key)
     except TypeError:
