@@ -1,0 +1,1 @@
+"""Runs a jaxpr as one Python function over NumPy, with only its costly pieces compiled."""
