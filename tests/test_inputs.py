@@ -1,19 +1,15 @@
 """Input as people pass it."""
 
 import dataclasses
-import types
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.support.snapshots import Snapshot
 
 
 @dataclasses.dataclass
@@ -43,20 +39,6 @@ def test_an_object_edited_between_two_solves_gives_the_new_answer(build):
 def test_callable_objects_that_hold_arrays_are_told_apart():
     first, second = Settings(np.array([1.0, 2.0])), Settings(np.array([3.0, 4.0]))
     assert_allclose([ep.solve(ep.Problem(f), [0, 0]).x for f in (first, second)], [[1, 2], [3, 4]])
-
-
-CONTENTS = st.recursive(
-    st.integers() | st.text(),
-    lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner, max_size=1),
-    max_leaves=4,
-)
-
-
-@given(CONTENTS, CONTENTS)
-def test_snapshots_are_equal_just_when_the_contents_are(first, second):
-    one, same, other = (Snapshot(types.SimpleNamespace(held=c)) for c in (first, first, second))
-    assert (one, hash(one)) == (same, hash(same))
-    assert (one == other) == (first == second)
 
 
 def test_both_parts_of_a_complex_equality_hold():

@@ -8,12 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-
-TRACES = []
+from tests.work import work
 
 
 def noisy_distance(x, noise, target):
-    TRACES.append(None)
     return jnp.sum((x["w"] - target - noise) ** 2)
 
 
@@ -38,9 +36,9 @@ def run(key=0, start=0.0, target=2.0, upper=5.0, step_size=0.01, max_steps=777, 
 
 def test_new_numbers_compile_nothing_and_the_budget_is_met_exactly():
     assert run().steps == 777
-    TRACES.clear()
-    assert run(1, 0.5, 3.0, 4.0, 0.02, max_steps=31).steps == 31
-    assert not TRACES
+    with work() as done:
+        assert run(1, 0.5, 3.0, 4.0, 0.02, max_steps=31).steps == 31
+    assert not {"trace", "jit(advance)"}.intersection(done)
 
 
 def test_vmap_equals_a_loop_and_a_bad_traced_setting_is_a_status():

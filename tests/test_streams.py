@@ -111,7 +111,6 @@ class Generated:
             yield np.random.default_rng(seed).normal(size=(2000, 3)), np.ones(2000)
 
 
-@pytest.mark.slow
 def test_memory_stays_flat_as_the_data_grows_tenfold():
     def peak(count):
         tracemalloc.start()
@@ -125,6 +124,7 @@ def test_memory_stays_flat_as_the_data_grows_tenfold():
         finally:
             tracemalloc.stop()
 
+    peak(40)  # Tracing has a peak of its own.
     assert peak(400) < 1.5 * peak(40)
 
 

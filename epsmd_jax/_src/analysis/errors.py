@@ -23,7 +23,7 @@ from epsmd_jax._src.run.machine import Machine, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import jit_numbers
+from epsmd_jax._src.tracing.programs import program
 
 _PARTS = 256
 _MOST_RESAMPLED_ROWS = 2048
@@ -70,7 +70,7 @@ def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> Stan
     return _standard_errors(problem, result._replace(history=None), checks.as_args(args))
 
 
-@jit_numbers
+@program(is_exact=True)
 def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) -> StandardErrors:
     assert result.state is not None
     max_draws, had_confidence = result._sampling

@@ -29,6 +29,8 @@ class Domain(Node):
     [1. 2.]
     """
 
+    _overridable = ("project", "mirror", "to_dual", "regularizer")
+
     def project(self, x: PyTree) -> PyTree:
         """The point of X nearest to `x` in the Euclidean norm."""
         raise NotImplementedError(f"{type(self).__name__} must define `project(self, x)`.")

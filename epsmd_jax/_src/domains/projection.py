@@ -21,6 +21,8 @@ class Projection(Domain):
 
     fn: Callable[[PyTree], PyTree]
 
+    _code = ("fn",)
+
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"Projection's `fn` must be a function of x; got {self.fn!r}.")

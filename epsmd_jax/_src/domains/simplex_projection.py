@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.reductions import max_over, sum_over
 
 _LONGEST_NETWORK = 24
@@ -28,7 +29,7 @@ def project_on_simplex(x: Array, total: Array) -> Array:
 @jax.custom_jvp
 def _level(x: Array, total: Array) -> Array:
     """The largest, over k, of the k largest entries' sum less `total`, divided by k."""
-    if x.shape[-1] > _LONGEST_NETWORK:
+    if x.shape[-1] > _LONGEST_NETWORK or interpreting.is_on():
         sums = jnp.cumsum(-jnp.sort(-x, axis=-1), axis=-1)
         counts = jnp.cumsum(jnp.ones_like(x), axis=-1)
         return jnp.minimum(jnp.max((sums - total) / counts, axis=-1, keepdims=True), 0)

@@ -22,7 +22,6 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.causes import Causes
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.support.snapshots import Snapshot
 
 _TUPLES = (
     BestIterate,
@@ -54,7 +53,7 @@ def _as_text(structure: Any) -> bytes:
         }
 
     names, static = structure
-    return json.dumps([names, static.value], default=encode).encode()
+    return json.dumps([names, dict(static)], default=encode).encode()
 
 
 def _frozen(value: Any) -> Any:
@@ -69,7 +68,7 @@ def _frozen(value: Any) -> Any:
 
 def _from_text(text: bytes) -> Any:
     names, static = json.loads(text)
-    return tuple(names), Snapshot({name: _frozen(value) for name, value in static.items()})
+    return tuple(names), tuple((name, _frozen(value)) for name, value in static.items())
 
 
 def register() -> None:

@@ -7,7 +7,6 @@ draws the bar, saves, and hears Ctrl-C. The steps are the same as in one piece.
 import contextlib
 import dataclasses
 import os
-import signal
 import threading
 import time
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.run import interrupts
 from epsmd_jax._src.run.best import Best
 from epsmd_jax._src.run.checkpoint import RunStore
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
@@ -29,7 +29,7 @@ from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import is_staging, jit_numbers
+from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
 
 _CHUNK_SECONDS = 0.25
 _FASTEST_GROWTH = 16
@@ -78,12 +78,13 @@ class Watch(NamedTuple):
                 start, history = stored
                 is_stale = not store.is_settled(start)
         bar = Bar() if self.progress else None
-        with _deferred_interrupt() as interrupt, contextlib.ExitStack() as cleanup:
+        with interrupts.deferred() as interrupt, contextlib.ExitStack() as cleanup:
             if bar is not None:
                 cleanup.callback(bar.close)
             yield Run(start, history, is_stale, int(plan.marks[-1]), bar, store, interrupt)
 
 
+@unchanging_code()
 def solve(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, watch: Watch
 ) -> Result | None:
@@ -122,30 +123,7 @@ def solve(
     )
 
 
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Turns a first Ctrl-C into a flag, so that it cannot land inside a save; a second raises."""
-    heard = threading.Event()
-    previous = signal.getsignal(signal.SIGINT)
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or previous is not signal.default_int_handler
-    ):
-        yield heard
-        return
-
-    def hear(*_: object) -> None:
-        heard.set()
-        signal.signal(signal.SIGINT, previous)
-
-    signal.signal(signal.SIGINT, hear)
-    try:
-        yield heard
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps)
 def begin(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
 ) -> tuple[State, History, Best | None]:
@@ -159,7 +137,7 @@ def begin(
     )
 
 
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps)
 def advance(
     setup: Setup, plan: Plan, state: State, history: History, best: Best | None, limit: Array
 ) -> tuple[State, History, Best | None, tuple[Array, Array]]:
@@ -173,7 +151,7 @@ def advance(
     return ended, history, best, (batch_max(unfinished), batch_max(ended.steps))
 
 
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps)
 def finish(
     setup: Setup, x0: PyTree, state: State, history: History, best: Best | None, otherwise: Array
 ) -> Result:
@@ -210,7 +188,7 @@ def _traced(
     return _solve_with_callbacks(setup, plan, x0, key, state) if watch.progress else None
 
 
-@jit_numbers
+@program()
 def _solve_with_callbacks(
     setup: Setup,
     plan: Plan,
@@ -229,9 +207,10 @@ def _solve_with_callbacks(
             bar.update, total, *summarize(machine.observe(state, False)[0]), ordered=ordered
         )
 
-    def report(before: State, after: State) -> None:
+    def report(before: State, after: State) -> State:
         due = batch_max(after.steps // period > before.steps // period)
         jax.lax.cond(due, show, lambda _: None, after)
+        return after
 
     def run() -> Result:
         result = machine.solve(x0, key, state, plan, report)

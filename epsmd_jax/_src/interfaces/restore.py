@@ -18,9 +18,9 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run import status
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.status import Status
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.compiling import jit_numbers
+from epsmd_jax._src.tracing.programs import program
 
 
 def restore(
@@ -76,7 +76,7 @@ def in_memory(
         )
 
 
-@jit_numbers
+@program(is_exact=True)
 def _restore(
     problem: Problem,
     x: PyTree,
@@ -118,4 +118,4 @@ def _restore(
         )
         return assemble(model, certificate, verdict, point.steps, unknown)
 
-    return with_derivatives(model, run, None)
+    return run() if interpreting.is_on() else with_derivatives(model, run, None)

@@ -19,14 +19,15 @@ from epsmd_jax._src.methods.prox_linear.method import ProxLinear
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run import interrupts
+from epsmd_jax._src.run.machine import USUAL_STEPS, Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.chunking import in_chunks
-from epsmd_jax._src.tracing.compiling import jit_numbers
+from epsmd_jax._src.tracing.programs import can_use_numpy, program
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000
@@ -57,9 +58,9 @@ def solve(
 ) -> Result:
     """Minimises a problem's objective under its constraints.
 
-    It compiles itself, and works inside `jit` and `vmap` over any numbers that it is given. With
-    the default method, `x`, `objective` and the multipliers are differentiable in `args` and in the
-    domain's numbers.
+    A plain call of the default method starts at once. Inside `jit` or `vmap`, over any numbers that
+    it is given, it is one compiled program. With the default method, `x`, `objective` and the
+    multipliers are differentiable in `args` and in the domain's numbers.
 
     Args:
         problem: The problem.
@@ -113,27 +114,32 @@ def solve(
         key = None if key is None else checks.as_key(key)
         return streaming.solve(in_memory, setup, plan, census, x0, key, state, watch)
     key = None if state is not None and key is None else _require_key(problem, key)
-    result = None
-    if progress or checkpoint is not None or _may_be_long(setup, plan, x0, key, state):
-        result = long_runs.solve(setup, plan, x0, key, state, watch)
-    return _solve(setup, plan, x0, key, state) if result is None else result
+    run = setup, plan, x0, key, state
+    is_watched, is_long = progress or checkpoint is not None, _may_be_long(*run)
+    if is_long and not is_watched and setup.takes_few_steps() and can_use_numpy(run):
+        with interrupts.deferred():
+            return _solve(*run)
+    result = long_runs.solve(*run, watch) if is_watched or is_long else None
+    return _solve(*run) if result is None else result
 
 
 def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
-    """Whether to run in chunks, so that Ctrl-C is heard. A few Newton steps are not worth it."""
+    """Whether Ctrl-C should return the run so far. A few Newton steps are not worth it."""
     if is_traced((setup, x0, others)):
         return False
     return (
-        not setup.method._takes_few_steps
+        not setup.takes_few_steps()
         or plan.marks[-1] > _DEFAULT_STEPS
         or tree.size(x0) > _MOST_VARIABLES_AT_ONCE
         or tree.size(list(filter(is_number, jax.tree.leaves(setup.args)))) > _MOST_NUMBERS_AT_ONCE
     )
 
 
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps)
 def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
     machine = Machine(setup, x0)
+    if interpreting.is_on():
+        return machine.solve(x0, key, state, plan, interrupts.stop_if_heard)
     run: Callable[[], Result] = functools.partial(machine.solve, x0, key, state, plan)
     if machine.stepper.is_exact:
         # A sampled member fills the cache by itself.
@@ -159,7 +165,7 @@ def init(
     return _init(setup, checks.as_point(x0, "x0"), _require_key(problem, key))
 
 
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps)
 def _init(setup: Setup, x0: PyTree, key: Array | None) -> State:
     return Machine(setup, x0).begin(x0, key, None)
 
@@ -194,7 +200,7 @@ def step(
     return _step(_setup(problem, args, method, tolerances, state.model_state), state)
 
 
-@jit_numbers
+@program(is_exact=Setup.takes_few_steps, runs=USUAL_STEPS)
 def _step(setup: Setup, state: State) -> State:
     machine = Machine(setup, state.x)
     machine.check_fit(state)

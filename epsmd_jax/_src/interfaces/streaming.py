@@ -24,7 +24,7 @@ from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import is_staging, jit_numbers
+from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
 
 _MOST_PASSES = 40
 _PLAIN_PASSES = 2
@@ -49,6 +49,7 @@ def census_of(stream: Stream, problem: Problem, x: PyTree, tolerances: Tolerance
     return Census.of(stream)
 
 
+@unchanging_code()
 def restore(
     in_memory: Restore,
     problem: Problem,
@@ -81,13 +82,14 @@ def restore(
     return best
 
 
-@jit_numbers
+@program()
 def _excess(correction: Correction, x: PyTree) -> Array:
     model = correction.model(x)
     values = model.constraints(x, {}) + correction.offsets[1:]
     return jnp.pad(jnp.where(model.layout.is_eq, 0, jnp.maximum(values, 0)), (1, 0))
 
 
+@unchanging_code()
 def solve(
     in_memory: Restore,
     setup: Setup,
@@ -159,12 +161,12 @@ def _by_passes(
     )
 
 
-@jit_numbers
+@program()
 def _step(setup: Setup, state: State) -> State:
     return Machine(setup, state.x).single_step(state)
 
 
-@jit_numbers
+@program()
 def _record(setup: Setup, plan: Plan, state: State, history: History) -> History:
     entry, _ = Machine(setup, state.x).observe(state, plan.save_iterates)
     return jax.vmap(tree.where, (0, 0, None))(plan.marks < state.steps, history, entry)

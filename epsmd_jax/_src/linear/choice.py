@@ -29,9 +29,12 @@ def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
     """A banded or general sparse factorisation, if the problem is large and has the pattern."""
     if like.size <= _LARGEST_ALWAYS_DENSE:
         return None
+    program = sparsity.Program(functions, like)
+    if not program.may_be_sparse:
+        return None
     if sparsity.has_extra():
-        return _detected(sparsity.Program(functions, like))
-    if like.size > _LARGEST_WITHOUT_WARNING and sparsity.may_be_sparse(functions, like):
+        return _detected(program)
+    if like.size > _LARGEST_WITHOUT_WARNING:
         warnings.warn(
             f"This problem has {like.size} variables and looks sparse. Install epsmd_jax with the "
             "`sparse` extra, and the version of JAX that it asks for, to solve it far faster.",

@@ -4,21 +4,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.reductions import sum_over
 
 # Up to this size a LAPACK call for each member of a batch costs more than its arithmetic.
-LARGEST_SMALL = 12
+_LARGEST_SMALL = 12
 _LARGEST_FUSED = 1024
 
 
+def _is_written_out(size: int, largest: int) -> bool:
+    return size <= largest and not interpreting.is_on()
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
-    if matrix.size <= _LARGEST_FUSED:
+    if _is_written_out(matrix.size, _LARGEST_FUSED):
         return sum_over(matrix * vector[None], 1)
     return jnp.matmul(matrix, vector, precision="highest")
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
-    if matrix.size <= _LARGEST_FUSED:
+    if _is_written_out(matrix.size, _LARGEST_FUSED):
         return sum_over(matrix * vector[:, None], 0)
     return jnp.matmul(vector, matrix, precision="highest")
 
@@ -26,7 +31,7 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 def gram(rows: Array, weights: Array) -> Array:
     """`rowsᵀ·diag(weights)·rows`."""
     weighted = rows * weights[:, None]
-    if rows.size * rows.shape[1] <= _LARGEST_FUSED:
+    if _is_written_out(rows.size * rows.shape[1], _LARGEST_FUSED):
         return sum_over(weighted[:, :, None] * rows[:, None, :], 0)
     return jnp.matmul(weighted.T, rows, precision="highest")
 
@@ -44,12 +49,12 @@ def _inverse_factor(matrix: Array) -> Array:
 
 
 def factor(matrix: Array) -> Array:
-    if len(matrix) <= LARGEST_SMALL:
+    if _is_written_out(len(matrix), _LARGEST_SMALL):
         return _inverse_factor(matrix)
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def solve(factors: Array, rhs: Array) -> Array:
-    if len(factors) <= LARGEST_SMALL:
+    if _is_written_out(len(factors), _LARGEST_SMALL):
         return vecmat(matvec(factors, rhs), factors)
     return jax.scipy.linalg.cho_solve((factors, True), rhs)

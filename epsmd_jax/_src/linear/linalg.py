@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.staging import when_any
 
 Operator = Callable[[Array], Array]
@@ -21,7 +21,7 @@ def damping(like: tree.PyTree) -> float:
 
 def cholesky_solver(matrix: Array) -> Operator:
     size = len(matrix)
-    if size > _LARGEST_UNROLLED:
+    if size > _LARGEST_UNROLLED or interpreting.is_on():
         # Many nearly equal rows lose more to rounding than `damping` allows for.
         factor = jnp.linalg.cholesky(matrix)
         firmer = matrix + jnp.diag(size * damping(matrix) * jnp.diag(matrix))

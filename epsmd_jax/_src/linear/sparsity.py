@@ -3,6 +3,7 @@
 import importlib
 import math
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ import scipy.sparse
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Functions
-from epsmd_jax._src.support.snapshots import Snapshot, watching
-from epsmd_jax._src.support.staging import is_key, is_traced
+from epsmd_jax._src.support import interpreting
+from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.tracing import jaxprs, walker
+from epsmd_jax._src.tracing.fingerprint import digest, fingerprint
+from epsmd_jax._src.tracing.recording import look_at
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
 _MOST_DEPENDENCIES = 5_000_000
@@ -51,13 +54,39 @@ def _derivatives(functions: Functions, like: Array) -> Any:
     return jaxprs.pruned(traced)
 
 
-def _is_too_dense(traced: Any) -> bool:
-    """A rough count of the entries of w on which each number depends, on average."""
+def _zeros_in(array: Any) -> Hashable:
+    """Asdex reads a constant's zeros. One that has none is left unknown, and so may change."""
+    return None if np.all(np.asarray(array)) else digest(array)
+
+
+def _known_constants(traced: Any) -> list[Any]:
+    """The constants, with the values of those closed-over ones that may shape the patterns."""
     jaxpr = traced.jaxpr
+    varying = jaxprs.reached_from(jaxpr, jaxpr.invars, through_all=True)
+    deciding = {v for v in jaxpr.constvars if not jnp.issubdtype(v.aval.dtype, jnp.inexact)}
+    for equation in reversed(jaxpr.eqns):
+        whole = any(not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars)
+        if deciding.intersection(equation.outvars) or (
+            whole and not varying.intersection(equation.outvars)
+        ):
+            deciding.update(jaxprs.variables(equation.invars))
+
+    def known(variable: Any, constant: Any) -> Any:
+        if variable in deciding:
+            return look_at(constant, digest)
+        value = look_at(constant, _zeros_in)
+        return constant if is_traced(value) or _zeros_in(value) is None else value
+
+    # JAX would reuse its cast of a NumPy array that we kept, and so miss an edit of the array.
+    values = map(known, jaxpr.constvars, traced.consts)
+    return [np.array(value) if isinstance(value, np.ndarray) else value for value in values]
+
+
+def _is_too_dense(jaxpr: Any, open_constants: list[Any]) -> bool:
+    """A rough count of the entries of w on which each number depends, on average."""
     size = jaxpr.invars[0].aval.size
     counts = {jaxpr.invars[0]: 1.0}
-    pairs = zip(jaxpr.constvars, traced.consts, strict=True)
-    unknown = jaxprs.reached_from(jaxpr, [*jaxpr.invars, *(v for v, c in pairs if is_traced(c))])
+    unknown = jaxprs.reached_from(jaxpr, [*jaxpr.invars, *open_constants])
     for equation in jaxpr.eqns:
         name, params, inputs = equation.primitive.name, equation.params, equation.invars
         count = max((counts.get(atom, 0) for atom in jaxprs.variables(inputs)), default=0)
@@ -85,18 +114,21 @@ def _is_too_dense(traced: Any) -> bool:
     return False
 
 
-def may_be_sparse(functions: Functions, like: Array) -> bool:
-    return not _is_too_dense(_derivatives(functions, like))
-
-
 class Program:
     """The derivatives' jaxpr, equal to another if their patterns must be."""
 
     def __init__(self, functions: Functions, like: Array) -> None:
-        self._traced = _derivatives(functions, like)
-        known = [None if is_traced(c) or is_key(c) else np.asarray(c) for c in self._traced.consts]
-        with watching():
-            self._key = Snapshot((str(self._traced.jaxpr), known))
+        traced = _derivatives(functions, like)
+        self._jaxpr = jaxpr = traced.jaxpr
+        # If no value could make it sparse, none is looked at, and the program serves them all.
+        constants = None if _is_too_dense(jaxpr, []) else _known_constants(traced)
+        self._constants = [None if is_traced(c) else c for c in constants or ()]
+        unknown = [v for v, c in zip(jaxpr.constvars, self._constants, strict=False) if c is None]
+        self.may_be_sparse = constants is not None and not _is_too_dense(jaxpr, unknown)
+        known = (c if c is None else digest(c) for c in self._constants)
+        # From JAX 0.12 a jaxpr holds its constants' values, until its `constvars` are replaced.
+        bare = jaxpr.replace(constvars=jaxpr.constvars)
+        self._key = fingerprint(bare, with_rules=False), interpreting.is_on(), *known
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
@@ -105,22 +137,20 @@ class Program:
         return hash(self._key)
 
     def take_patterns(self) -> Patterns | None:
-        """Of J and the Lagrangian's Hessian, if they can be had. It then drops its tracers."""
-        traced, self._traced = self._traced, None
-        return _detect(traced)
+        """Of J and the Lagrangian's Hessian, if they can be had. It then drops what it held."""
+        held, self._jaxpr, self._constants = (self._jaxpr, self._constants), None, []
+        return _detect(*held) if self.may_be_sparse else None
 
 
-def _detect(traced: Any) -> Patterns | None:
+def _detect(jaxpr: Any, known: list[Any]) -> Patterns | None:
     import asdex
 
-    if _is_too_dense(traced):
-        return None
-    jaxpr, size = traced.jaxpr, traced.jaxpr.invars[0].aval.size
-    open_places = [place for place, value in enumerate(traced.consts) if is_traced(value)]
+    size = jaxpr.invars[0].aval.size
+    open_places = [place for place, value in enumerate(known) if value is None]
 
     def stacked(point: Array, multipliers: Array, *unknown: Array) -> Array:
         given = dict(zip(open_places, unknown, strict=True))
-        constants = [given.get(place, value) for place, value in enumerate(traced.consts)]
+        constants = [given.get(place, value) for place, value in enumerate(known)]
         return jnp.concatenate(
             walker.walk(jaxpr, (point, multipliers), _bind_folding_indices, constants)
         )

@@ -16,7 +16,7 @@ from jax import Array
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.oracles import on_surrogates
 from epsmd_jax._src.problem.sampling import Schedule, Source
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import kinks
@@ -24,6 +24,8 @@ from epsmd_jax._src.tracing.smooth_functions import Width
 
 Evaluate = Callable[[PyTree], tuple[Array, Array]]
 Output = TypeVar("Output")
+
+_SMALLER_ON_AVERAGE = 3  # Than the last sample, over the steps of a run.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Approximation:
     def over_samples(self, compute: Callable[[Sample], Output], stage: Array) -> tuple[Output, Any]:
         schedule = self.schedule
         if not schedule.blocks:
-            return compute({}), None
+            return interpreting.as_piece(lambda: compute({})), None
         on_all_rows = stage >= len(schedule.blocks)
         count = jnp.where(on_all_rows, 0, schedule.blocks_at(stage))
         compute_block = jax.jit(lambda number: compute(self.block(number)))
@@ -96,9 +98,10 @@ class Approximation:
             return tree.where(number < count, added, sums)
 
         zeros = tree.zeros_of(lambda: compute_block(jnp.int32(0)))
-        mean, error = jax.lax.fori_loop(jnp.int32(0), batch_max(count), add, (zeros, zeros))
+        with interpreting.repeats(schedule.blocks[-1] / _SMALLER_ON_AVERAGE):
+            mean, error = jax.lax.fori_loop(jnp.int32(0), batch_max(count), add, (zeros, zeros))
         if schedule.ends_on_all_rows:
-            mean = when_any(on_all_rows, lambda: compute({}), mean)
+            mean = when_any(on_all_rows, lambda: interpreting.as_piece(lambda: compute({})), mean)
         return mean, error
 
     def evaluate(self, x: PyTree) -> tuple[Array, Array]:

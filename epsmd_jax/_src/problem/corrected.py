@@ -17,7 +17,7 @@ from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Batch, Census, rows_of
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import jit_numbers
+from epsmd_jax._src.tracing.programs import program
 
 
 class Correction(NamedTuple):
@@ -61,7 +61,7 @@ def corrected(problem: Problem) -> Problem:
     return Problem(_objective, eq=eq, ineq=ineq, domain=problem.domain)
 
 
-@jit_numbers
+@program()
 def _values_and_slopes(
     problem: Problem, batch: Batch, model_state: PyTree, x: PyTree
 ) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.problem import outputs
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
@@ -32,9 +33,14 @@ class Expectation(Node):
     fn: Callable[..., PyTree]
     sample: Callable[[Array], PyTree]
 
+    _code = ("fn", "sample")
+
     def __post_init__(self) -> None:
         _require_function("Expectation's `fn`", self.fn)
         _require_function("Expectation's `sample`", self.sample)
+
+    def _invoke(self, name: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return outputs.drawn(function, *args) if name == "sample" else function(*args, **kwargs)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +58,7 @@ class Minibatch(Node):
     size: int
 
     _static = ("size",)
+    _code = ("fn",)
 
     def __post_init__(self) -> None:
         _require_function(f"{type(self).__name__}'s `fn`", self.fn)

@@ -35,6 +35,8 @@ class Problem(Node):
     ineq: Oracle | None = None
     domain: PyTree = Reals()
 
+    _code = ("objective", "eq", "ineq")
+
     def __post_init__(self) -> None:
         _check_function("objective", self.objective)
         if isinstance(self.objective, PerRow):

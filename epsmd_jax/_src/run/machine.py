@@ -20,15 +20,17 @@ from epsmd_jax._src.run.best import Best
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.status import Status
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
 
 _LONGEST_BLOCK = 256
 _NUMBERS_IN_A_BLOCK = 2**14
 _LARGEST_PAIRED = 256
+USUAL_STEPS = 30
 
-Report = Callable[[State, State], None]
+# From the states before and after some steps to the one from which to go on.
+Report = Callable[[State, State], State]
 
 
 class Setup(NamedTuple):
@@ -40,6 +42,9 @@ class Setup(NamedTuple):
     tolerances: Tolerances
     model_state: PyTree = None
     streamed: bool = False  # Whether `args` is one batch of many.
+
+    def takes_few_steps(self) -> bool:
+        return self.method._takes_few_steps
 
 
 class _Block(NamedTuple):
@@ -144,9 +149,11 @@ class Machine:
     ) -> Result:
         state = self.begin(x0, key, state, plan.marks[-1])
         source = self.source(state)
-        return self.finish(
-            *self.run(state, plan, source, None, report), source, Status.OUT_OF_STEPS
-        )
+        state, history, best = self.run(state, plan, source, None, report)
+        stopped = state._verdict == Status.INTERRUPTED  # By `report`; the state can go on.
+        state = state._replace(_verdict=status.first_of((~stopped, state._verdict)))
+        otherwise = jnp.where(stopped, Status.INTERRUPTED, Status.OUT_OF_STEPS)
+        return self.finish(state, history, best, source, otherwise)
 
     def single_step(self, state: State) -> State:
         sample = (
@@ -159,7 +166,9 @@ class Machine:
     def step(self, state: State, sample: Sample, allowed: Array) -> State:
         """One step for a running member; any other stays frozen."""
         state = state._replace(_inner=self.stepper.settle(state._inner))
-        inner, verdict = self.stepper.step(state._inner, state.steps, sample)
+        inner, verdict = interpreting.as_piece(
+            lambda: self.stepper.step(state._inner, state.steps, sample)
+        )
         active = allowed & (state._verdict == Status.RUNNING)
         stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
         return tree.where(active, stepped, state)
@@ -205,13 +214,12 @@ class Machine:
                 waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
                 block = block._replace(used=jnp.where(waited, size, block.used + length))
             ended = self.check_escape(ended)
-            if report is not None:
-                report(state, ended)
-            return ended, block
+            return ended if report is None else report(state, ended), block
 
-        return jax.lax.while_loop(
-            lambda carry: batch_max(_remaining(carry[0], until)) > 0, run_block, (state, block)
-        )
+        with interpreting.repeats(1, in_python=True):
+            return jax.lax.while_loop(
+                lambda carry: batch_max(_remaining(carry[0], until)) > 0, run_block, (state, block)
+            )
 
     def _use_block(self, state: State, block: _Block, wanted: Array, length: Array) -> State:
         def sample(index: Array) -> Sample:
@@ -256,7 +264,7 @@ class Machine:
     def observe(self, state: State, with_x: bool) -> tuple[History, Best | None]:
         """A record, and the point in full if its figures are exact."""
         model, sample = self.model.in_state(state.model_state), self.draw(state, state.steps)
-        objective, constraints = model.evaluate(state.x, sample)
+        objective, constraints = interpreting.as_piece(lambda: model.evaluate(state.x, sample))
         violation = tree.max_abs(
             (model.layout_on(sample) if model.per_row else model.layout).clip(constraints)
         )
@@ -327,9 +335,10 @@ class Machine:
         blank = jax.tree.map(
             lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
         )
-        count, (state, _, last, best), history = jax.lax.while_loop(
-            is_unfinished, record, (jnp.int32(0), (state, block, entry, best), blank)
-        )
+        with interpreting.repeats(USUAL_STEPS, in_python=True):
+            count, (state, _, last, best), history = jax.lax.while_loop(
+                is_unfinished, record, (jnp.int32(0), (state, block, entry, best), blank)
+            )
         return (
             state,
             jax.vmap(tree.where, (0, 0, None))(jnp.arange(marks.size) < count, history, last),

@@ -13,7 +13,7 @@ from epsmd_jax._src.run.state import State
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_key, is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import jit_numbers
+from epsmd_jax._src.tracing.programs import program
 
 
 def on_host(array: Any) -> np.ndarray:
@@ -69,7 +69,7 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
     }
 
 
-@jit_numbers
+@program(is_exact=True)
 def _probe(
     problem: Problem, args: tuple[Any, ...], zeros: PyTree, model_state: PyTree
 ) -> tuple[jax.Array, jax.Array]:

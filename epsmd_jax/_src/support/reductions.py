@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.support import interpreting
+
 _LONGEST_SHORT = 24
 
 
@@ -23,7 +25,7 @@ def _axes(values: Array, axis: int | None) -> tuple[tuple[int, ...], int]:
 
 def _is_short(count: int) -> bool:
     # XLA cannot carry a reduction that it does not recognise across devices.
-    return 0 < count <= _LONGEST_SHORT and jax.device_count() == 1
+    return 0 < count <= _LONGEST_SHORT and jax.device_count() == 1 and not interpreting.is_on()
 
 
 def sum_over(values: Array, axis: int | None = None) -> Array:
@@ -42,7 +44,7 @@ def max_over(values: Array, axis: int | None = None) -> Array:
 
 def unrolled_sum(values: Array, axis: int) -> Array:
     """A sum written out term by term, which vectorises over the axes that remain."""
-    if not 1 < values.shape[axis] <= _LONGEST_SHORT // 3:
+    if interpreting.is_on() or not 1 < values.shape[axis] <= _LONGEST_SHORT // 3:
         return sum_over(values, axis)
     return functools.reduce(jax.lax.add, jnp.unstack(values, axis=axis))
 

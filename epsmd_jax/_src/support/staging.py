@@ -1,7 +1,7 @@
 """How our objects cross `jit` and `vmap`: numbers are traced, structure is static."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from epsmd_jax._src.support.snapshots import Snapshot
+from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -22,6 +22,29 @@ class _Ending(Protocol):
 Output = TypeVar("Output")
 Search = TypeVar("Search", bound=_Ending)
 
+_SELDOM, _FEW_TURNS = 0.2, 2
+
+
+class _Same:
+    """Stands in a key for an object that has no hash."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def as_hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return value
+
 
 class Node:
     """Makes each subclass a pytree of its attributes.
@@ -31,6 +54,8 @@ class Node:
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _code: ClassVar[tuple[str, ...]] = ()  # The attributes that may hold the user's functions.
+    _overridable: ClassVar[tuple[str, ...]] = ()  # The methods that a user's subclass may write.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -49,14 +74,19 @@ class Node:
             if name != "_children":
                 (static if self._is_structure(name, value) else children)[name] = value
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
-        return keyed, (tuple(children), Snapshot(static))
+        return keyed, (tuple(children), tuple((n, as_hashable(v)) for n, v in static.items()))
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         names, static = structure
         node = object.__new__(cls)
-        vars(node).update(zip(names, children, strict=True), **static.value, _children=names)
+        vars(node).update(zip(names, children, strict=True), _children=names)
+        vars(node).update((n, v.value if isinstance(v, _Same) else v) for n, v in static)
         return node
+
+    def _invoke(self, name: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Calls a function of the user's that the attribute `name` holds."""
+        return function(*args, **kwargs)
 
     def _replace(self, **changes: Any) -> Self:
         node = object.__new__(type(self))
@@ -99,20 +129,24 @@ def hoist_constants(
     return pure, list(traced.consts)
 
 
-@custom_vmap
 def batch_max(value: Array) -> Array:
     """The largest `value` over all enclosing `vmap`s, as an unbatched array.
 
     A loop or branch that depends on this alone stays real control flow under `vmap`.
     """
+    return value if interpreting.is_on() else _batch_max(value)
+
+
+@custom_vmap
+def _batch_max(value: Array) -> Array:
     return value
 
 
-@batch_max.def_vmap
+@_batch_max.def_vmap
 def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     if batched[0] and not axis_size:
         return jnp.zeros(value.shape[1:], value.dtype), False
-    return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
+    return _batch_max(jnp.max(value, axis=0) if batched[0] else value), False
 
 
 def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) -> Output:
@@ -121,7 +155,8 @@ def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) ->
     def chosen() -> Output:
         return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
 
-    return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
+    with interpreting.repeats(_SELDOM):
+        return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
 
 
 def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search:
@@ -130,4 +165,5 @@ def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search
     `advance` must keep the answer of a member that is done. That saves the copy of the whole
     state that `vmap` makes at each turn of a `while_loop`.
     """
-    return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)
+    with interpreting.repeats(_FEW_TURNS):
+        return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)

@@ -1,4 +1,4 @@
-"""Calls NumPy code from inside a compiled program."""
+"""Calls NumPy code from inside a traced program."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +24,7 @@ def on_host(function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array
         )
         return np.array(function(*inputs), dtype).reshape(-1).view(np.uint32).reshape(output.shape)
 
+    vars(callback)["takes_numpy"] = True  # A run in NumPy can then call it directly.
     bits = jax.pure_callback(callback, output, *map(_bits, arrays), vmap_method="sequential")
     return jax.lax.bitcast_convert_type(bits, dtype)
 

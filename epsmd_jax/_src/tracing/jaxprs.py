@@ -79,13 +79,12 @@ def flat_trace(function: Callable[..., PyTree], *example: Any) -> tuple[Any, Any
     return flat(jax.tree.leaves(example)), jax.tree.structure(shape)
 
 
-def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
-    """The variables that depend on `sources`, other than through `stop_gradient`."""
+def reached_from(jaxpr: Any, sources: Sequence[Any], through_all: bool = False) -> set[Any]:
+    """The variables that depend on `sources`; by default, other than through `stop_gradient`."""
     reached = set(sources)
     for equation in jaxpr.eqns:
-        if equation.primitive.name != "stop_gradient" and reached.intersection(
-            variables(equation.invars)
-        ):
+        passes = through_all or equation.primitive.name != "stop_gradient"
+        if passes and reached.intersection(variables(equation.invars)):
             reached.update(equation.outvars)
     return reached
 

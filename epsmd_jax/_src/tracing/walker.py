@@ -29,7 +29,8 @@ def opened(program: Any) -> tuple[Any, Sequence[Any]]:
 def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     """The rule that changes nothing."""
     primitive = equation.primitive
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
 
 

@@ -1,6 +1,7 @@
 """What the optax transformations share: constraints on parameters, and updates that land."""
 
 import dataclasses
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,15 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import is_number
+from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.compiling import is_staging, jit_numbers
 from epsmd_jax._src.tracing.manual_axes import varying_axes
 from epsmd_jax._src.tracing.meshes import explicit_mesh
+from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
 
 Constraint = Callable[..., PyTree] | None
+
+_FIXED = (bool, str, types.FunctionType)
 
 
 def constraint_problem(eq: Constraint, ineq: Constraint) -> Problem:
@@ -111,33 +114,55 @@ def transformation(
     init: Callable[[PyTree], Any], update: Callable[..., Any]
 ) -> optax.GradientTransformationExtraArgs:
     """Its `update` compiles once outside `jit`, and crosses meshes as `solve` does."""
+    found: dict[Any, Any] = {}
 
     def unshared(params: PyTree) -> Any:
         """Each leaf has a buffer of its own, so that it can be donated beside the parameters."""
-        state = init(params) if explicit_mesh(params) is None else _staged_call(init, (params,), {})
+        state = init(params) if explicit_mesh(params) is None else _staged(_Link(init), params)
         return jax.tree.map(jnp.copy, state)
 
+    def standard(updates: PyTree, state: Any, params: PyTree, given: dict[str, Any]) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return update(
+                updates, state, params, **jax.tree.map(_unwrapped, given, is_leaf=_is_whole)
+            )
+
     def wrapper(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
-        given = {name: extras[name] for name in ("constraint_args", "rows") if name in extras}
+        given: Any = {name: extras[name] for name in ("constraint_args", "rows") if name in extras}
         is_spread = explicit_mesh((updates, params)) is not None or varying_axes((updates, params))
-        call = _call if is_staging() and not is_spread else _staged_call
+        if is_staging() and not is_spread:
+            return standard(updates, state, params, given)
+        # Like a jitted function it is traced once, unless it is given an object that can be edited.
+        is_fixed = all(is_number(a) or isinstance(a, _FIXED) for a in jax.tree.leaves(given))
         # A Python integer may set a shape, so it is not traced.
         given = jax.tree.map(lambda leaf: _Whole(leaf) if type(leaf) is int else leaf, given)
-        return call(update, (updates, state, params), given)
+        with unchanging_code(found if is_fixed else None):
+            return _staged(_Link(standard), updates, state, params, given)
 
     return optax.GradientTransformationExtraArgs(unshared, wrapper)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Whole:
     value: int
 
 
-def _call(update: Callable[..., Any], inputs: tuple[Any, ...], extras: dict[str, Any]) -> Any:
-    with jax.numpy_dtype_promotion("standard"):
-        return update(
-            *inputs, **jax.tree.map(lambda a: a.value if isinstance(a, _Whole) else a, extras)
-        )
+def _is_whole(leaf: Any) -> bool:
+    return isinstance(leaf, _Whole)
 
 
-_staged_call = jit_numbers(_call)
+def _unwrapped(leaf: Any) -> Any:
+    return leaf.value if _is_whole(leaf) else leaf
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Link(Node):
+    function: Callable[..., Any]
+
+    _code = ("function",)
+
+
+@program()
+def _staged(link: _Link, *inputs: Any) -> Any:
+    return link.function(*inputs)

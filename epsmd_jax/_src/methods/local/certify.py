@@ -19,7 +19,7 @@ from epsmd_jax._src.problem.holdout import Holdout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.population import Population
 from epsmd_jax._src.problem.rows import Table, on_subset, worst_rows
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 # The relative accuracy asked of a run that is noisy, or driven by the user's optimiser.
@@ -131,7 +131,8 @@ class Certifier:
         start = _Rounds(
             x, table.on(x, {}), first, jnp.asarray(jnp.inf, model.dtype), jnp.int32(0), no
         )
-        return jax.lax.while_loop(lambda carry: ~carry.done, one_round, start).best
+        with interpreting.repeats(5):
+            return jax.lax.while_loop(lambda carry: ~carry.done, one_round, start).best
 
     def _restore_with_confidence(
         self, x: PyTree, max_steps: int | Array, confidence: Scalar
@@ -172,7 +173,8 @@ class Certifier:
         margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
         start = Restored(x, margins.offsets, margins.offsets, jnp.int32(0), no, no)
         carry = _Calibration(start, margins, margins.offsets, jnp.int32(0), no)
-        return jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry).point
+        with interpreting.repeats(5):
+            return jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry).point
 
     def _constraint_noise(self, x: PyTree) -> Array | float:
         if self.tolerances.feasibility is not None:

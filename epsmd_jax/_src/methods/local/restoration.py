@@ -16,7 +16,7 @@ from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.methods.local import moves
 from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing import jaxprs
 
@@ -142,9 +142,10 @@ def restore_feasibility(
             reusable=s.steps < max_steps,
             done=close | ~usable | (s.steps >= max_steps),
         )
-        s = jax.lax.while_loop(
-            lambda s: s.reusable & ~s.done, lambda s: attempt(here, tolerance, s), s
-        )
+        with interpreting.repeats(2):
+            s = jax.lax.while_loop(
+                lambda s: s.reusable & ~s.done, lambda s: attempt(here, tolerance, s), s
+            )
         s = s._replace(reach=tree.finite_or_zero(s.reach))
         return s, tolerance, nudges + retrying
 
@@ -157,8 +158,9 @@ def restore_feasibility(
 
     zeros, no = jnp.zeros(layout.size, tree.dtype(x)), jnp.asarray(False)
     start = _Search(x, zeros, jnp.asarray(_FIRST_REACH, zeros.dtype), zeros, jnp.int32(0), no, no)
-    end, tolerance, nudges = jax.lax.while_loop(
-        unfinished, relinearize, (start, zeros, jnp.int32(0))
-    )
+    with interpreting.repeats(5):
+        end, tolerance, nudges = jax.lax.while_loop(
+            unfinished, relinearize, (start, zeros, jnp.int32(0))
+        )
     violated = jnp.any(jnp.abs(layout.clip(end.values)) > tolerance)
     return Restored(end.x, end.values, tolerance, end.steps, violated & is_stuck(end, nudges))

@@ -45,6 +45,7 @@ class ProxLinear(Method):
     patience: Scalar | None = None
 
     _static = ("optimizer",)
+    _code = ("step_size", "optimizer")
 
     def __post_init__(self) -> None:
         if isinstance(self.step_size, optax.GradientTransformation):

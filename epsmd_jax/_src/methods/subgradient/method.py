@@ -89,6 +89,7 @@ class Subgradient(Method):
     max_penalty: Scalar = 1e12
 
     _static = ("adaptive", "normalize", "lazy", "average")
+    _code = ("step_size",)
 
     def __post_init__(self) -> None:
         if self.step_size is None:

@@ -1,0 +1,207 @@
+"""How an entrance runs: traced once for each form of problem, then in NumPy or compiled."""
+
+import contextlib
+import contextvars
+import functools
+import gc
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from epsmd_jax._src.support import interpreting
+from epsmd_jax._src.support.staging import is_traced
+from epsmd_jax._src.tracing import recording, walker
+from epsmd_jax._src.tracing.compiling import outermost_jit
+from epsmd_jax._src.tracing.in_numpy.running import in_numpy
+from epsmd_jax._src.tracing.manual_axes import on_each_device
+from epsmd_jax._src.tracing.meshes import with_automatic_sharding
+from epsmd_jax._src.tracing.recording import Record
+from epsmd_jax._src.tracing.user_code import Form, UserCode
+
+Output = TypeVar("Output")
+Entrance = Callable[..., Output]
+
+# A compiled program holds up to a thousand memory maps, and Linux allows a process 65,530.
+_MOST_PROGRAMS = 32
+
+_programs: list["_Program"] = []  # The last used comes last.
+_lock = threading.Lock()
+_found: contextvars.ContextVar[dict[Hashable, Any] | None] = contextvars.ContextVar(
+    "found", default=None
+)
+
+
+def is_plain() -> bool:
+    """Whether this is outside `jit`, `vmap`, `grad` and every other transformation."""
+    here = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == core.get_opaque_trace_state()
+
+
+def is_staging() -> bool:
+    """Whether operations here are being recorded for a compiler, and not run."""
+    return not is_plain() and is_traced(jax.lax.stop_gradient(np.False_) | jax.numpy.bool_(False))
+
+
+def can_use_numpy(inputs: Any) -> bool:
+    """Whether this is a plain call, all on the one CPU device."""
+    if not is_plain() or jax.debug_nans.value or jax.debug_infs.value:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    device = jax.default_device.value or jax.local_devices()[0]
+    return (
+        getattr(device, "platform", device) == "cpu"
+        and jax.sharding.get_abstract_mesh().empty
+        and all(
+            array.sharding.device_set == {device} and jax.typeof(array).sharding.mesh.empty
+            for array in arrays
+        )
+    )
+
+
+@contextlib.contextmanager
+def unchanging_code(found: dict[Any, Any] | None = None) -> Iterator[None]:
+    """Within it the user's code is traced once for each entrance, however often that is called.
+
+    Uses that share `found` share those traces.
+    """
+    token = _found.set({} if found is None else found)
+    try:
+        yield
+    finally:
+        _found.reset(token)
+
+
+@jax.tree_util.register_static
+class _Token:
+    pass
+
+
+@jax.jit
+def _token_for(numbers: list[Any]) -> _Token:
+    """One token for each of JAX's own cache keys: the numbers' types, and all its settings."""
+    return _Token()
+
+
+class _Key(NamedTuple):
+    function: Callable[..., Any]
+    form: Form
+    token: _Token
+    is_interpreted: bool
+
+
+class _Program:
+    """It holds none of the user's functions, and none of their numbers."""
+
+    def __init__(self, key: _Key, record: Record, jaxpr: Any, outputs: Any, runs: int) -> None:
+        self.key, self.record, self._structure = key, record, jax.tree.structure(outputs)
+
+        def flat(numbers: list[Any], fillings: list[Any]) -> list[Any]:
+            with jax.numpy_dtype_promotion("standard"):
+                return walker.walk(jaxpr, numbers, recording.filling(fillings, walker.bind))
+
+        flat.__name__ = key.function.__name__
+        self._inner = jax.jit(flat)
+        self._outermost = in_numpy(jaxpr, runs) if key.is_interpreted else outermost_jit(flat)
+
+    def __call__(self, numbers: list[Any], fillings: list[Any]) -> Any:
+        if not is_staging():
+            try:
+                return jax.tree.unflatten(self._structure, self._outermost(numbers, fillings))
+            except ValueError as error:  # A transformation may yet put it inside a `jit`.
+                if "compiler_options" not in str(error):
+                    raise
+        return jax.tree.unflatten(self._structure, self._inner(numbers, fillings))
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes little garbage, yet a sixth of its time would go on looking for some."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
+def _build(
+    key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: int
+) -> tuple[_Program, list[Any]]:
+    def run(numbers: list[Any]) -> Any:
+        return key.function(*code.join(key.form, numbers))
+
+    def traced(numbers: list[Any]) -> Any:
+        outputs, *seen[:] = recording.recorded(
+            lambda: with_automatic_sharding(functools.partial(on_each_device, run), numbers), code
+        )
+        return outputs
+
+    seen: list[Any] = []
+    # Counts and flags mix with floats throughout, at the floats' precision.
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext(),
+        interpreting.set_to(key.is_interpreted),
+    ):
+        jaxpr, outputs = jax.make_jaxpr(traced, return_shape=True)(numbers)
+    return _Program(key, seen[0], jaxpr, outputs, runs), seen[1]
+
+
+def _find(key: _Key, code: UserCode) -> tuple[_Program, list[Any]] | None:
+    """A program that this code traces to, and the values for its holes."""
+    for program in _programs[::-1]:
+        if program.key.token is key.token and program.key == key:
+            fillings = program.record.fillings(code)
+            if fillings is not None:
+                return program, fillings
+    return None
+
+
+def _keep(program: _Program) -> None:
+    with _lock:
+        _programs[:] = [*(p for p in _programs if p is not program), program][-_MOST_PROGRAMS:]
+
+
+def program(
+    is_exact: bool | Callable[..., bool] = False, runs: int = 1
+) -> Callable[[Entrance], Entrance]:
+    """Like `jax.jit`, for arguments that hold the user's functions and objects beside numbers.
+
+    Args:
+        is_exact: Whether it is a few costly steps at full precision, or how to tell that from
+            the first argument. A plain call of such a function runs in NumPy.
+        runs: How often it is usually called for one problem.
+    """
+
+    def decorate(function: Entrance) -> Entrance:
+        @functools.wraps(function)
+        def wrapper(*arguments: Any) -> Any:
+            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                with jax.numpy_dtype_promotion("standard"):
+                    return function(*arguments)
+            exact = is_exact(arguments[0]) if callable(is_exact) else is_exact
+            code = UserCode(arguments)
+            form, numbers = code.split(code.arguments)
+            token = _token_for.eval_shape(numbers)
+            key = _Key(function, form, token, exact and can_use_numpy(numbers))
+            found, same_code = _found.get(), (key, *map(id, code.objects))
+            if found is not None and same_code in found:
+                chosen, fillings, _ = found[same_code]
+            else:
+                chosen, fillings = _find(key, code) or _build(key, code, numbers, exact, runs)
+                _keep(chosen)
+                if found is not None and is_plain():
+                    # The objects are kept so that no other takes one's id.
+                    found[same_code] = chosen, jax.device_put(fillings), code.objects
+            return chosen(numbers, fillings)
+
+        return wrapper
+
+    return decorate
