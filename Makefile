@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-# These run with XLA's optimisations on, as users have them.
-MAIN_TESTS := tests/prox_linear/test_exact.py tests/test_solver.py
+# These run a second time as compiled programs, with XLA's optimisations on, as users have them.
+COMPILED := XLA_FLAGS= $(PYTEST) --compiled
+MAIN_TESTS := $(addprefix tests/,test_solver.py test_restore.py \
+	$(addprefix prox_linear/,test_exact.py test_kinks.py test_sampled.py))
 
 .PHONY: demo test test-slow lint
 
@@ -12,11 +14,12 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/neyman_pearson.py build/neyman_pearson.png
 
 test: $(VENV)/.test
-	XLA_FLAGS= $(PYTEST) -m "not slow" $(MAIN_TESTS)
-	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(MAIN_TESTS))
+	$(PYTEST) -m "not slow"
+	$(COMPILED) -m "not slow" $(MAIN_TESTS)
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+	$(PYTEST) --compiled $(addprefix --ignore=,$(MAIN_TESTS))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -23,7 +23,6 @@ def uncovered(corner, points):
 CORNER = ep.Problem(lambda corner, points: jnp.sum(corner), ineq=ep.PerRow(uncovered, 256))
 
 
-@pytest.mark.slow
 def test_a_minimax_fit_matches_highs_with_a_multiplier_for_each_row(dtype):
     random = np.random.default_rng(0)
     inputs = random.normal(size=(20_000, 4)) * [1, 10, 100, 0.1]

@@ -73,7 +73,6 @@ def test_it_agrees_with_slsqp_in_float64(name):
     assert_allclose(found.fun, reference.fun, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_callbacks_limits_and_tolerances():
     def solve(**options):
         return minimize(

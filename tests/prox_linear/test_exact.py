@@ -81,7 +81,6 @@ def test_rescaling_and_rotating_the_variables_changes_no_answer(seed, exponents,
     assert_allclose(basis @ result.x, ep.solve(QUADRATIC, np.ones(5), args=data).x, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_warm_start_takes_fewer_steps():
     def solve(constant, **options):
         return ep.solve(speed.HS71, speed.HS71_START, args=(constant,), **options)
@@ -146,7 +145,6 @@ def test_domains(domain, expected, dtype):
     assert_allclose(result.x, expected, atol=1e-7 if dtype == jnp.float64 else 1e-4)
 
 
-@pytest.mark.slow
 def test_entropic_transport_with_tiny_weights_matches_sinkhorn():
     problem = ep.Problem(
         lambda plan, cost, mass, heat: jnp.sum(cost * plan + heat * plan * jnp.log(plan)),
@@ -165,7 +163,6 @@ def test_entropic_transport_with_tiny_weights_matches_sinkhorn():
         assert_allclose(result.x, plan, atol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_spectrahedron_and_a_box_in_one_pytree():
     # With X₀₀ = 0.2 the least X₀₁ is −√(0.2·0.8), at a matrix of rank one.
     problem = ep.Problem(
@@ -208,7 +205,6 @@ def test_many_constraints_never_form_a_matrix():
     assert_allclose(compiled(target).x, np.sign(target), atol=1e-8)
 
 
-@pytest.mark.slow
 def test_binary_regression_from_too_few_rows():
     for seed in range(5):
         data = paper.regression_data(150, 200, seed)

@@ -32,12 +32,9 @@ def test_an_l1_inequality_ends_at_the_soft_threshold(dtype):
     assert_allclose(result.ineq_multipliers, 2, rtol=1e-3)
 
 
-QUICK = ("lasso", "least_variance", "largest_eigenvalue", "inventory")
-
-
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in kinked.PROBLEMS],
+    kinked.PROBLEMS,
 )
 def test_the_optimum_is_reached_quickly_and_certified(name):
     problem, start, optimum = kinked.PROBLEMS[name]()
@@ -47,7 +44,6 @@ def test_the_optimum_is_reached_quickly_and_certified(name):
     assert_allclose(result.objective, optimum(), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_unbounded_along_a_crease_is_no_success():
     matrices = kinked.symmetric_matrices(8, 5, 0)
     matrices[0] -= 20 * np.eye(5) - matrices[1] + matrices[0]
@@ -108,7 +104,6 @@ def test_a_run_resumed_on_a_tighter_bound_meets_it():
         assert_allclose(result.x, [1.5, -0.5, 0, 0, 0], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_smooth_and_infeasible_members_keep_their_own_status():
     batch = jax.vmap(within)(jnp.array([3.0, 10.0, -1.0]))
     assert batch.status.tolist() == [ep.Status.CONVERGED, ep.Status.CONVERGED, ep.Status.INFEASIBLE]

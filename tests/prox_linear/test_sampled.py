@@ -73,7 +73,6 @@ def test_nan_from_a_step_or_a_sample_is_survived_and_from_the_start_is_reported(
     assert (failed.status, failed.x) == (ep.Status.NOT_FINITE, -1)
 
 
-@pytest.mark.slow
 def test_an_entry_with_a_weak_force_and_far_to_go_is_not_starved():
     # A newsvendor orders the quantile `1 − cost/price` of each product's demand.
     prices, costs, most = np.array([[30.0, 12, 80], [10, 7, 55], [800, 3000, 120]])

@@ -14,7 +14,6 @@ KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 4)
 ADAM = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 3000)))
 
 
-@pytest.mark.slow
 def test_expectation_constraints_are_unbiased_and_said_to_be_estimates():
     # The noise scales x₀, so penalising each sample's violation would shrink x₀.
     problem = ep.Problem(
@@ -28,7 +27,6 @@ def test_expectation_constraints_are_unbiased_and_said_to_be_estimates():
     assert "`ineq` are estimates" in result.message
 
 
-@pytest.mark.slow
 def test_minibatch_figures_are_on_all_the_data_and_an_absent_group_does_no_harm():
     random = np.random.default_rng(0)
     values, rare = random.normal(3, 1, 2000), np.arange(2000) % 20 == 0
@@ -102,7 +100,6 @@ def test_the_cost_of_a_step_does_not_grow_with_the_number_of_constraints():
     assert operations(12) < 1.05 * operations(1)
 
 
-@pytest.mark.slow
 def test_a_constraint_with_heavy_noise_gives_the_right_mix_and_multiplier():
     # The most return under a unit variance, which is seen one squared draw at a time.
     risks = np.array([1.0, 2.0, 3.0, 4.0])
