@@ -44,7 +44,9 @@ def _send_result(pipe: Connection, function: Callable[..., Any], args: tuple) ->
 
 def in_fresh_process(function: Callable[..., Any], *args: Any, limit: float) -> Any:
     """`function(*args)` with cold caches, or `None` if it takes over `limit` seconds."""
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    # Imported once, which starts no backend and traces nothing.
+    context.set_forkserver_preload(["jax", "optax", "scipy.optimize", "scipy.special"])
     inbox, outbox = context.Pipe(duplex=False)
     process = context.Process(target=_send_result, args=(outbox, function, args))
     process.start()
@@ -72,8 +74,16 @@ def using_package(folder: Path | None) -> Iterator[None]:
 def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     header = list(header)
     for row in itertools.chain((header, ["---"] * len(header)), rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        cells = list(map(str, row))
+        if len(cells) != len(header):
+            raise ValueError(f"{cells} does not fit under {header}.")
+        print("| " + " | ".join(cells) + " |", flush=True)
     print(flush=True)
+
+
+def log(*facts: Any) -> None:
+    """Progress goes apart from the tables."""
+    print(*facts, file=sys.stderr, flush=True)
 
 
 def print_machine() -> None:

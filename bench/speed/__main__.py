@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from bench import harness
-from bench.speed import batches, first_call, network, regression, scaling, steps
+from bench.speed import batches, network, regression, scaling, steps
 
 
 def main() -> None:
@@ -28,7 +28,6 @@ def main() -> None:
         ),
         "wide-network": lambda: network.wide_rows(options.adult) if options.adult else [],
         "regression": lambda: regression.rows(options.baseline),
-        "first-call": lambda: first_call.rows(options.baseline),
         "scaling": scaling.rows,
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
