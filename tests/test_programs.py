@@ -2,6 +2,7 @@
 
 import functools
 import signal
+import types
 
 import chex
 import jax
@@ -92,6 +93,43 @@ def test_a_number_is_seen_wherever_it_is(place):
     options = {"method": ep.Subgradient(0.25), "max_steps": 50} if place == "rule" else {}
     for c in (2.0, 3.0):
         assert_allclose(ep.solve(HIDING_PLACES[place](c), 1.0, key=KEY, **options).x, c, rtol=1e-5)
+
+
+def test_a_callback_that_is_made_at_each_trace_needs_a_new_solver_only_for_a_new_target():
+    def solve(seen):
+        def objective(x):
+            jax.debug.callback(lambda value: seen.append(value), x)
+            return (x - 1) ** 2
+
+        ep.solve(ep.Problem(objective), np.zeros(()))
+        jax.effects_barrier()
+        return len(seen)
+
+    first, second = [], []
+    count = solve(first)
+    with work() as done:
+        assert solve(first) == 2 * count > 0
+    assert done == []
+    assert solve(second) == count
+
+
+def test_a_loop_of_cheap_steps_traces_once_but_sees_an_edited_object():
+    traces, settings = [], types.SimpleNamespace(target=1.0)
+    problem = ep.Problem(
+        lambda x, given: traces.append(x) or (x - getattr(given, "target", 1)) ** 2
+    )
+    method = ep.Subgradient(0.5)
+
+    def stepped(given):
+        return ep.step(problem, start, args=(given,), method=method).x
+
+    start = ep.init(problem, 0.0, args=(None,), method=method)
+    assert stepped(None) == 1
+    traces.clear()
+    assert (stepped(None), traces) == (1, [])
+    assert stepped(settings) == 1
+    settings.target = 2.0
+    assert stepped(settings) == 2
 
 
 @pytest.mark.sparse

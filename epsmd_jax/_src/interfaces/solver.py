@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -27,12 +28,14 @@ from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.chunking import in_chunks
-from epsmd_jax._src.tracing.programs import can_use_numpy, program
+from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000
 _DEFAULT_STEPS = 10_000
 _DEFAULT_RECORDS = 100
+
+_loops = weakref.WeakKeyDictionary[Problem, Memory]()
 
 
 def solve(
@@ -197,7 +200,12 @@ def step(
     tolerances = Tolerances(
         feasibility_tol, optimality_tol, max_draws=max_draws, confidence=confidence
     )
-    return _step(_setup(problem, args, method, tolerances, state.model_state), state)
+    setup = _setup(problem, args, method, tolerances, state.model_state)
+    if setup.takes_few_steps():
+        return _step(setup, state)
+    # Tracing the user's code would cost far more than one of these many cheap steps.
+    with _loops.setdefault(problem, Memory(lasting=True)).in_use():
+        return _step(setup, state)
 
 
 @program(is_exact=Setup.takes_few_steps, runs=USUAL_STEPS)

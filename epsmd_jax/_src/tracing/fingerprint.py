@@ -97,6 +97,8 @@ def _callback(value: Any, depth: int) -> Hashable:
     parts: list[Any]
     if isinstance(value, types.FunctionType) and depth:
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+        if value.__globals__.get("__name__", "").startswith("jax."):  # Its containers are private.
+            cells = [tuple(cell.items()) if isinstance(cell, dict) else cell for cell in cells]
         parts = [
             value.__code__,
             value.__globals__,

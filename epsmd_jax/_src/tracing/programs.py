@@ -1,10 +1,12 @@
 """How an entrance runs: traced once for each form of problem, then in NumPy or compiled."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import gc
 import threading
+import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,12 +29,11 @@ Entrance = Callable[..., Output]
 
 # A compiled program holds up to a thousand memory maps, and Linux allows a process 65,530.
 _MOST_PROGRAMS = 32
+_FUNCTIONS = (types.FunctionType, type(jax.jit(abs)))
 
 _programs: list["_Program"] = []  # The last used comes last.
 _lock = threading.Lock()
-_found: contextvars.ContextVar[dict[Hashable, Any] | None] = contextvars.ContextVar(
-    "found", default=None
-)
+_memory: contextvars.ContextVar["Memory | None"] = contextvars.ContextVar("memory", default=None)
 
 
 def is_plain() -> bool:
@@ -63,17 +64,48 @@ def can_use_numpy(inputs: Any) -> bool:
     )
 
 
-@contextlib.contextmanager
-def unchanging_code(found: dict[Any, Any] | None = None) -> Iterator[None]:
-    """Within it the user's code is traced once for each entrance, however often that is called.
+class Memory:
+    """Takes the user's code to be what it was when first met, and so traces it only once.
 
-    Uses that share `found` share those traces.
+    One that is `lasting` serves the many calls of a loop, as `jax.jit` would. It then trusts plain
+    functions alone, since any other object can be edited.
     """
-    token = _found.set({} if found is None else found)
-    try:
+
+    def __init__(self, lasting: bool) -> None:
+        self._lasting, self._entries = lasting, collections.OrderedDict[Hashable, Any]()
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _memory.set(self)
+        try:
+            yield
+        finally:
+            _memory.reset(token)
+
+    def recall(
+        self, key: "_Key", code: UserCode, search: Callable[[UserCode], "_Found"]
+    ) -> "_Found":
+        if self._lasting and not all(isinstance(item, _FUNCTIONS) for item in code.objects):
+            return search(code)
+        # Each entry keeps its objects, so that no other can take one's id.
+        ids = tuple(map(id, code.objects))
+        if (key, ids) not in self._entries:
+            if not is_plain():
+                return search(code)
+            if not self._lasting:
+                code.traces = self._entries.setdefault(ids, code).traces
+            chosen, fillings = search(code)
+            self._entries[key, ids] = (chosen, jax.device_put(fillings)), code.objects
+            if len(self._entries) > _MOST_PROGRAMS:
+                self._entries.popitem(last=False)
+        return self._entries[key, ids][0]
+
+
+@contextlib.contextmanager
+def unchanging_code() -> Iterator[None]:
+    """For one call of the user's that enters our programs many times."""
+    with Memory(lasting=False).in_use():
         yield
-    finally:
-        _found.reset(token)
 
 
 @jax.tree_util.register_static
@@ -118,6 +150,9 @@ class _Program:
         return jax.tree.unflatten(self._structure, self._inner(numbers, fillings))
 
 
+_Found = tuple[_Program, list[Any]]  # With the values for its holes.
+
+
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
     """Tracing makes little garbage, yet a sixth of its time would go on looking for some."""
@@ -131,9 +166,7 @@ def _without_collection() -> Iterator[None]:
 
 
 @_without_collection()
-def _build(
-    key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: int
-) -> tuple[_Program, list[Any]]:
+def _build(key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: int) -> _Found:
     def run(numbers: list[Any]) -> Any:
         return key.function(*code.join(key.form, numbers))
 
@@ -154,8 +187,7 @@ def _build(
     return _Program(key, seen[0], jaxpr, outputs, runs), seen[1]
 
 
-def _find(key: _Key, code: UserCode) -> tuple[_Program, list[Any]] | None:
-    """A program that this code traces to, and the values for its holes."""
+def _find(key: _Key, code: UserCode) -> _Found | None:
     for program in _programs[::-1]:
         if program.key.token is key.token and program.key == key:
             fillings = program.record.fillings(code)
@@ -164,9 +196,10 @@ def _find(key: _Key, code: UserCode) -> tuple[_Program, list[Any]] | None:
     return None
 
 
-def _keep(program: _Program) -> None:
+def _kept(program: _Program, fillings: list[Any]) -> _Found:
     with _lock:
         _programs[:] = [*(p for p in _programs if p is not program), program][-_MOST_PROGRAMS:]
+    return program, fillings
 
 
 def program(
@@ -191,15 +224,12 @@ def program(
             form, numbers = code.split(code.arguments)
             token = _token_for.eval_shape(numbers)
             key = _Key(function, form, token, exact and can_use_numpy(numbers))
-            found, same_code = _found.get(), (key, *map(id, code.objects))
-            if found is not None and same_code in found:
-                chosen, fillings, _ = found[same_code]
-            else:
-                chosen, fillings = _find(key, code) or _build(key, code, numbers, exact, runs)
-                _keep(chosen)
-                if found is not None and is_plain():
-                    # The objects are kept so that no other takes one's id.
-                    found[same_code] = chosen, jax.device_put(fillings), code.objects
+
+            def search(code: UserCode) -> _Found:
+                return _kept(*_find(key, code) or _build(key, code, numbers, exact, runs))
+
+            memory = _memory.get()
+            chosen, fillings = search(code) if memory is None else memory.recall(key, code, search)
             return chosen(numbers, fillings)
 
         return wrapper

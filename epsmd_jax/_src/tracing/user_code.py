@@ -83,7 +83,7 @@ class UserCode:
     def __init__(self, arguments: PyTree) -> None:
         self.objects: list[Any] = []
         self._functions: dict[int, Callable[..., PyTree]] = {}
-        self._traces: dict[Request, tuple[Trace, list[tuple[Hashable, Any]]]] = {}
+        self.traces: dict[Request, tuple[Trace, list[tuple[Hashable, Any]]]] = {}
         self.arguments = self._detached(arguments)
         leaves = jax.tree.leaves(self.arguments)
         self.objects += [leaf for leaf in leaves if not (is_number(leaf) or _is_plain(leaf))]
@@ -153,7 +153,7 @@ class UserCode:
 
     def trace(self, request: Request) -> tuple[Trace, list[tuple[Hashable, Any]]]:
         """The function as it is now, and each number that it closes over, with a label."""
-        if request not in self._traces:
+        if request not in self.traces:
             forms = []
 
             def flat(numbers: list[Any]) -> list[Any]:
@@ -174,8 +174,8 @@ class UserCode:
                     jaxpr, numbers = _with_numbers_as_inputs(jax.make_jaxpr(flat)(request.kinds))
             finally:
                 listener.reset(token)
-            self._traces[request] = Trace(jaxpr, forms[0]), numbers
-        return self._traces[request]
+            self.traces[request] = Trace(jaxpr, forms[0]), numbers
+        return self.traces[request]
 
 
 def _is_node(value: Any) -> bool:

@@ -1,7 +1,6 @@
 """What the optax transformations share: constraints on parameters, and updates that land."""
 
 import dataclasses
-import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -20,11 +19,9 @@ from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.manual_axes import varying_axes
 from epsmd_jax._src.tracing.meshes import explicit_mesh
-from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.tracing.programs import Memory, is_staging, program
 
 Constraint = Callable[..., PyTree] | None
-
-_FIXED = (bool, str, types.FunctionType)
 
 
 def constraint_problem(eq: Constraint, ineq: Constraint) -> Problem:
@@ -114,7 +111,7 @@ def transformation(
     init: Callable[[PyTree], Any], update: Callable[..., Any]
 ) -> optax.GradientTransformationExtraArgs:
     """Its `update` compiles once outside `jit`, and crosses meshes as `solve` does."""
-    found: dict[Any, Any] = {}
+    memory = Memory(lasting=True)
 
     def unshared(params: PyTree) -> Any:
         """Each leaf has a buffer of its own, so that it can be donated beside the parameters."""
@@ -132,11 +129,9 @@ def transformation(
         is_spread = explicit_mesh((updates, params)) is not None or varying_axes((updates, params))
         if is_staging() and not is_spread:
             return standard(updates, state, params, given)
-        # Like a jitted function it is traced once, unless it is given an object that can be edited.
-        is_fixed = all(is_number(a) or isinstance(a, _FIXED) for a in jax.tree.leaves(given))
         # A Python integer may set a shape, so it is not traced.
         given = jax.tree.map(lambda leaf: _Whole(leaf) if type(leaf) is int else leaf, given)
-        with unchanging_code(found if is_fixed else None):
+        with memory.in_use():
             return _staged(_Link(standard), updates, state, params, given)
 
     return optax.GradientTransformationExtraArgs(unshared, wrapper)
