@@ -163,7 +163,7 @@ def row(family: str, baseline: Path | None, with_peer: bool) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--baseline", type=Path, help="a folder with another `epsmd_jax` to time")
+    parser.add_argument("--baseline", type=Path, help="a folder with only another `epsmd_jax`")
     parser.add_argument("--no-peers", action="store_true")
     options = parser.parse_args()
     header = ["problems", "successes", "first call", "second call", "the peer's first call"]

@@ -45,7 +45,7 @@ def run(solver: str, name: str, first_only: bool) -> tuple[float, float, bool]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(cutest.LARGE))
-    parser.add_argument("--baseline", type=Path, help="a folder with another `epsmd_jax` to time")
+    parser.add_argument("--baseline", type=Path, help="a folder with only another `epsmd_jax`")
     options = parser.parse_args()
     solvers = {
         "ours": None,

@@ -57,6 +57,18 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
     assert [name for name in PUBLIC if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_every_table_has_a_header_and_rows_of_its_width(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    for paragraph in re.split(r"\n{2,}", prose.strip()):
+        lines = paragraph.replace("\\|", "").splitlines()
+        if any(line.startswith("|") for line in lines):
+            assert all(line.startswith("|") and line.endswith("|") for line in lines), paragraph
+            assert len({line.count("|") for line in lines}) == 1, paragraph
+            assert len(lines) > 2, paragraph
+            assert set(lines[1]) == set("| -"), paragraph
+
+
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__])
 def test_docstring(name):
     scope = {"ep": ep, "jax": jax, "jnp": jnp, "optax": optax}
@@ -77,13 +89,11 @@ def test_the_demo_matches_slsqp_and_has_error_bars():
         assert np.all(errors.x > 0)
 
 
-@pytest.mark.slow
 def test_the_flax_example_ends_on_its_limit():
     names = example("constrained_flax")
     assert -0.005 <= names["excess_gap"](names["result"].x, *names["data"]).max() <= 1e-6
 
 
-@pytest.mark.slow
 def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     with jax.enable_x64():
         names = example("frontier")
@@ -95,7 +105,6 @@ def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     assert_allclose(-frontier.objective[met], reference[met], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_portfolio_matches_cvxpy():
     with jax.enable_x64():
         names = example("portfolio")
@@ -105,7 +114,6 @@ def test_the_portfolio_matches_cvxpy():
 
 
 @pytest.mark.sparse
-@pytest.mark.slow
 def test_the_trajectory_matches_ipopt():
     with jax.enable_x64():
         names = example("trajectory")

@@ -18,7 +18,7 @@ def main() -> None:
         "--adult", type=Path, help="the Adult data's folder; without it that row is skipped"
     )
     parser.add_argument("--cooper-python", help="a Python with the `cooper` extra installed")
-    parser.add_argument("--baseline", type=Path, help="a folder with another `epsmd_jax` to time")
+    parser.add_argument("--baseline", type=Path, help="a folder with only another `epsmd_jax`")
     parser.add_argument("--slsqp-jax", action="store_true", help="adds it to the batches; slow")
     parts = {
         "batches": lambda: batches.rows(options.baseline, options.slsqp_jax),
