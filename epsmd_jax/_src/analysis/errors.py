@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import answer_of
-from epsmd_jax._src.analysis.sensitivity import Conditions, Inputs
+from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Inputs
+from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.local.kkt import Tolerances
 from epsmd_jax._src.methods.prox_linear.method import ProxLinear
 from epsmd_jax._src.methods.prox_linear.refinement import RefinementState
-from epsmd_jax._src.problem.approximation import Approximation
+from epsmd_jax._src.problem.approximation import Approximation, Evaluate
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
@@ -78,12 +79,14 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     machine = Machine(Setup(problem, args, ProxLinear(), tolerances), result.x)
     model, x = machine.model, result.x
     stand_in, algebra = machine.stepper.stand_in(
-        result.state._inner, result.state._key, widen=model.is_random
+        result.state._inner, machine.source(result.state), widen=model.is_random
     )
-    answer = answer_of(model, result)
+    answer, evaluate = answer_of(model, result), stand_in.evaluate
+    if stand_in.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
+        evaluate = _to_second_order(stand_in, x, answer.multipliers)
 
     def tilted(tilt: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
-        objective, values = stand_in.evaluate(z)
+        objective, values = evaluate(z)
         return objective + tree.vdot(tilt[0], z), values + tilt[1]
 
     def measure(sample: Sample) -> tuple[Array, tuple[PyTree, Array]]:
@@ -119,6 +122,28 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     )
     eq_multipliers, ineq_multipliers = model.layout.unflatten(multipliers)
     return StandardErrors(x, objective, eq_multipliers, ineq_multipliers)
+
+
+def _to_second_order(problem: Approximation, x: PyTree, multipliers: Array) -> Evaluate:
+    """A problem with the same KKT system at x. It takes one pass over the sample, not many."""
+    (point, unravel), dense = tree.ravel(x), Dense(problem.schedule.model.has_forward_mode)
+
+    def derivatives(evaluate: Evaluate) -> Any:
+        def lagrangian(z: Array) -> Array:
+            objective, values = evaluate(unravel(z))
+            return objective + tree.vdot(multipliers, values)
+
+        hessian = dense.hessian(jax.linearize(jax.grad(lagrangian), point)[1], point)
+        return dense.slopes(lambda z: evaluate(unravel(z)), point), hessian
+
+    slopes, hessian = problem.mean(derivatives)
+
+    def expansion(z: PyTree) -> tuple[Array, Array]:
+        move = tree.ravel(z)[0] - point
+        change = move @ (slopes.gradient + hessian @ move / 2)
+        return slopes.objective + change, slopes.values + slopes.jacobian @ move
+
+    return expansion
 
 
 def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, float]]:

@@ -33,8 +33,9 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
         and machine.setup.tolerances.confidence is None
     ):
         assert result.state is not None
+        source = machine.source(result.state, store=False)
         problem, algebra = machine.stepper.stand_in(
-            result.state._inner, result.state._key, widen=bool(model.expectations)
+            result.state._inner, source, widen=bool(model.expectations)
         )
         with jax.default_matmul_precision("highest"):
             evaluate, function_inputs = hoist_constants(problem.evaluate, answer.x)

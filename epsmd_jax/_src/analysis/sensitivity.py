@@ -20,7 +20,7 @@ from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
-_LARGEST_DENSE = 1024
+LARGEST_DENSE = 1024
 _KRYLOV_SIZE, _PRECONDITIONED_KRYLOV_SIZE = 100, 20
 
 
@@ -88,7 +88,7 @@ class Conditions:
 
         _, product = jax.linearize(lambda flat: residual(flat, inputs), point)
         guide = None
-        if self.algebra is not None and point.size > _LARGEST_DENSE:
+        if self.algebra is not None and point.size > LARGEST_DENSE:
             guide = self._preconditioner(self.algebra, fixed, fixed_inputs, metric, active, units)
         solve = functools.partial(_checked_solve, num_primal=tree.size(answer.x), guide=guide)
 
@@ -159,7 +159,7 @@ def _checked_solve(product: Operator, rhs: Array, num_primal: int, guide: Operat
     """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate."""
     size, eps = rhs.size, tree.eps(rhs)
     solve: Operator = functools.partial(_krylov_solve, product, guide)
-    if size <= _LARGEST_DENSE:
+    if size <= LARGEST_DENSE:
         matrix = jax.vmap(product, out_axes=1)(jnp.eye(size, dtype=rhs.dtype))
         solve = functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
         product, stiffest = functools.partial(jnp.matmul, matrix), tree.max_abs(matrix)

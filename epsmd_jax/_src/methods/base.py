@@ -64,7 +64,9 @@ class Stepper(abc.ABC):
         # No step has this number, so the final estimates are independent of the run.
         return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
 
-    def stand_in(self, state: Any, key: Array, widen: bool) -> tuple[Approximation, Algebra | None]:
+    def stand_in(
+        self, state: Any, source: Any, widen: bool
+    ) -> tuple[Approximation, Algebra | None]:
         """For exact steps: the smooth problem whose KKT conditions the answer meets, and any
         factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
         raise NotImplementedError

@@ -146,9 +146,9 @@ class RefinementStepper(Stepper):
         return Approximation(self.schedule, source, stage, rough, widths, margins)
 
     def stand_in(
-        self, state: RefinementState, key: Array, widen: bool
+        self, state: RefinementState, source: Source, widen: bool
     ) -> tuple[Approximation, Algebra | None]:
-        problem = self.approximation(state, self.source(state, key, store=False))
+        problem = self.approximation(state, source)
         if state.sharpening is not None:
             problem = sharpening.for_derivatives(state.sharpening, problem, state.x, widen)
         return problem, self.local.algebra if self.model.domain._is_separable else None

@@ -65,10 +65,9 @@ class WorkingSetStepper(Stepper):
         return self._on(state.rows).source(state.inner, key, store)
 
     def stand_in(
-        self, state: WorkingSetState, key: Array, widen: bool
+        self, state: WorkingSetState, source: Any, widen: bool
     ) -> tuple[Approximation, Algebra | None]:
-        whole = self._on(None)
-        return whole.approximation(state.inner, whole.source(state.inner, key, store=False)), None
+        return self._on(None).approximation(state.inner, source), None
 
     def step(
         self, state: WorkingSetState, count: Array, sample: Any
