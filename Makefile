@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 # These run a second time as compiled programs, with XLA's optimisations on, as users have them.
 COMPILED := XLA_FLAGS= $(PYTEST) --compiled
 MAIN_TESTS := $(addprefix tests/,test_solver.py test_restore.py \
-	$(addprefix prox_linear/,test_exact.py test_kinks.py test_sampled.py))
+	$(addprefix default/,test_exact.py test_kinks.py test_sampled.py))
 
 .PHONY: demo test test-slow lint
 

@@ -27,7 +27,7 @@ from epsmd_jax._src.kernels import (
     penalty_update_test,
     penalty_value,
 )
-from epsmd_jax._src.methods.prox_linear.method import ProxLinear
+from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.methods.subgradient.method import Subgradient
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, with_surrogate
 from epsmd_jax._src.problem.problem import Problem
@@ -35,7 +35,7 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.checkpoint import CheckpointError, load_state, save_state
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.verdict.status import Status
 
 __version__ = "0.2.0"
 

@@ -12,7 +12,7 @@ from bench.peers.classical import box_bounds
 from bench.peers.ipopt import limited_memory
 from bench.problems.stochastic import Program
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.problem.sampling import Schedule
+from epsmd_jax._src.sampling.schedule import Schedule
 
 _LARGEST_FOR_SLSQP = 200
 

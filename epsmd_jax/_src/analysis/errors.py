@@ -14,17 +14,17 @@ from jax import Array
 from epsmd_jax._src.analysis.implicit import answer_of
 from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Inputs
 from epsmd_jax._src.linear.dense import Dense
-from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.methods.prox_linear.method import ProxLinear
-from epsmd_jax._src.methods.prox_linear.refinement import RefinementState
-from epsmd_jax._src.problem.approximation import Approximation, Evaluate
+from epsmd_jax._src.methods.default.method import ProxLinear
+from epsmd_jax._src.methods.default.refinement import RefinementState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
 from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.programs import program
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _PARTS = 256
 _MOST_RESAMPLED_ROWS = 2048

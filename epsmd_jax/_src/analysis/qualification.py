@@ -10,13 +10,13 @@ from jax import Array
 
 from epsmd_jax._src.analysis.finding import Finding
 from epsmd_jax._src.domains import euclidean
-from epsmd_jax._src.methods.local.certify import Certifier
-from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.methods.local.survey import Survey
+from epsmd_jax._src.methods.projected.certify import Certifier
+from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
 def check_qualification(

@@ -5,23 +5,23 @@ from typing import Any
 
 import jax
 
-from epsmd_jax._src.methods.interior.state import InteriorState
-from epsmd_jax._src.methods.local.margins import Margins
+from epsmd_jax._src.methods.barrier.state import InteriorState
+from epsmd_jax._src.methods.default.refinement import RefinementState, Sampling
+from epsmd_jax._src.methods.default.sharpening import Sharpening
+from epsmd_jax._src.methods.default.working_set import WorkingSetState
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
 from epsmd_jax._src.methods.projected.step import ProjectedState
 from epsmd_jax._src.methods.projected.stopping import BestIterate, Watch
-from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers
-from epsmd_jax._src.methods.prox_linear.refinement import RefinementState, Sampling
-from epsmd_jax._src.methods.prox_linear.row_multipliers import RowMultipliers
-from epsmd_jax._src.methods.prox_linear.sharpening import Sharpening
-from epsmd_jax._src.methods.prox_linear.training import Caution, TrainingState
-from epsmd_jax._src.methods.prox_linear.working_set import WorkingSetState
 from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
 from epsmd_jax._src.methods.subgradient.penalty_rule import Window
+from epsmd_jax._src.methods.training.multipliers import Multipliers
+from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
+from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.run.causes import Causes
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.verdict.causes import Causes
 
 _TUPLES = (
     BestIterate,

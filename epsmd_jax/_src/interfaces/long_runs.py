@@ -25,11 +25,11 @@ from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.progress import Bar, summarize
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.verdict.status import Status
 
 _CHUNK_SECONDS = 0.25
 _FASTEST_GROWTH = 16

@@ -8,19 +8,19 @@ from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.interfaces import streaming
-from epsmd_jax._src.methods.local import kkt
-from epsmd_jax._src.methods.local.certify import Certifier
-from epsmd_jax._src.methods.local.restoration import MOST_STEPS
-from epsmd_jax._src.problem.holdout import for_fitting
+from epsmd_jax._src.methods.projected.certify import Certifier
+from epsmd_jax._src.methods.projected.restoration import MOST_STEPS
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run import status
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.programs import program
+from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
 def restore(
@@ -48,7 +48,7 @@ def restore(
     """
     key, x = constraint_key(problem, key), checks.as_point(x)
     max_steps = checks.require_count("max_steps", max_steps, 0)
-    tolerances = kkt.Tolerances(feasibility_tol, None, num_samples, None, confidence)
+    tolerances = Tolerances(feasibility_tol, None, num_samples, None, confidence)
     if isinstance(args, Stream):
         census = streaming.census_of(args, problem, x, tolerances)
         return streaming.restore(in_memory, problem, census, x, model_state, max_steps, tolerances)
@@ -60,7 +60,7 @@ def in_memory(
     x: PyTree,
     args: tuple[Any, ...],
     max_steps: int,
-    tolerances: kkt.Tolerances,
+    tolerances: Tolerances,
     key: Array | None = None,
     model_state: PyTree = None,
 ) -> Result:
@@ -83,7 +83,7 @@ def _restore(
     args: tuple[Any, ...],
     key: Array,
     max_steps: Array,
-    tolerances: kkt.Tolerances,
+    tolerances: Tolerances,
     model_state: PyTree,
 ) -> Result:
     model = for_fitting(Model(problem, args, x, state=model_state), tolerances.confidence)

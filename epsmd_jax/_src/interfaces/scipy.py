@@ -17,7 +17,7 @@ from epsmd_jax._src.interfaces.host_functions import Bridge
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.verdict.status import Status
 
 # A tighter `tol` asks for no more than the default test gives.
 _TIGHTEST_TOL = 1e-8

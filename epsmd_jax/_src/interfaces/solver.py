@@ -14,9 +14,7 @@ from jax import Array
 from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.interfaces import long_runs, streaming
 from epsmd_jax._src.interfaces.restore import in_memory
-from epsmd_jax._src.methods.base import Method
-from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.methods.prox_linear.method import ProxLinear
+from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream
@@ -24,11 +22,13 @@ from epsmd_jax._src.run import interrupts
 from epsmd_jax._src.run.machine import USUAL_STEPS, Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
+from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.chunking import in_chunks
 from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000

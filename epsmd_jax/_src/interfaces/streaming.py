@@ -11,20 +11,21 @@ from jax import Array
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.interfaces import long_runs
 from epsmd_jax._src.interfaces.long_runs import Watch
-from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.methods.local.restoration import MOST_STEPS
-from epsmd_jax._src.problem.corrected import Correction, corrected, measure
+from epsmd_jax._src.methods.projected.restoration import MOST_STEPS
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.problem.stream import Census, Stream
+from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.sampling.census import Census
+from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _MOST_PASSES = 40
 _PLAIN_PASSES = 2

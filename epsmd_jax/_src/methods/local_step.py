@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra
-from epsmd_jax._src.problem.approximation import Approximation
+from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support.tree import PyTree
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.local.kkt import Certificate
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.state import History
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict.kkt import Certificate
 
 
 class Best(NamedTuple):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.tracing.host import on_host
+from epsmd_jax._src.verdict.status import Status
 
 _NEVER = threading.Event()
 _heard = contextvars.ContextVar("heard", default=_NEVER)

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.base import Method
-from epsmd_jax._src.methods.local.kkt import Tolerances
-from epsmd_jax._src.problem.holdout import for_fitting
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run import status
 from epsmd_jax._src.run.best import Best
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.run.stepper import Method
+from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _LONGEST_BLOCK = 256
 _NUMBERS_IN_A_BLOCK = 2**14

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.methods.local.kkt import Certificate
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run import causes
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.run.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import causes
+from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
 
 _MOST_NAMED = 5
 _MOST_PRINTED = 12

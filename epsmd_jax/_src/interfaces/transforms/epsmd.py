@@ -8,10 +8,10 @@ from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_step
 from epsmd_jax._src.interfaces.transforms import common
-from epsmd_jax._src.methods.base import StepSize, step_size_at
 from epsmd_jax._src.methods.subgradient.method import Rule, Subgradient
 from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE
+from epsmd_jax._src.run.stepper import StepSize, step_size_at
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 

@@ -10,8 +10,8 @@ from jax import Array
 from epsmd_jax._src.domains import Reals, as_domain, mirror_step
 from epsmd_jax._src.interfaces.transforms import common
 from epsmd_jax._src.interfaces.transforms.per_row import with_rows
-from epsmd_jax._src.methods.prox_linear import normal_force
-from epsmd_jax._src.methods.prox_linear.multipliers import Multipliers, default_patience
+from epsmd_jax._src.methods.training import normal_force
+from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree

@@ -8,11 +8,11 @@ from jax import Array
 
 from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.linear.jacobian import TreeOperator
-from epsmd_jax._src.methods.local import kkt
-from epsmd_jax._src.problem.approximation import Evaluate
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.approximation import Evaluate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt
 
 
 class LocalObjective(NamedTuple):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.domains import moves
 from epsmd_jax._src.kernels import MEASURED, penalty_value
-from epsmd_jax._src.methods.local import moves
-from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.methods.projected.penalty_rule import Weights, is_straying
-from epsmd_jax._src.problem.approximation import Evaluate
+from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.approximation import Evaluate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 

@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import Domain, euclidean
+from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
-from epsmd_jax._src.methods.base import step_size_at
-from epsmd_jax._src.methods.local import kkt, moves
-from epsmd_jax._src.methods.local.survey import Survey
 from epsmd_jax._src.methods.local_step import Facts, Goal, LocalStep, Report
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.objective import LocalObjective
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
 from epsmd_jax._src.methods.projected.proposals import PlainStep, Proposal, newton_step, plain_step
 from epsmd_jax._src.methods.projected.safeguard import Safeguard
-from epsmd_jax._src.problem.approximation import Approximation, Evaluate
+from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run import status
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.run.stepper import step_size_at
+from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _GRADIENT_SLACK = 30.0
 _LEAST_STIFFNESS = 1e-3
@@ -64,7 +64,7 @@ class ProjectedStep(LocalStep):
     `p·log p` is. For one that is not, Euclidean steps find the optimal face far sooner."""
 
     model: Model
-    tolerances: kkt.Tolerances
+    tolerances: Tolerances
     method: Any
     algebra: None = None
 

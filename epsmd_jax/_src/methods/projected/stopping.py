@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.methods.projected.objective import LocalObjective
 from epsmd_jax._src.methods.projected.penalty_rule import dominates
 from epsmd_jax._src.methods.projected.safeguard import Safeguard
-from epsmd_jax._src.run import status
-from epsmd_jax._src.run.status import Status
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.status import Status
 
 _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60

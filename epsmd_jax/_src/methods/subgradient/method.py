@@ -15,16 +15,7 @@ from epsmd_jax._src.kernels import (
     penalty_value,
 )
 from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.base import (
-    MOST_FAILURES,
-    Method,
-    Stepper,
-    StepSize,
-    step_size_at,
-    step_size_requirements,
-)
-from epsmd_jax._src.methods.local import kkt
-from epsmd_jax._src.methods.local.certify import LOOSE_PRECISION, Certifier
+from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import (
     SKETCH_SIZE,
@@ -33,11 +24,20 @@ from epsmd_jax._src.methods.subgradient.penalty_rule import (
     raise_while,
 )
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.run import status
-from epsmd_jax._src.run.status import Status
+from epsmd_jax._src.run.stepper import (
+    MOST_FAILURES,
+    Method,
+    Stepper,
+    StepSize,
+    step_size_at,
+    step_size_requirements,
+)
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _AVERAGING_POWER = 3.0
 
@@ -106,7 +106,7 @@ class Subgradient(Method):
             self.momentum, lambda m: (m >= 0) & (m < 1), "`momentum` must be from 0 to below 1"
         )
 
-    def _bind(self, model: Model, tolerances: kkt.Tolerances) -> Stepper:
+    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
         if model.per_row or model.state is not None:
             raise ValueError("`Subgradient` takes no `PerRow` or `model_state`; use `ProxLinear`.")
         if tolerances.confidence is not None:

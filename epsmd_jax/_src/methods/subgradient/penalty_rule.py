@@ -9,9 +9,9 @@ from jax import Array
 
 from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.kernels import penalty_update_test
-from epsmd_jax._src.methods.local import kkt
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt
 
 SKETCH_SIZE = 16
 _SHORTEST_WINDOW = 20

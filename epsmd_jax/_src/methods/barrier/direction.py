@@ -1,0 +1,184 @@
+"""The Newton direction of the barrier problem under the ℓ2 penalty (Chen and Goldfarb, 2006).
+
+With gaps d, their multipliers z, and the rows' multipliers y and slacks s:
+
+    (H + z/d + ρ/sizes²)·Δw + Jᵀ·Δy = −(∇f + Jᵀy − μ·∇Σlog d)
+              J·Δw − (δ + s/y)·Δy = −(c + μ/y − δ·y)
+
+The terms in s and μ/y are for inequalities alone. With `δ = ‖c + s‖/p` this is Newton's method on
+the exact penalty; with δ = 0 it is on the KKT conditions.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.linear.algebra import padding, without_padding
+from epsmd_jax._src.methods.barrier.local_model import LocalModel
+from epsmd_jax._src.methods.barrier.state import InteriorState
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import until_all_done
+
+_FIRST_SHIFT = 1e-3
+_SHIFT_GROWTH = 5.0
+_SHIFT_DECAY = 8.0
+_MOST_ATTEMPTS = 40
+_ROUNDINGS = 4.0
+_KICK = 1e-3
+_LARGEST_UNREFINED = 24
+
+
+def negligible_shift(like: Array) -> float:
+    """A shift that the factorisation's own rounding may call for."""
+    return 10 * tree.eps(like) / padding(like)
+
+
+class _Attempt(NamedTuple):
+    factors: Any
+    shift: Array
+    failures: Array
+    done: Array
+
+
+class Direction(NamedTuple):
+    move: Array
+    gap_moves: Array
+    multiplier_moves: Array
+    dual_moves: Array
+    slope: Array  # Of the objective and the barrier, along the move.
+    bend: Array  # The model's curvature along it.
+    residual: Array  # The scaled violation that the linearisation leaves.
+    kick: Array  # The force that was added to leave a saddle.
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonSystem:
+    here: LocalModel
+    state: InteriorState
+    has_kinks: bool
+
+    @functools.cached_property
+    def gaps(self) -> Array:
+        return self.here.geometry.gaps(self.here.point, self.state.slacks)
+
+    @functools.cached_property
+    def duals(self) -> Array:
+        return self.here.geometry.duals(self.state.bound_duals, self.state.multipliers)
+
+    @functools.cached_property
+    def residual(self) -> Array:
+        return self.here.geometry.residual(
+            self.here.slopes.values, self.state.slacks, self.state.scales
+        )
+
+    @functools.cached_property
+    def violation(self) -> Array:
+        return tree.norm(self.residual, 1.0)
+
+    @functools.cached_property
+    def metric(self) -> Array:
+        return self.here.stiffness / self.here.sizes**2
+
+    @functools.cached_property
+    def _elastic(self) -> Array:
+        state = self.state
+        softness = state.elasticity * self.violation / state.strength
+        return jnp.where(self.here.geometry.is_elastic, softness * state.scales**2, 0)
+
+    @functools.cached_property
+    def _inverse_duals(self) -> Array:
+        return jnp.where(self.here.geometry.is_eq, 0, 1 / self.state.multipliers)
+
+    @functools.cached_property
+    def _padding(self) -> Array:
+        return padding(self.gaps) * self.state.scales**2 / self.here.stiffness
+
+    @functools.cached_property
+    def _softness(self) -> Array:
+        return self._elastic + self.state.slacks * self._inverse_duals + self._padding
+
+    @functools.cached_property
+    def factorisation(self) -> _Attempt:
+        """With the least shift that makes it definite (Wächter and Biegler, 2006, section 3.1)."""
+        here, state, eps = self.here, self.state, tree.eps(self.gaps)
+        walls = here.geometry.on_entries(self.duals / self.gaps, signed=False)
+        walls = jnp.where(here.geometry.pinned, self.metric / eps**1.5, walls)
+        walls += _ROUNDINGS * eps * here.curvature
+        overflowed = ~(tree.total(walls + self.metric) < jnp.inf)
+        softness, metric = self._softness, self.metric
+        resumed = jnp.where(state.last_shift > 0, state.last_shift / _SHIFT_DECAY, _FIRST_SHIFT)
+
+        def factor(shift: Array) -> tuple[Any, Array]:
+            return here.algebra.factor(
+                here.hessian, walls + shift * metric, here.slopes.jacobian, softness
+            )
+
+        def attempt(last: _Attempt) -> _Attempt:
+            factors, definite = factor(last.shift)
+            done = definite | overflowed | (last.failures >= _MOST_ATTEMPTS)
+            shift = jnp.where(done, last.shift, jnp.maximum(_SHIFT_GROWTH * last.shift, resumed))
+            return _Attempt(factors, shift, last.failures + ~done, done)
+
+        shift = jnp.maximum(state.damping, eps)
+        blank = tree.zeros_of(lambda: factor(shift)[0])
+        return until_all_done(attempt, _Attempt(blank, shift, jnp.int32(0), jnp.asarray(False)))
+
+    @functools.cached_property
+    def is_concave(self) -> Array:
+        """Whether a shift that was more than rounding needs still failed."""
+        attempt = self.factorisation
+        return (attempt.failures > 1) & (
+            attempt.shift > _SHIFT_GROWTH * negligible_shift(self.gaps)
+        )
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        here = self.here
+        solver = functools.partial(
+            here.algebra.solve, self.factorisation.factors, here.slopes.jacobian, self._softness
+        )
+        # In a small problem in float64 the next step mends what the padding spoils, at no cost.
+        if not b.size or (
+            a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks
+        ):
+            return solver(a, b)
+        # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
+        removed = (1 - tree.eps(a) ** 0.5) * self._padding
+        return without_padding(solver, removed, here.rounding + tree.eps(a) * self.state.scales)(
+            a, b
+        )
+
+    def slack_moves(self, multiplier_moves: Array) -> Array:
+        return -self.state.slacks * self._inverse_duals * multiplier_moves
+
+    def direction(self, kicking: Array, seed: Array) -> Direction:
+        """If `kicking`, a small irregular force moves the point off a saddle (Jin et al., 2017)."""
+        here, state, geometry = self.here, self.state, self.here.geometry
+        pushes = jnp.where(geometry.exists, state.barrier / self.gaps, 0)
+        kick = jnp.where(kicking, _KICK * self.factorisation.shift, 0) * self.metric * here.sizes
+        kick *= tree.scatter(kick, seed)
+        gradient = here.slopes.gradient + kick
+        a = geometry.on_entries(pushes, signed=True) - gradient - here.transpose(state.multipliers)
+        centring = state.barrier * self._inverse_duals
+        b = self._elastic * state.multipliers - here.slopes.values - centring
+        move, multiplier_moves = self.solve(a, b)
+
+        move = jnp.where(geometry.pinned, 0, move)
+        slack_moves = centring - state.slacks + self.slack_moves(multiplier_moves)
+        gap_moves, change = geometry.changes(move, slack_moves), here.apply(move)
+        dual_moves = pushes - self.duals * (1 + gap_moves / self.gaps)
+        row_bends = state.multipliers * slack_moves**2 / tree.nonzero(state.slacks)
+        return Direction(
+            move,
+            gap_moves,
+            multiplier_moves,
+            dual_moves,
+            slope=tree.total(jnp.concatenate([gradient * move, -pushes * gap_moves])),
+            bend=tree.total(jnp.concatenate([a * move, row_bends - multiplier_moves * change])),
+            residual=geometry.residual(
+                here.slopes.values + change, state.slacks + slack_moves, state.scales
+            ),
+            kick=kick,
+        )

@@ -1,0 +1,69 @@
+"""How the barrier, the scales and the damping follow the run."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
+from epsmd_jax._src.methods.barrier.stopping import Outlook
+from epsmd_jax._src.methods.barrier.strength import dominance, share_left
+from epsmd_jax._src.support import tree
+
+_DRIFT = 4.0
+_CENTRED = 5.0
+_BARRIER_FALL = 0.1
+_SHORT_SHARE = 0.1
+_JAMMED_BARRIER = 0.1
+_JAMMED_SHARE = 0.2
+_ELASTIC_RISE = 10.0
+_LEAST_RAISED = 0.01
+_DAMPING_FALL = 10.0
+_LEAST_DAMPING = 1e-6
+_ELASTIC_FALL = 0.1
+
+
+def next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
+    """Vanishes quickly while steps are long, and returns when the linearised rows mislead."""
+    here, state = system.here, system.state
+    dominant = state.strength >= dominance(share) * jnp.maximum(here.force, state.first_scale)
+    fallen = _ELASTIC_FALL * state.elasticity * jnp.minimum(1, 10 * system.violation)
+    raised = jnp.clip(_ELASTIC_RISE * state.elasticity, _LEAST_RAISED, 1)
+    elasticity = jnp.where(share < _SHORT_SHARE, raised, fallen)
+    return jnp.where(dominant & (share_left(system, direction) > 0.5), 1, elasticity)
+
+
+def next_scales(scales: Array, units: Array) -> Array:
+    """Follows the rows' units once they have drifted, so that the merit seldom changes."""
+    drifted = (units > _DRIFT * scales) | (_DRIFT * units < scales)
+    return tree.nonzero(jnp.where(drifted & (units > 0), units, scales))
+
+
+def next_barrier(
+    system: NewtonSystem, outlook: Outlook, least: Array, inside: Array
+) -> tuple[Array, Array]:
+    """μ, and the count of its turns between falling and rising, which is odd while it falls.
+
+    It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It
+    rises if the bounds cut short a step that had far more to gain, as when the penalty has risen.
+    Each reversal makes both gentler, so that they cannot cycle.
+    """
+    here, state, count = system.here, system.state, system.here.geometry.count
+    total, reversals = count * state.barrier, (state.turns // 2).astype(least.dtype)
+    reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * outlook.gap)
+    factor = jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
+    fallen = jnp.minimum(
+        total, reached * jnp.maximum(factor, jnp.minimum(_BARRIER_FALL * reversals, 0.5))
+    )
+    at_stake = jnp.minimum(jnp.abs(outlook.descent), here.force + state.strength * system.violation)
+    raised = jnp.maximum(total, _JAMMED_BARRIER * 0.5**reversals * at_stake)
+    centred = outlook.within_noise | (outlook.gain <= _CENTRED * jnp.maximum(outlook.gap, total))
+    moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
+    turning = jnp.where(state.turns % 2 == 1, moved > total, moved < total)
+    return jnp.maximum(moved, least) / count, state.turns + turning
+
+
+def next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:
+    """The shift that would have cut the step to the `share` taken (Levenberg and Marquardt)."""
+    bend = jnp.abs(direction.bend) / tree.nonzero(tree.vdot(system.metric, direction.move**2))
+    raised = system.factorisation.shift + jnp.minimum(bend, 1) * (0.5 / share - 1)
+    fallen = system.state.damping / jnp.where(share == 1, _DAMPING_FALL, 2)
+    return jnp.where(share < 0.25, raised, jnp.where(fallen < _LEAST_DAMPING, 0, fallen))

@@ -1,0 +1,189 @@
+"""How far to go: backtracking on the exact penalty, along an arc that follows curved rows."""
+
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.kernels import penalty_value
+from epsmd_jax._src.linear.algebra import Functions
+from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
+from epsmd_jax._src.methods.barrier.stopping import Outlook
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import until_all_done
+
+_KEPT_GAP = 0.01
+_LONGEST_STEP = 10.0
+_SUFFICIENT_DECREASE = 1e-4
+_MOST_TRIALS = 20
+# Far from the feasible set the merit may have no minimum, so the violation may not run away.
+_FAR = 1.0
+_MOST_STRAYING = 2.0
+
+
+class _Measured(NamedTuple):
+    objective: Array
+    gap_ratios: Array
+    residual: Array
+
+
+def _sum_of_logs(ratios: Array) -> Array:
+    """Four at a time, since a logarithm costs more than the rest of a trial."""
+    first, second, third, fourth = jnp.split(
+        jnp.pad(ratios, (0, -ratios.size % 4), constant_values=1), 4
+    )
+    return tree.total(jnp.log(first * second * third * fourth))
+
+
+_BARRIER_PROBLEM = Problem(
+    lambda at, barrier: at.objective - barrier * _sum_of_logs(at.gap_ratios),
+    eq=lambda at, barrier: at.residual,
+)
+
+
+class Trial(NamedTuple):
+    point: Array
+    slacks: Array
+    values: Array
+    decrease: Array  # Of the merit.
+    share: Array  # Of the longest step allowed; once refused, the share to try next.
+    correction: tuple[Array, Array]  # To the point and the slacks, for the rows' curvature.
+    landing: Array  # Whether to put the entries with closing gaps on their bounds.
+    number: Array
+    accepted: Array
+    done: Array
+
+
+def _kept_share(system: NewtonSystem) -> Array:
+    """Gaps may close faster as the barrier vanishes, or the last steps would be slow."""
+    relative = system.here.geometry.count * system.state.barrier / system.here.force
+    return jnp.clip(relative, tree.eps(relative) ** 0.5, _KEPT_GAP)
+
+
+def _reach(values: Array, moves: Array, kept: Array) -> Array:
+    """The share of `moves`, at most one, that leaves the share `kept` of every value."""
+    closing = jnp.where(moves < 0, moves / values, 0)
+    return jnp.minimum((1 - kept) / tree.max_abs(closing), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class LineSearch:
+    """Attributes:
+    kept: The share of each gap that a step must leave open.
+    inside: The longest share of the direction that does.
+    dual_share: Likewise for the gaps' multipliers.
+    length: The direction's, in the entries' sizes.
+    longest: The share of the direction that the first trial takes.
+    """
+
+    system: NewtonSystem
+    direction: Direction
+    outlook: Outlook
+    kept: Array
+    inside: Array
+    dual_share: Array
+    length: Array
+    longest: Array
+
+    @classmethod
+    def along(cls, system: NewtonSystem, direction: Direction, outlook: Outlook) -> Self:
+        kept = _kept_share(system)
+        inside = _reach(system.gaps, direction.gap_moves, kept)
+        dual_share = _reach(system.duals, direction.dual_moves, kept)
+        length = tree.max_abs(direction.move / system.here.sizes)
+        longest = jnp.minimum(inside, _LONGEST_STEP / length)
+        return cls(system, direction, outlook, kept, inside, dual_share, length, longest)
+
+    def run(self, evaluate: Functions) -> Trial:
+        """The step that ends a run is never shortened, and lands on the active bounds if it can."""
+        here, slacks = self.system.here, self.system.state.slacks
+        zero, no = jnp.zeros_like(self.length), jnp.asarray(False)
+        start = Trial(
+            point=here.point,
+            slacks=slacks,
+            values=here.slopes.values,
+            decrease=zero,
+            share=zero + 1,
+            correction=tree.zeros_like((here.point, slacks)),
+            landing=self.outlook.converged,
+            number=jnp.int32(0),
+            accepted=no,
+            done=no,
+        )
+        return until_all_done(functools.partial(self._attempt, evaluate), start)
+
+    def _attempt(self, evaluate: Functions, trial: Trial) -> Trial:
+        """A member that is done repeats its trial unchanged, while others in its batch go on."""
+        system, here, state = self.system, self.system.here, self.system.state
+        geometry, closing = here.geometry, trial.landing & self.outlook.closing
+        if geometry.num_rows:
+            trial = jax.lax.cond(trial.number == 1, self._corrected, lambda same: same, trial)
+        point, slacks = self._on_arc(trial, closing)
+        objective, values = evaluate(point)
+        slacks = geometry.tighten(values, slacks)
+        measured = _Measured(
+            objective + tree.vdot(self.direction.kick, point - here.point),
+            jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps),
+            geometry.residual(values, slacks, state.scales),
+        )
+        strength = self.outlook.strength
+        merit = penalty_value(_BARRIER_PROBLEM, measured, strength, args=(state.barrier,))
+        decrease = here.slopes.objective + strength * system.violation - merit
+        trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
+        return self._judge(trial, tree.norm(measured.residual, 1.0))
+
+    def _corrected(self, trial: Trial) -> Trial:
+        """With the second-order correction (Fletcher, 1982)."""
+        system, here, move = self.system, self.system.here, self.longest * self.direction.move
+        errors = tree.finite_or_zero(trial.values - here.slopes.values - here.apply(move))
+        shift, multiplier_moves = system.solve(jnp.zeros_like(move), -errors)
+        trusted = jnp.fmin(self.longest * self.length / tree.max_abs(shift / here.sizes), 1)
+        correction = trusted * shift, trusted * system.slack_moves(multiplier_moves)
+        return trial._replace(correction=tree.where(trial.done, trial.correction, correction))
+
+    def _on_arc(self, trial: Trial, closing: Array) -> tuple[Array, Array]:
+        """The point and slacks at the trial's share, with the `closing` gaps shut."""
+        system, geometry, share = self.system, self.system.here.geometry, trial.share
+        move = self.longest * self.direction.move
+        slack_move = self.longest * geometry.split(self.direction.gap_moves)[1]
+        least_gaps, least_slacks = geometry.split(self.kept / 2 * system.gaps)
+        least_gaps = jnp.where(geometry.split(closing)[0], 0, least_gaps)
+        slacks = system.state.slacks + share * (slack_move + share * trial.correction[1])
+        slacks = jnp.maximum(slacks, least_slacks)
+        point = geometry.snap(
+            system.here.point + share * (move + share * trial.correction[0]), closing
+        )
+        return geometry.confine(point, jnp.concatenate([least_gaps, slacks / 2])), slacks
+
+    def _judge(self, trial: Trial, violation: Array) -> Trial:
+        """Armijo's test, and the share to try next."""
+        outlook, last, decrease = self.outlook, self.outlook.converged, trial.decrease
+        predicted = trial.share * (self.longest * outlook.descent)
+        short = self.longest * self.length <= tree.eps(decrease) ** (1 / 3)
+        forgiven = jnp.where(short, outlook.cancellation, outlook.rounding)
+        near = violation <= jnp.maximum(_MOST_STRAYING * self.system.violation, _FAR)
+        accepted = jnp.isfinite(decrease) & jnp.where(
+            last,
+            outlook.is_feasible(trial.values) & (decrease >= -outlook.target - forgiven),
+            near & (decrease + forgiven >= _SUFFICIENT_DECREASE * predicted),
+        )
+        done = (
+            accepted
+            | (last & ~trial.landing)
+            | (trial.number >= _MOST_TRIALS)
+            | ~(last | (predicted > outlook.rounding))
+        )
+        # The minimum of the parabola through what is known, within the usual safeguards.
+        shrink = jnp.fmax(jnp.minimum(predicted / (2 * (predicted - decrease)), 0.5), 0.1)
+        correcting = (trial.number == 0) & (self.system.here.geometry.num_rows > 0)
+        return trial._replace(
+            share=jnp.where(done | last | correcting, trial.share, shrink * trial.share),
+            landing=trial.landing & done,
+            number=trial.number + 1,
+            accepted=accepted,
+            done=done,
+        )

@@ -1,0 +1,89 @@
+"""The length of a large move for each entry: first guessed, and checked before any success."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.barrier.geometry import Geometry
+from epsmd_jax._src.methods.barrier.local_model import LocalModel
+from epsmd_jax._src.support import tree
+
+_SUGGESTED_SHARE = 0.1
+# Of an entry's own size towards the functions' suggestion, or of that towards a far bound.
+_MOST_ENLARGEMENT = 100.0
+# An entry is unbalanced if this share of the forces on it is left.
+_UNBALANCED = 0.1
+_TOO_SMALL, _TOO_LARGE = 10.0, 1000.0
+
+
+def known(geometry: Geometry, point: Array) -> Array:
+    """The lengths that the start or a simplex gives, and zero where neither does."""
+    own = jnp.where(jnp.abs(point) > tree.tiny(point) ** 0.3, jnp.abs(point), 0)
+    return jnp.minimum(jnp.maximum(own, geometry.chart.typical), _widths(geometry))
+
+
+def completed(here: LocalModel) -> Array:
+    """`here.sizes`, with each zero replaced by a move that matters as much as the others' do.
+
+    A bound never widens a size far, since people write 1e20 for no bound at all.
+    """
+    own, slope, curvature = here.sizes, jnp.abs(here.slopes.gradient), here.curvature
+    objective, chart = jnp.abs(here.slopes.objective), here.geometry.chart
+    change = tree.max_abs(tree.finite_or_zero(slope * own + curvature * own**2))
+    newton_gain = tree.max_abs(tree.finite_or_zero(slope**2 / curvature))
+    # Where the objective is nearly linear, Newton's gain is absurd.
+    newton_gain = _capped(newton_gain, _MOST_ENLARGEMENT * objective)
+    change = jnp.where(change > 0, change, jnp.where(newton_gain > 0, newton_gain, objective))
+    suggested = _suggested(here, change)
+    enlarged = jnp.clip(_SUGGESTED_SHARE * suggested, own, _MOST_ENLARGEMENT * own)
+    reach = jnp.maximum(*(tree.finite_or_zero(jnp.abs(chart.side(s))) for s in ("lower", "upper")))
+    within = _capped(_SUGGESTED_SHARE * reach, _MOST_ENLARGEMENT * suggested)
+    unknown = jnp.where(reach > 0, within, tree.nonzero(suggested))
+    return jnp.minimum(jnp.where(own > 0, enlarged, unknown), _widths(here.geometry))
+
+
+def revised(here: LocalModel, multipliers: Array, target: Array) -> Array:
+    """New sizes if the present ones hide a gain of over `target`, and otherwise zeros.
+
+    Beside a far larger neighbour an entry is lost in rounding, and Newton's step leaves it where it
+    is. Its own slope, curvature and bounds then still promise a gain, whatever the sizes are.
+    """
+    slopes, chart, point = here.slopes, here.geometry.chart, here.point
+    force = slopes.gradient + here.transpose(multipliers)
+    terms = jnp.abs(slopes.gradient) + here.algebra.transpose(
+        jnp.abs(slopes.jacobian), jnp.abs(multipliers)
+    )
+    room = jnp.where(force > 0, point - chart.side("lower"), chart.side("upper") - point)
+    force = jnp.abs(force)
+    promise = force * jnp.minimum(force / here.curvature, room)
+    stranded = (force > _UNBALANCED * terms) & (promise > target / _UNBALANCED)
+
+    suggested = _suggested(here, jnp.abs(slopes.objective) + here.value)
+    sizes = jnp.where(
+        stranded,
+        jnp.maximum(here.sizes, _SUGGESTED_SHARE * suggested),
+        _capped(here.sizes, suggested),
+    )
+    sizes = jnp.minimum(jnp.maximum(sizes, known(here.geometry, point)), _widths(here.geometry))
+    differs = (sizes > _TOO_SMALL * here.sizes) | (_TOO_LARGE * sizes < here.sizes)
+    return jnp.where(jnp.any(stranded) & jnp.any(differs), sizes, 0)
+
+
+def _suggested(here: LocalModel, change: Array) -> Array:
+    """For each entry, a move that alters the objective by `change` or a row by its unit; zero if
+    the entry touches neither."""
+    rates = tree.finite_or_zero((here.slopes.gradient / change) ** 2 + here.curvature / change)
+    row_weights = tree.finite_or_zero(here.units**-2) * here.geometry.is_elastic
+    squares = here.slopes.jacobian**2
+    touching = here.algebra.transpose(jnp.sign(squares), jnp.sign(row_weights))
+    rates += tree.finite_or_zero(here.algebra.transpose(squares, row_weights) / touching)
+    return jnp.where(rates > 0, rates**-0.5, 0)
+
+
+def _capped(value: Array, cap: Array) -> Array:
+    """A cap of zero is none."""
+    return jnp.where(cap > 0, jnp.minimum(value, cap), value)
+
+
+def _widths(geometry: Geometry) -> Array:
+    chart = geometry.chart
+    return jnp.where(geometry.pinned, jnp.inf, chart.side("upper") - chart.side("lower"))

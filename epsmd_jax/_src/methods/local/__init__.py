@@ -1,1 +1,0 @@
-"""The problem near one point: linearisation, subproblem, KKT test and restoration."""

@@ -1,0 +1,272 @@
+"""The KKT test of a final point, for methods that have none in their steps."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.domains import euclidean
+from epsmd_jax._src.linear.curvature import hessian
+from epsmd_jax._src.methods.projected.restoration import Restored, restore_feasibility
+from epsmd_jax._src.methods.projected.survey import Survey
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.holdout import Holdout
+from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.sampling.population import Population
+from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
+from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.verdict import kkt
+from epsmd_jax._src.verdict.tolerances import Tolerances
+
+# The relative accuracy asked of a run that is noisy, or driven by the user's optimiser.
+LOOSE_PRECISION = 1e-3
+_FEASIBLE_ERRORS = 3.0
+_STATIONARY_ERRORS = 5.0
+_ROWS_AT_ONCE, _MOST_JACOBIAN_ENTRIES = (64, 640), 2**23
+_MOST_RETREATS = 3
+_STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 10, 8
+
+
+class _Calibration(NamedTuple):
+    point: Restored
+    margins: Margins
+    last_met: Array
+    retreats: Array
+    done: Array
+
+
+class _Rounds(NamedTuple):
+    x: PyTree
+    values: Array
+    best: Restored
+    least: Array
+    idle: Array
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Certifier:
+    model: Model
+    tolerances: Tolerances
+    key: Array
+    matrix_free: bool | None = None
+
+    @property
+    def population(self) -> Population:
+        return Population(self.model, self.key, self.tolerances.num_samples)
+
+    def restore(self, x: PyTree, max_steps: int | Array) -> Restored:
+        if self.model.per_row:
+            return self._restore_rows(x, max_steps)
+        if self.tolerances.confidence is None:
+            return self._restore(
+                self.population.constraints, x, max_steps, self._constraint_noise(x)
+            )
+        return self._restore_with_confidence(x, max_steps, self.tolerances.confidence)
+
+    def _restore(
+        self,
+        constraints: Callable[[PyTree], Array],
+        x: PyTree,
+        max_steps: int | Array,
+        noise: Array | float,
+    ) -> Restored:
+        model, tolerance = self.model, self.tolerances.feasibility
+        return restore_feasibility(
+            constraints,
+            model.domain,
+            model.layout,
+            x,
+            tolerance,
+            noise=noise,
+            max_steps=max_steps,
+            matrix_free=self.matrix_free,
+        )
+
+    def _restore_rows(self, x: PyTree, max_steps: int | Array) -> Restored:
+        """Restores the worst rows, round after round, and keeps the least violated point."""
+        model, table = self.model, Table(self.model)
+        affordable = np.clip(_MOST_JACOBIAN_ENTRIES // tree.size(x), *_ROWS_AT_ONCE)
+        count = min(int(affordable), model.num_rows)
+        # With few variables the system is in theirs, and otherwise in the rows'.
+        dense_rows = None if tree.size(x) < count else False
+
+        def one_round(carry: _Rounds) -> _Rounds:
+            subset = dataclasses.replace(
+                self,
+                matrix_free=dense_rows,
+                model=on_subset(model, worst_rows(table.severity(carry.values), count)),
+            )
+            point, shaped = (
+                subset.restore(carry.x, jnp.minimum(max_steps, _STEPS_IN_A_ROUND)),
+                subset.model.layout,
+            )
+            values = table.on(point.x, {})
+            steps = carry.best.steps + point.steps
+            point = point._replace(
+                values=table.merged(values, shaped, point.values),
+                tolerance=table.tolerances(shaped, point.tolerance),
+            )
+            excess = jnp.abs(model.layout.clip(point.values))
+            size, met = tree.norm(excess), jnp.all(excess <= point.tolerance)
+            better = met | (size < carry.least) | (carry.least == jnp.inf)
+            idle = jnp.where(size < 0.9 * carry.least, 0, carry.idle + 1)
+            stuck = ~met & (point.stuck | (idle >= _MOST_IDLE_ROUNDS))
+            best = tree.where(better, point, carry.best)._replace(steps=steps, stuck=stuck)
+            return _Rounds(
+                point.x,
+                values,
+                best,
+                jnp.fmin(size, carry.least),
+                idle,
+                met | stuck | (steps >= _STEPS_IN_A_ROUND * max_steps),
+            )
+
+        zeros, no = jnp.zeros(model.layout.size, model.dtype), jnp.asarray(False)
+        first = Restored(x, zeros, zeros, jnp.int32(0), no, no)
+        start = _Rounds(
+            x, table.on(x, {}), first, jnp.asarray(jnp.inf, model.dtype), jnp.int32(0), no
+        )
+        with interpreting.repeats(5):
+            return jax.lax.while_loop(lambda carry: ~carry.done, one_round, start).best
+
+    def _restore_with_confidence(
+        self, x: PyTree, max_steps: int | Array, confidence: Scalar
+    ) -> Restored:
+        """Keeps the last point that met its margins; it is unproven if the bounds fail there.
+
+        Margins that cannot be met are halved, so that even an unproven point is nearly the safest.
+        """
+        layout, population = self.model.layout, self.population
+        holdout = Holdout(self.model, confidence, self.key, self.tolerances.num_samples)
+
+        def one_round(carry: _Calibration) -> _Calibration:
+            last, margins = carry.point, carry.margins
+            point = self._restore(
+                lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
+            )
+            met = jnp.all(jnp.abs(layout.clip(point.values)) <= point.tolerance)
+            bounds = holdout.upper_bounds(point.x, point.values - margins.offsets)
+            revised, right = margins.review(
+                layout, bounds, point.values, jnp.asarray(False), point.tolerance
+            )
+            point = point._replace(
+                values=point.values - margins.offsets,
+                steps=last.steps + point.steps,
+                unproven=met & ~right,
+            )
+            first, retreats = margins.rounds == 0, carry.retreats + ~met
+            halved = margins._replace(offsets=(margins.offsets + carry.last_met) / 2)
+            settled = right | revised.is_exhausted | (retreats > 0)
+            return _Calibration(
+                tree.where(met | first, point, last),
+                tree.where(met, revised, halved),
+                jnp.where(met, margins.offsets, carry.last_met),
+                retreats,
+                jnp.where(met, settled, first | (retreats > _MOST_RETREATS)),
+            )
+
+        margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
+        start = Restored(x, margins.offsets, margins.offsets, jnp.int32(0), no, no)
+        carry = _Calibration(start, margins, margins.offsets, jnp.int32(0), no)
+        with interpreting.repeats(5):
+            return jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry).point
+
+    def _constraint_noise(self, x: PyTree) -> Array | float:
+        if self.tolerances.feasibility is not None:
+            return 0.0
+        return _FEASIBLE_ERRORS * self.population.constraint_errors(x)
+
+    def certify(self, x: PyTree, precision: float) -> kkt.Certificate:
+        """Finds the multipliers that fit `x` best, from a subproblem with firm constraints."""
+        model, domain = self.model, self.model.domain
+        objective, gradient = jax.value_and_grad(self.population.objective)(x)
+        sizes = domain._sizes(x)
+        here = Survey.at(
+            self.population.constraints,
+            model.layout,
+            x,
+            sizes,
+            self.tolerances.feasibility,
+            self.matrix_free,
+        )
+        scales = tree.nonzero(here.rows.units)
+        force = tree.nonzero(tree.norm(tree.mul(gradient, sizes)))
+        metric = domain._admissible(tree.scale(0.1 / force, tree.mul(sizes, sizes)))
+        subproblem = here.subproblem(euclidean(domain), scales, metric, 1e4 * force)
+        # A violation is the feasibility test's business, and must not distort the multipliers.
+        subproblem = dataclasses.replace(
+            subproblem, values=subproblem.values - model.layout.clip(subproblem.values)
+        )
+        multipliers = subproblem.solve(gradient, jnp.zeros_like(scales)).multipliers / scales
+        tolerance = here.rows.tolerance + self._constraint_noise(x)
+        point = Restored(x, here.values, tolerance, jnp.int32(0), jnp.asarray(False))
+        residual = tree.add(gradient, here.jacobian.transpose(multipliers))
+        return self._judge(point, objective, multipliers, residual, gradient, precision)
+
+    def certify_with(
+        self, point: Restored, multipliers: Array, precision: float
+    ) -> kkt.Certificate:
+        """Tests given multipliers, in one backward pass over the data."""
+
+        def evaluate(z: PyTree) -> tuple[Array, Array]:
+            return self.population.objective(z), self.population.constraints(z)
+
+        (objective, _), pullback = jax.vjp(evaluate, point.x)
+        (residual,) = pullback((jnp.ones_like(objective), multipliers))
+        gradient = jax.grad(self.model.objective)(point.x, self.model.draw(self.key))
+        return self._judge(
+            point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision
+        )
+
+    def _judge(
+        self,
+        point: Restored,
+        objective: Array,
+        multipliers: Array,
+        lagrangian_gradient: PyTree,
+        gradient: PyTree,
+        precision: float,
+    ) -> kkt.Certificate:
+        model, domain, x = self.model, self.model.domain, point.x
+        sizes, sample = domain._sizes(x), model.draw(self.key)
+        product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
+        curvature = kkt.probe_curvature(product, domain, x, sizes)
+        limits = kkt.stationarity_limits(
+            domain, sizes, gradient, curvature, precision, self.tolerances.optimality
+        )
+        slack = point.tolerance
+        if model.sampled:
+            gradient_errors, value_errors = self.population.step_errors(x, multipliers)
+            slack = slack + _STATIONARY_ERRORS * value_errors
+            if self.tolerances.optimality is None:
+                # Constraints and domains mix the entries, and their noise with them.
+                typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
+                errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
+                limits = limits._replace(
+                    tolerance=tree.add_scaled(limits.tolerance, _STATIONARY_ERRORS, errors)
+                )
+        residual, stationary = kkt.stationarity(domain, x, lagrangian_gradient, limits)
+        # Complementarity: slack under a multiplier forgoes objective, at most what a move by the
+        # tolerance could gain.
+        forgone = tree.vdot(
+            multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
+        )
+        stationary &= forgone <= tree.max_abs(tree.mul(limits.tolerance, sizes))
+        stationary &= domain._is_convex
+        return kkt.Certificate(
+            x,
+            objective,
+            point.values,
+            multipliers,
+            residual,
+            point.tolerance,
+            stationary,
+            point.stuck,
+            unproven=point.unproven,
+        )

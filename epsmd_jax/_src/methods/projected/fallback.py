@@ -1,0 +1,72 @@
+"""Least-change steps for many dense equalities, as a physics-informed network has.
+
+Such rows are nearly dependent, and can be met only to some accuracy. Their multipliers are then
+enormous, and steps that respect them inflate the weights. Least-change steps from the start do not.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.projected.certify import Certifier
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs
+from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.tolerances import Tolerances
+
+_FEWEST_EQUALITIES, _FEWEST_VARIABLES = 17, 100
+_STEPS = 400
+# Rows whose violation has fallen to this share of the start's are inexact, and not in conflict.
+_NEARLY_MET = 1e-2
+
+
+def applies_to(model: Model) -> bool:
+    return (
+        model.layout.num_eq >= _FEWEST_EQUALITIES
+        and tree.size(model.example) >= _FEWEST_VARIABLES
+        and not (model.has_sampled_constraints or model.expectations or model.per_row)
+        and not jaxprs.is_entrywise(lambda z: model.call("eq", z, {}), model.example)
+    )
+
+
+def closest_fit(model: Model, x: PyTree, key: Array) -> tuple[PyTree, Array]:
+    """Where least-change steps from x end, and whether the rows are then nearly but not quite met.
+
+    If so, and they outnumber the variables, no freedom is left for the objective to use.
+    """
+    point = Certifier(model, Tolerances(), key).restore(x, _STEPS)
+    excess = jnp.abs(model.layout.clip(point.values))
+    return point.x, jnp.any(excess > point.tolerance) & _is_nearly_met(model, x, jnp.max(excess))
+
+
+def _is_nearly_met(model: Model, start: PyTree, violation: Array) -> Array:
+    return violation <= _NEARLY_MET * tree.max_abs(model.layout.clip(model.constraints(start, {})))
+
+
+def or_restored_start(
+    certifier: Certifier, found: Certificate, wanted: Array | bool = True
+) -> Certificate:
+    """`found` if feasible. Otherwise the restored start, unless that is clearly more violated."""
+    model, layout = certifier.model, certifier.model.layout
+    start, violation = (
+        model.domain._enter(model.example),
+        tree.max_abs(layout.clip(found.constraints)),
+    )
+    found = found._replace(
+        inexact=jnp.asarray(False), suboptimality=jnp.asarray(found.suboptimality, model.dtype)
+    )
+
+    def second_attempt() -> Certificate:
+        point = certifier.restore(start, _STEPS)
+        objective, reached = model.objective(point.x, {}), tree.max_abs(layout.clip(point.values))
+        other = found.at(point.x, objective, point.values)._replace(
+            feasibility_tolerance=point.tolerance
+        )
+        # Up to a point, a lower objective makes up for a higher violation.
+        excused = jnp.where(objective < found.objective, 10, 1)
+        kept = tree.where(reached < excused * violation, other, found)
+        return kept._replace(inexact=_is_nearly_met(model, start, jnp.minimum(reached, violation)))
+
+    return when_any(wanted & jnp.any(found.violated(layout)), second_attempt, found)

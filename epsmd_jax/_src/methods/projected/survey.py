@@ -1,0 +1,66 @@
+"""The problem's values and first derivatives at one point."""
+
+import dataclasses
+from collections.abc import Callable
+
+from jax import Array
+
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.jacobian import Jacobian, factored, linearize
+from epsmd_jax._src.methods.projected.subproblem import Subproblem
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.verdict import kkt
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """The constraints, linearised at `x`."""
+
+    layout: Layout
+    x: PyTree
+    sizes: PyTree
+    values: Array
+    jacobian: Jacobian
+    rows: kkt.Rows
+
+    @classmethod
+    def at(
+        cls,
+        constraints: Callable[[PyTree], Array],
+        layout: Layout,
+        x: PyTree,
+        sizes: PyTree,
+        feasibility_tol: Scalar | None = None,
+        matrix_free: bool | None = None,
+        algebra: Algebra | None = None,
+    ) -> "Survey":
+        values, jacobian = (
+            linearize(constraints, x, matrix_free)
+            if algebra is None
+            else factored(algebra, constraints, x)
+        )
+        rows = kkt.measure_rows(x, sizes, values, jacobian, feasibility_tol)
+        return cls(layout, x, sizes, values, jacobian, rows)
+
+    @property
+    def feasible(self) -> Array:
+        return tree.every(abs(self.layout.clip(self.values)) <= self.rows.tolerance)
+
+    def subproblem(
+        self, domain: Domain, scales: Array, metric: PyTree, penalty: Array
+    ) -> Subproblem:
+        """The subproblem in which each constraint is divided by its entry of `scales`."""
+        return Subproblem(
+            domain,
+            self.layout,
+            self.x,
+            self.values / scales,
+            self.jacobian.scaled(1 / scales),
+            self.rows.rounding / scales,
+            self.sizes,
+            metric,
+            penalty,
+        )

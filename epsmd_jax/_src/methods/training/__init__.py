@@ -1,0 +1,1 @@
+"""Steps of an optax optimiser under the constraints."""

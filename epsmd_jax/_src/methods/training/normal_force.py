@@ -1,0 +1,36 @@
+"""Makes an outside optimiser safe on a domain that couples its entries.
+
+An optimiser such as Adam rescales each entry. Projecting its step on a ball then balances the
+rescaled gradient, not the gradient, and stops at the wrong point. Given only the part of the
+gradient that the domain lets through, it can stop only where that part is zero.
+"""
+
+import jax
+from jax import Array
+
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.methods.averaging import smoothing_weight
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt
+
+_MEMORY = 0.1
+_REACH = 0.05
+
+
+def start_mean(domain: Domain, x: PyTree) -> PyTree:
+    return None if domain._is_separable else tree.zeros_like(x)
+
+
+def let_through(
+    domain: Domain, x: PyTree, direction: PyTree, mean: PyTree, count: Array
+) -> tuple[PyTree, PyTree]:
+    """Subtracts the domain's reaction to the mean direction; to each sample's would be biased."""
+    if mean is None:
+        return direction, None
+    mean = tree.blend(mean, direction, smoothing_weight(count, _MEMORY, tree.dtype(x)))
+    sizes = domain._sizes(x)
+    force = tree.nonzero(tree.max_abs(tree.mul(mean, sizes)))
+    metric = domain._admissible(tree.scale(_REACH / force, tree.mul(sizes, sizes)))
+    reaction = tree.sub(mean, kkt.unblocked(domain, x, mean, metric))
+    return jax.tree.map(lambda d, r: d - r, direction, reaction), mean

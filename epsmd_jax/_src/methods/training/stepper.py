@@ -1,0 +1,210 @@
+"""The step for an optax optimiser or a given step size: one backward pass on the Lagrangian."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from epsmd_jax._src.domains import mirror_step, moves
+from epsmd_jax._src.methods.averaging import recent_weight
+from epsmd_jax._src.methods.projected import fallback, restoration
+from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
+from epsmd_jax._src.methods.training import normal_force, recovery
+from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience
+from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
+from epsmd_jax._src.problem.model import Model, Sample
+from epsmd_jax._src.run.stepper import Stepper, step_size_at
+from epsmd_jax._src.sampling.rows import Table, on_subset
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.sharing import share_subexpressions
+from epsmd_jax._src.verdict import kkt, status
+
+_AVERAGING_POWER = 5.0
+_CAUTION_FALL, _CAUTION_RISE = 4.0, 1.1
+
+
+class Caution(NamedTuple):
+    caution: Array  # Shortens the given step size after a step has landed on NaN.
+
+
+class TrainingState(NamedTuple):
+    """Attributes:
+    dual: The multipliers of all but a `PerRow`, which has `row_duals`.
+    driver: The optimiser's state, or `Caution`.
+    latent: The dual point, on a domain where x does not determine it.
+    """
+
+    x: PyTree
+    previous: PyTree
+    average: PyTree
+    average_weights: Array
+    dual: Multipliers
+    driver: Any
+    mean_direction: PyTree
+    failures: Array
+    row_duals: RowMultipliers | None
+    latent: PyTree
+    model_state: PyTree
+
+    @property
+    def penalty(self) -> Array:
+        return self.dual.penalty
+
+
+class TrainingStepper(Stepper):
+    @functools.cached_property
+    def _shared(self) -> Model:
+        """The problem without its `PerRow` constraints."""
+        return self.model.with_functions(dict.fromkeys(self.model.per_row))
+
+    @property
+    def _row_count(self) -> int:
+        return min(max(oracle.size for oracle in self.model.per_row.values()), self.model.num_rows)
+
+    def init(self, x: PyTree) -> TrainingState:
+        model, optimizer = self.model, self.method.optimizer
+        dual, row_duals = Multipliers.start(self._shared.layout.size, model.dtype), None
+        if model.per_row:
+            row_duals = RowMultipliers.start(
+                model.num_rows, self._row_count, Table(model).is_eq.size, model.dtype
+            )
+        return TrainingState(
+            x=x,
+            previous=moves.nudge(model.domain, x),
+            average=x,
+            average_weights=dual.weights,
+            dual=dual,
+            driver=Caution(jnp.ones((), model.dtype)) if optimizer is None else optimizer.init(x),
+            mean_direction=None if optimizer is None else normal_force.start_mean(model.domain, x),
+            failures=jnp.int32(0),
+            row_duals=row_duals,
+            latent=None if model.domain._is_convex else model.domain._first_dual(model.example),
+            model_state=model.state,
+        )
+
+    def settle(self, state: TrainingState) -> TrainingState:
+        return state._replace(row_duals=state.row_duals and state.row_duals.written())
+
+    def step(
+        self, state: TrainingState, count: Array, sample: Sample
+    ) -> tuple[TrainingState, Array]:
+        model, x = self._shared.in_state(state.model_state), state.x
+        table = Table(self.model.in_state(state.model_state))
+
+        def evaluate(z: PyTree) -> tuple[Any, PyTree]:
+            objective, model_state = model.objective_and_state(z, sample)
+            row_values = table.on(z, sample) if self.model.per_row else None
+            return (objective, model.constraints(z, sample), row_values), model_state
+
+        (objective, values, row_values), pullback, model_state = jax.vjp(
+            share_subexpressions(evaluate, x), x, has_aux=True
+        )
+        dual, row_duals = self._measured(state, model, table, sample)
+        row_weights = None
+        if row_duals is not None:
+            rows = sample.get(f"rows{self._row_count}", jnp.arange(self._row_count))
+            row_duals, row_weights = row_duals.ascend(rows, row_values, table.is_eq)
+        (direction,) = pullback((jnp.ones_like(objective), state.dual.weights, row_weights))
+        length, binding = tree.norm(direction, dual.force), values
+        if self.model.has_sampled_constraints:
+            # A batch that lacks some group spoils the constraints' gradient, not the objective's.
+            def gradient_alone() -> tuple[PyTree, Array]:
+                gradient = jax.grad(model.objective)(x, sample)
+                return gradient, tree.norm(gradient, dual.force)
+
+            direction, length = when_any(~jnp.isfinite(length), gradient_alone, (direction, length))
+            binding = jnp.zeros_like(values)
+
+        moved = self._move(state, direction, objective, count)
+        patience = self.method.patience
+        patience = default_patience(model.layout, x) if patience is None else patience
+        dual = dual.ascend(model.layout, values, patience).see_move(tree.sub(moved.x, x), length)
+        share = recent_weight(count, _AVERAGING_POWER, model.dtype)
+        stepped = moved._replace(
+            previous=x,
+            average=tree.blend(state.average, x, share),
+            average_weights=tree.blend(state.average_weights, state.dual.weights, share),
+            dual=dual,
+            row_duals=row_duals,
+            model_state=model_state,
+        )
+        retreated = state._replace(x=state.previous)
+        if self.method.optimizer is None:
+            retreated = retreated._replace(driver=Caution(state.driver.caution / _CAUTION_FALL))
+        fault = status.blame(objective, binding, model.layout.num_eq, jnp.isfinite(length))
+        return recovery.settle(model, sample, fault, state, stepped, retreated)
+
+    def _measured(
+        self, state: TrainingState, model: Model, table: Table, sample: Sample
+    ) -> tuple[Multipliers, RowMultipliers | None]:
+        """The duals, with the problem's scales measured anew when that is due."""
+        dual, rows, x = state.dual, state.row_duals, state.x
+
+        def measure() -> tuple[Multipliers, Any]:
+            gradient = jax.grad(model.objective)(x, sample)
+            scales = rows and rows.measure(lambda z: table.on(z, sample), x, gradient, dual.updates)
+            return dual.measure(lambda z: model.constraints(z, sample), x, gradient), scales
+
+        dual, scales = when_any(
+            dual.wants_measuring, measure, (dual, rows and (rows.force, rows.slope))
+        )
+        if rows is None or scales is None:
+            return dual, None
+        return dual, rows._replace(force=scales[0], slope=scales[1])
+
+    def _move(
+        self, state: TrainingState, direction: PyTree, objective: Array, count: Array
+    ) -> TrainingState:
+        domain, x = self.model.domain, state.x
+        if self.method.optimizer is None:
+            length = step_size_at(self.method.step_size, count, self.model.dtype)
+            updates = tree.scale(-state.driver.caution * length, direction)
+            state = state._replace(
+                driver=Caution(jnp.minimum(_CAUTION_RISE * state.driver.caution, 1))
+            )
+        else:
+            direction, mean = normal_force.let_through(
+                domain, x, direction, state.mean_direction, count
+            )
+            optimizer = optax.with_extra_args_support(self.method.optimizer)
+            updates, driver = optimizer.update(direction, state.driver, x, value=objective)
+            state = state._replace(driver=driver, mean_direction=mean)
+        moved_to, y = mirror_step(
+            domain, domain.to_dual(x) if state.latent is None else state.latent, updates, -1.0
+        )
+        return state._replace(
+            x=moved_to, latent=None if state.latent is None else domain._retain(y)
+        )
+
+    def last_point(self, state: TrainingState, key: Array) -> PyTree:
+        """A decaying schedule makes the last iterate the better; a constant one, the mean."""
+        model = self._shared.in_state(state.model_state)
+        x = model.domain.project(state.average)
+        if state.model_state is not None or state.row_duals is not None:
+            return state.x  # Statistics, and rows that only just hold, belong to this point alone.
+        if self.method.optimizer is not None:
+            population = Certifier(model, self.tolerances, key).population
+            merits = jax.lax.map(
+                lambda z: population.lagrangian(z, state.average_weights), tree.stack(x, state.x)
+            )
+            x = tree.where(merits[1] < merits[0], state.x, x)
+        return model.domain._lift(x)
+
+    def finish(self, state: TrainingState, key: Array) -> kkt.Certificate:
+        model, multipliers = self.model.in_state(state.model_state), state.average_weights
+        certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
+        restored = certifier.restore(self.last_point(state, key), restoration.MOST_STEPS)
+        if state.row_duals is not None:
+            multipliers = Table(model).merged(
+                state.row_duals.written().table, self._shared.layout, multipliers
+            )
+            certifier = Certifier(on_subset(model, None), self.tolerances, key)
+        if model.has_sampled_constraints or model.per_row or self.tolerances.confidence is not None:
+            return certifier.certify_with(restored, multipliers, LOOSE_PRECISION)
+        found = certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
+        return fallback.or_restored_start(certifier, found) if fallback.applies_to(model) else found

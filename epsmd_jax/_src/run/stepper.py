@@ -1,0 +1,109 @@
+"""What the solver needs from a method."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.domains import moves
+from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.problem.model import Model, Sample
+from epsmd_jax._src.sampling.approximation import Approximation
+from epsmd_jax._src.support import checks
+from epsmd_jax._src.support.staging import Node
+from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.tolerances import Tolerances
+
+StepSize = Scalar | Callable[[Array], Any]
+
+# A sampled run gives up after this many steps in a row that are not finite.
+MOST_FAILURES = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper(abc.ABC):
+    """A method bound to a problem. Its state has the attributes `x` and `penalty`."""
+
+    model: Model
+    tolerances: Tolerances
+    method: Any
+
+    # Whether the steps choose their own samples, from the run's key, and end on a test of their
+    # own. Only then may the answer be differentiated, and then they alone may declare convergence.
+    is_exact = False
+    # Whether `unchecked_step` is written. It pays where a step costs about as much as its checks.
+    has_unchecked_step = False
+    # Whether the iterates keep crossing the constraints, and the last is the answer all the same.
+    oscillates = False
+
+    @abc.abstractmethod
+    def init(self, x: PyTree) -> Any:
+        """The state at a point of the domain."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """The next state and a verdict. A step that fails returns the last good state."""
+
+    def unchecked_step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+        """`step` without its checks, and a number that is not finite if one of them would fail.
+
+        A failure may instead leave a lasting NaN or infinity in the state.
+        """
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def finish(self, state: Any, source: Any, /) -> Certificate:
+        """The answer, and what is known about it."""
+
+    def source(self, state: Any, key: Array, store: bool) -> Any:
+        """What `finish` and an exact `step` draw from. `store` says that many steps follow."""
+        # No step has this number, so the final estimates are independent of the run.
+        return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
+
+    def stand_in(
+        self, state: Any, source: Any, widen: bool
+    ) -> tuple[Approximation, Algebra | None]:
+        """For exact steps: the smooth problem whose KKT conditions the answer meets, and any
+        factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
+        raise NotImplementedError
+
+    def settle(self, state: Any) -> Any:
+        """Bookkeeping before a step. It changes nothing if repeated, so need not be frozen."""
+        return state
+
+    def resume(self, state: Any, afresh: Array) -> Any:
+        """The state from which to go on, on a problem that may have changed. It is `afresh` if the
+        run had ended."""
+        return state._replace(x=moves.keep_inside(self.model.domain, state.x))
+
+
+class Method(Node):
+    """The settings of a method, as the user passes them to `solve`."""
+
+    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
+        raise NotImplementedError
+
+    @property
+    def _takes_few_steps(self) -> bool:
+        """Whether a run usually ends by itself, long before its budget."""
+        return False
+
+    def _requirements(self) -> Iterable[checks.Requirement]:
+        return ()
+
+    def __post_init__(self) -> None:
+        checks.enforce(self._requirements())
+
+
+def step_size_requirements(name: str, step_size: StepSize | None) -> Iterable[checks.Requirement]:
+    if step_size is not None and not callable(step_size):
+        yield checks.positive(name, step_size)
+
+
+def step_size_at(step_size: StepSize, count: Array, dtype: Any) -> Array:
+    return jnp.asarray(step_size(count) if callable(step_size) else step_size, dtype)

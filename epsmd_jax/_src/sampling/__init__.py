@@ -1,0 +1,1 @@
+"""Draws, rows, streams and held-out data."""

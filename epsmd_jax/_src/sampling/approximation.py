@@ -1,0 +1,124 @@
+"""A smooth, deterministic stand-in for a problem: its mean on a sample, with the kinks rounded.
+
+Values and derivatives are means too, so they are summed block by block. Memory does not grow
+with the sample.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.problem.oracles import on_surrogates
+from epsmd_jax._src.sampling.schedule import Schedule, Source
+from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support.staging import batch_max, when_any
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import kinks
+from epsmd_jax._src.tracing.smooth_functions import Width
+
+Evaluate = Callable[[PyTree], tuple[Array, Array]]
+Output = TypeVar("Output")
+
+_SMALLER_ON_AVERAGE = 3  # Than the last sample, over the steps of a run.
+
+
+@dataclasses.dataclass(frozen=True)
+class Approximation:
+    """Attributes:
+    stage: Which of the schedule's samples to use.
+    rough_stage: A smaller one, which will do for curvature.
+    widths: Of the kinks; `None` leaves them sharp.
+    margins: Added to the constraints.
+    exact_counts: Whether a `with_surrogate` keeps its exact value.
+    """
+
+    schedule: Schedule
+    source: Source
+    stage: Array
+    rough_stage: Array
+    widths: Width | None = None
+    margins: Array | None = None
+    exact_counts: bool = False
+
+    @property
+    def true(self) -> "Approximation":
+        """The problem itself, on the same sample."""
+        return dataclasses.replace(self, widths=None, margins=None, exact_counts=True)
+
+    def on(self, sample: Sample) -> Evaluate:
+        def sharp(x: PyTree) -> tuple[Array, Array]:
+            model = self.schedule.model
+            exact = functools.partial(model.evaluate, sample=sample)
+            smooth = model.has_counts and not self.exact_counts
+            objective, values = on_surrogates(exact, x) if smooth else exact(x)
+            return objective, values if self.margins is None else values + self.margins
+
+        return (
+            sharp if self.widths is None else lambda x: kinks.smoothed(sharp, x, self.widths).value
+        )
+
+    def block(self, number: Array | int = 0) -> Sample:
+        return self.schedule.sample(self.source, number)
+
+    def mean(self, compute: Callable[[Evaluate], Output]) -> Output:
+        """The mean over blocks of anything that is linear in the problem's functions."""
+        return self.mean_and_error(compute)[0]
+
+    def rough_mean(self, compute: Callable[[Evaluate], Output]) -> Output:
+        return self.over_samples(lambda sample: compute(self.on(sample)), self.rough_stage)[0]
+
+    def mean_and_error(self, compute: Callable[[Evaluate], Output]) -> tuple[Output, Output | None]:
+        """The error is half the difference of the even and odd blocks: one draw of the mean's."""
+        plain = dataclasses.replace(self, widths=self.widths and Width(self.widths.size))
+        return self.over_samples(lambda sample: compute(plain.on(sample)), self.stage)
+
+    def over_samples(self, compute: Callable[[Sample], Output], stage: Array) -> tuple[Output, Any]:
+        schedule = self.schedule
+        if not schedule.blocks:
+            return interpreting.as_piece(lambda: compute({})), None
+        on_all_rows = stage >= len(schedule.blocks)
+        count = jnp.where(on_all_rows, 0, schedule.blocks_at(stage))
+        compute_block = jax.jit(lambda number: compute(self.block(number)))
+
+        def add(number: Array, sums: tuple[Output, Output]) -> tuple[Output, Output]:
+            term, (mean, error) = compute_block(number), sums
+            # A running mean leaves a function that is not sampled exactly as it is.
+            change = tree.sub(term, mean)
+            sign = 1 - 2 * (number % 2)
+            added = (
+                tree.add_scaled(mean, 1 / (number + 1), change),
+                tree.add_scaled(error, sign / count, term),
+            )
+            return tree.where(number < count, added, sums)
+
+        zeros = tree.zeros_of(lambda: compute_block(jnp.int32(0)))
+        with interpreting.repeats(schedule.blocks[-1] / _SMALLER_ON_AVERAGE):
+            mean, error = jax.lax.fori_loop(jnp.int32(0), batch_max(count), add, (zeros, zeros))
+        if schedule.ends_on_all_rows:
+            mean = when_any(on_all_rows, lambda: interpreting.as_piece(lambda: compute({})), mean)
+        return mean, error
+
+    def evaluate(self, x: PyTree) -> tuple[Array, Array]:
+        """The mean as a function that JAX can differentiate, in any mode and to any order."""
+        schedule = self.schedule
+        if schedule.ends_on_all_rows:
+            return self.on({})(x)
+        count = schedule.blocks_at(self.stage)
+
+        @jax.checkpoint
+        def add(mean: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+            def added() -> tuple[Array, Array]:
+                share = jnp.where(number < count, 1 / (number + 1), 0)
+                return tree.blend(mean, self.on(self.block(number))(x), share)
+
+            return jax.lax.cond(number < most, added, lambda: mean), None
+
+        most, model = batch_max(count), schedule.model
+        zeros = jnp.zeros((), model.dtype), jnp.zeros(model.layout.size, model.dtype)
+        return jax.lax.scan(add, zeros, jnp.arange(schedule.blocks[-1], dtype=jnp.int32))[0]

@@ -1,0 +1,100 @@
+"""A problem on a `Stream`, as its version on the rows in memory plus a linear correction.
+
+One pass makes the values and slopes at a point those of all the data. The rows in memory supply the
+curvature, so solving the corrected problem is nearly a Newton step (Shamir, Srebro and Zhang,
+2014).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.sampling.census import Batch, Census, rows_of
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.programs import program
+
+
+class Correction(NamedTuple):
+    """The corrected problem's `args`. Offsets and slopes are the objective's, then each row's."""
+
+    problem: Problem
+    kept: Batch
+    model_state: PyTree
+    point: Array
+    offsets: Array
+    slopes: Array
+
+    def shifts(self, x: PyTree) -> Array:
+        return self.offsets + jnp.matmul(
+            self.slopes, tree.ravel(x)[0] - self.point, precision="highest"
+        )
+
+    def model(self, x: PyTree) -> Model:
+        return Model(self.problem, self.kept, x, state=self.model_state)
+
+
+def _objective(x: PyTree, correction: Correction) -> Array:
+    return correction.model(x).objective(x, {}) + correction.shifts(x)[0]
+
+
+def _constraints(x: PyTree, correction: Correction) -> tuple[PyTree, PyTree]:
+    model = correction.model(x)
+    return model.layout.unflatten(model.constraints(x, {}) + correction.shifts(x)[1:])
+
+
+def _eq(x: PyTree, correction: Correction) -> PyTree:
+    return _constraints(x, correction)[0]
+
+
+def _ineq(x: PyTree, correction: Correction) -> PyTree:
+    return _constraints(x, correction)[1]
+
+
+def corrected(problem: Problem) -> Problem:
+    eq, ineq = None if problem.eq is None else _eq, None if problem.ineq is None else _ineq
+    return Problem(_objective, eq=eq, ineq=ineq, domain=problem.domain)
+
+
+@program()
+def _values_and_slopes(
+    problem: Problem, batch: Batch, model_state: PyTree, x: PyTree
+) -> tuple[Array, Array]:
+    model, (point, unravel) = Model(problem, batch, x, state=model_state), tree.ravel(x)
+    with jax.default_matmul_precision("highest"):
+        objective, gradient = jax.value_and_grad(lambda z: model.objective(unravel(z), {}))(point)
+        values, pullback = jax.vjp(lambda z: model.constraints(unravel(z), {}), point)
+        (jacobian,) = jax.vmap(pullback)(jnp.eye(values.size, dtype=values.dtype))
+    return jnp.append(objective, values), jnp.concatenate([gradient[None], jacobian])
+
+
+def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) -> Correction:
+    """One pass. A batch where a constraint is NaN, for want of a group, does not count for it."""
+    near = jax.tree.map(np.asarray, _values_and_slopes(problem, census.kept, model_state, x))
+    means: Any = near
+    if rows_of(census.kept) < census.num_rows:
+        sums, weights = [np.zeros(part.shape) for part in near], np.zeros((2, len(near[0])))
+        for batch in census.batches():
+            values, slopes = jax.tree.map(
+                np.asarray, _values_and_slopes(problem, batch, model_state, x)
+            )
+            usable = np.array([np.isfinite(values), np.isfinite(slopes).all(axis=1)])
+            usable[0, 0] = True
+            sums[0] += rows_of(batch) * np.where(usable[0], values, 0).astype(float)
+            sums[1] += rows_of(batch) * np.where(usable[1, :, None], slopes, 0).astype(float)
+            weights += rows_of(batch) * usable
+        means = (
+            sums[0] / np.where(weights[0] > 0, weights[0], np.nan),
+            sums[1] / np.maximum(weights[1, :, None], 1),
+        )
+    point = tree.ravel(x)[0]
+    offsets, slopes = (
+        jnp.asarray(means[0] - near[0], point.dtype),
+        jnp.asarray(np.nan_to_num(means[1] - near[1]), point.dtype),
+    )
+    return Correction(problem, census.kept, model_state, point, offsets, slopes)

@@ -1,0 +1,64 @@
+"""Likely causes of a failure that its status alone would not name."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import is_number, when_any
+from epsmd_jax._src.verdict.kkt import Certificate
+
+_STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
+
+
+class Causes(NamedTuple):
+    """Attributes:
+    nan_rows: For each array of floats in `args`, its first row with a NaN, or −1.
+    is_flat: Whether the violated constraints have no gradient at all, as a count has none.
+    """
+
+    nan_rows: dict[str, Array]
+    is_flat: Array
+
+    def sentences(self, members: np.ndarray) -> list[str]:
+        found = {name: np.ravel(rows)[members].max() for name, rows in self.nan_rows.items()}
+        said = [f"Row {row} of `{name}` holds a NaN." for name, row in found.items() if row >= 0]
+        if np.ravel(self.is_flat)[members].any():
+            said.append(
+                "The violated constraints have a zero gradient, as a count does; give it a slope "
+                "with `with_surrogate`."
+            )
+        return said
+
+
+def find(model: Model, found: Certificate, not_finite: Array) -> Causes:
+    data = {
+        f"args{jax.tree_util.keystr(path)}": leaf
+        for path, leaf in jax.tree.leaves_with_path(model.args)
+        if is_number(leaf)
+        and jnp.ndim(leaf)
+        and leaf.size
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+    }
+
+    def first_nan(leaf: Array) -> Array:
+        bad = jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+        return jnp.where(bad.any(), jnp.argmax(bad), -1).astype(jnp.int32)
+
+    nan_rows = dict.fromkeys(data, jnp.int32(-1))
+    if data:
+        nan_rows = when_any(not_finite, lambda: jax.tree.map(first_nan, data), nan_rows)
+    violated, is_flat = found.violated(model.layout), jnp.asarray(False)
+
+    def has_no_gradient() -> Array:
+        sample = model.draw_expectations(jax.random.key(0))
+        values, pullback = jax.vjp(lambda z: model.constraints(z, sample), found.x)
+        return tree.max_abs(pullback(violated * tree.scatter(values, 0))) == 0
+
+    if violated.size and model.primitives & _STEPPED and not model.has_counts:
+        is_flat = when_any(jnp.any(violated), has_no_gradient, is_flat)
+    return Causes(nan_rows, is_flat)
