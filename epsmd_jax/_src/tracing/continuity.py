@@ -1,0 +1,86 @@
+"""Which values in a jaxpr vary continuously with x, and which its outputs vary with in turn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from epsmd_jax._src.tracing import jaxprs, walker
+
+COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+# The truth of a comparison keeps its margin through these.
+REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
+_STEPPED = ("floor", "ceil", "round")
+_CONSTANT = (*_STEPPED, "stop_gradient")
+
+
+def is_real(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+
+def _is_inexact(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def is_discrete(equation: Any) -> bool:
+    """Whether it turns real numbers into a count, an index or a truth."""
+    return equation.primitive.name in _STEPPED or (
+        any(map(is_real, equation.invars)) and not any(map(_is_inexact, equation.outvars))
+    )
+
+
+def among(variables: set[Any], atoms: Sequence[Any]) -> list[bool]:
+    return [bool(variables.intersection(jaxprs.variables([atom]))) for atom in atoms]
+
+
+def _chosen(atoms: Sequence[Any], flags: Sequence[bool]) -> set[Any]:
+    return set(jaxprs.variables([atom for atom, flag in zip(atoms, flags, strict=True) if flag]))
+
+
+def varying(program: Any, inputs: Sequence[bool]) -> set[Any]:
+    """The variables that vary with the flagged inputs. A comparison varies if its margin does."""
+    jaxpr = walker.opened(program)[0]
+    found = _chosen(jaxpr.invars, inputs)
+    for equation in jaxpr.eqns:
+        flags = among(found, equation.invars)
+        if any(flags):
+            found |= _chosen(equation.outvars, _outputs_varying(equation, flags))
+    return found
+
+
+def _outputs_varying(equation: Any, flags: list[bool]) -> list[bool]:
+    name, outputs = equation.primitive.name, equation.outvars
+    if name in ("jit", "remat2", "scan"):
+        body = walker.opened(equation.params["jaxpr"])[0]
+        flags = varying_in_scan(equation, flags) if name == "scan" else flags
+        return among(varying(body, flags), body.outvars)
+    smooth = any(map(_is_inexact, _chosen(equation.invars, flags)))
+    if name in COMPARISONS:
+        return [smooth]
+    if not smooth and name in (*REARRANGING, "convert_element_type", "eq"):
+        return [not is_real(outputs[0])]
+    passes = name in ("select_n", "cond") or (smooth and name not in _CONSTANT)
+    return [passes and _is_inexact(output) for output in outputs]
+
+
+def varying_in_scan(equation: Any, flags: list[bool]) -> list[bool]:
+    """For the inputs of the body. What is carried varies if any turn makes it."""
+    body = walker.opened(equation.params["jaxpr"])[0]
+    fixed, carried, scanned = walker.scan_inputs(equation, flags)
+    after = among(varying(body, flags), body.outvars[: len(carried)])
+    grown = [*fixed, *(a or b for a, b in zip(carried, after, strict=True)), *scanned]
+    return flags if grown == flags else varying_in_scan(equation, grown)
+
+
+def needed(program: Any, outputs: Sequence[bool]) -> set[Any]:
+    """The variables with which the flagged outputs vary continuously."""
+    jaxpr = walker.opened(program)[0]
+    found = _chosen(jaxpr.outvars, outputs)
+    for equation in reversed(jaxpr.eqns):
+        name, flags = equation.primitive.name, among(found, equation.outvars)
+        if any(flags) and name == "jit":
+            body = walker.opened(equation.params["jaxpr"])[0]
+            found |= _chosen(equation.invars, among(needed(body, flags), body.invars))
+        elif any(flags) and name not in _CONSTANT:
+            found.update(filter(_is_inexact, jaxprs.variables(equation.invars)))
+    return found
