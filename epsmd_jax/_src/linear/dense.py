@@ -1,6 +1,7 @@
 """Derivatives as full matrices."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 
 from epsmd_jax._src.linear import cholesky
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.reductions import sum_over
 
 
@@ -49,3 +51,22 @@ class Dense(Algebra):
         self, factors: Array, jacobian: Array, softness: Array, a: Array, b: Array
     ) -> tuple[Array, Array]:
         return self._condensed(lambda v: cholesky.solve(factors, v), jacobian, 1 / softness, a, b)
+
+
+class FewRows(Dense):
+    """A full J beside a diagonal H. Only a system in the rows is factorised."""
+
+    def factor(
+        self, hessian: Array, shift: Array, jacobian: Array, softness: Array
+    ) -> tuple[Any, Array]:
+        inverse, border = 1 / (hessian + shift), jnp.diag(softness)
+        if softness.size:
+            border = cholesky.factor(border + cholesky.gram(jacobian.T, inverse))
+        return (inverse, border), tree.all_finite(border)
+
+    def solve(
+        self, factors: Any, jacobian: Array, softness: Array, a: Array, b: Array
+    ) -> tuple[Array, Array]:
+        inverse, border = factors
+        y = cholesky.solve(border, self.apply(jacobian, inverse * a) - b) if b.size else b
+        return inverse * (a - self.transpose(jacobian, y)), y

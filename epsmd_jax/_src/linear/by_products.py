@@ -1,0 +1,136 @@
+"""The Newton system by conjugate gradients, for a Hessian too large to form or to factorise.
+
+The preconditioner is the same system with the Hessian cut down to a diagonal, so the rows are kept
+exactly (Keller, Gould and Wathen, 2000).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes
+from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support.staging import batch_max
+
+_SWEEPS, _PROBES = 6, 4
+_MOST_ITERATIONS, _ITERATIONS_TO_TEST = 500, 30
+_ACCURACY, _ACCURACY_TO_TEST = 1e-3, 1e-2
+
+
+class _Factors(NamedTuple):
+    inner: Any
+    diagonal: Array
+    shift: Array
+
+
+class _Search(NamedTuple):
+    solution: tuple[Array, Array]  # `(d, y)`, as are the next two.
+    descent: tuple[Array, Array]
+    direction: tuple[Array, Array]
+    residual: Array
+    size: Array
+    concave: Array
+    iteration: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ByProducts(Algebra):
+    """Its matrix H is only a diagonal of about the Hessian's size.
+
+    Attributes:
+        inner: Holds J, and factorises systems with a diagonal H.
+        product: With the Hessian itself. A step sets it at each point.
+    """
+
+    inner: Algebra
+    product: Operator = jnp.zeros_like
+
+    def slopes(self, functions: Functions, point: Array) -> Slopes:
+        return self.inner.slopes(functions, point)
+
+    def apply(self, jacobian: Array, direction: Array) -> Array:
+        return self.inner.apply(jacobian, direction)
+
+    def transpose(self, jacobian: Array, weights: Array) -> Array:
+        return self.inner.transpose(jacobian, weights)
+
+    def diagonal(self, hessian: Array) -> Array:
+        return hessian
+
+    def hessian(self, product: Operator, like: Array) -> Array:
+        """The diagonal that scales each row to length one, by Ruiz's sweeps on random products
+        (Bradley and Murray, 2011). Each sweep halves the orders of magnitude between units."""
+
+        def sweep(number: Array, diagonal: Array) -> Array:
+            scaling, seeds = tree.nonzero(diagonal) ** -0.5, _PROBES * number + jnp.arange(_PROBES)
+            images = jax.vmap(lambda seed: product(scaling * tree.scatter(like, seed)))(seeds)
+            return jnp.mean(jnp.abs(images), axis=0) / scaling
+
+        return jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(like))
+
+    def factor(
+        self, hessian: Array, shift: Array, jacobian: Array, softness: Array
+    ) -> tuple[_Factors, Array]:
+        """It counts as definite if a short search from an irregular start finds no way down."""
+        inner, definite = self.inner.factor(hessian, shift, jacobian, softness)
+        factors, zeros = _Factors(inner, hessian + shift, shift), jnp.zeros_like(softness)
+        force = jnp.sqrt(factors.diagonal) * tree.scatter(shift, 7)
+        search = self._search(
+            factors, jacobian, softness, (force, zeros), _ACCURACY_TO_TEST, _ITERATIONS_TO_TEST
+        )
+        return factors, definite & ~search.concave
+
+    def solve(
+        self, factors: _Factors, jacobian: Array, softness: Array, a: Array, b: Array
+    ) -> tuple[Array, Array]:
+        search = self._search(factors, jacobian, softness, (a, b), _ACCURACY, _MOST_ITERATIONS)
+        return search.solution[0], search.solution[1] + search.descent[1]
+
+    def _search(
+        self,
+        factors: _Factors,
+        jacobian: Array,
+        softness: Array,
+        sides: tuple[Array, Array],
+        accuracy: float,
+        limit: int,
+    ) -> _Search:
+        def precondition(a: Array, b: Array) -> tuple[tuple[Array, Array], Array]:
+            d, y = self.inner.solve(factors.inner, jacobian, softness, a, b)
+            return (d, y), tree.vdot(factors.diagonal * d, d)
+
+        def descend(residual: Array) -> tuple[tuple[Array, Array], Array]:
+            (d, y), size = precondition(residual, jnp.zeros_like(softness))
+            return (d, y), size + tree.vdot(softness * y, y)
+
+        first, scale = precondition(*sides)
+
+        def is_unfinished(s: _Search) -> Array:
+            return (s.size > accuracy**2 * scale) & ~s.concave & (s.iteration < limit)
+
+        def iterate(s: _Search) -> _Search:
+            d, y = s.direction
+            image = self.product(d) + factors.shift * d
+            bend = tree.vdot(d, image) + tree.vdot(softness * y, y)
+            residual = s.residual - s.size / bend * (image + self.transpose(jacobian, y))
+            descent, size = descend(residual)
+            stepped = _Search(
+                tree.add_scaled(s.solution, s.size / bend, s.direction),
+                descent,
+                tree.add_scaled(descent, size / s.size, s.direction),
+                residual,
+                size,
+                s.concave,
+                s.iteration + 1,
+            )
+            stopped = s._replace(concave=s.concave | is_unfinished(s))
+            return tree.where(is_unfinished(s) & (bend > 0), stepped, stopped)
+
+        residual = (factors.diagonal - factors.shift) * first[0] - self.product(first[0])
+        descent, size = descend(residual)
+        start = _Search(first, descent, descent, residual, size, jnp.asarray(False), jnp.int32(0))
+        with interpreting.repeats(_ITERATIONS_TO_TEST):
+            return jax.lax.while_loop(lambda s: batch_max(is_unfinished(s)), iterate, start)
