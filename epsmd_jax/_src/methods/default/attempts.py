@@ -1,0 +1,137 @@
+"""What the default method tries before it gives up, or settles for less than it has seen.
+
+The objective can draw a run into a corner before the penalty has risen. So a run that is stuck goes
+back to its least violated point, and drops the objective until it is feasible, as in Ipopt's
+restoration phase. Only if that fails too does it look for the least violation, and end there.
+"""
+
+import enum
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.local_step import Goal, Report
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.judge import negligible
+from epsmd_jax._src.verdict.point import Point
+from epsmd_jax._src.verdict.status import Status
+
+_MOST_RETURNS = 3
+_JAMMED = 1e3
+_FIRMER = 10
+# Steps that come no nearer to the constraints: before the objective gives way, and without it.
+_NEARER, _PATIENCE, _PATIENCE_SEEKING = 0.9, 8, 40
+# Of the largest float. An objective beyond this power either way is scaled, or products overflow.
+_SAFE_POWER = 0.15
+
+
+class Aim(enum.IntEnum):
+    OPTIMUM = 0
+    FEASIBILITY = 1
+    LEAST_VIOLATION = 2
+
+
+class Restart(NamedTuple):
+    """Whether to go on from `x` instead: `warm`, or `cold` with only the sizes, or `blank`."""
+
+    x: PyTree
+    warm: Array
+    cold: Array
+    blank: Array
+
+
+class Attempts(NamedTuple):
+    """Attributes:
+    best: Of the points passed, by their true figures.
+    is_near: Whether it was all but feasible when it last dropped the objective.
+    returns: How often the run has gone back to it.
+    waited: The steps since one came clearly nearer to the constraints.
+    unit: The steps see the objective divided by this.
+    """
+
+    best: Point
+    aim: Array
+    is_near: Array
+    returns: Array
+    waited: Array
+    unit: Array
+
+    @classmethod
+    def start(cls, x: PyTree, layout: Layout) -> Self:
+        return cls(
+            Point.none(x, layout),
+            jnp.int32(Aim.OPTIMUM),
+            jnp.asarray(False),
+            jnp.int32(0),
+            jnp.int32(0),
+            jnp.ones((), tree.dtype(x)),
+        )
+
+    @property
+    def weight(self) -> Array:
+        return jnp.where(self.aim == Aim.FEASIBILITY, 0, 1 / self.unit)
+
+    @property
+    def may_return(self) -> Array:
+        return (self.aim == Aim.OPTIMUM) & (self.returns < _MOST_RETURNS)
+
+    def aimed(self, goal: Goal) -> Goal:
+        """Each return is under a higher penalty, or it would only repeat the run."""
+        firmness = jnp.where(self.returns > 0, _FIRMER ** self.returns.astype(self.unit.dtype), 0)
+        return goal._replace(
+            accuracy=goal.accuracy * self.weight,
+            in_user_units=self.aim == Aim.LEAST_VIOLATION,
+            has_objective=self.aim != Aim.FEASIBILITY,
+            least_penalty=firmness,
+            may_give_way=self.may_return & (self.waited >= _PATIENCE) & goal.final,
+            weight=1 / self.unit,
+        )
+
+    def review(
+        self, here: Point, report: Report, layout: Layout, is_first: Array
+    ) -> tuple[Self, Restart, Array]:
+        """After a step from `here`: the next attempts, where to go on, and the verdict."""
+        verdict, facts, feasible = report.verdict, report.facts, here.is_feasible(layout)
+        best, ended = self.best.or_better(here, layout), verdict != Status.RUNNING
+        stalled, converged = verdict == Status.STALLED, verdict == Status.CONVERGED
+        nearly = stalled & ~feasible  # It then needs feasibility where it is.
+        stuck = (verdict == Status.INFEASIBLE) | nearly
+        margin = negligible(facts.accuracy, here)
+        beaten = best.is_feasible(layout) & best.beats(here, facts.multipliers, layout, margin)
+        # A stall far from the goal is one of the multipliers, and not of rounding.
+        jammed = stalled & (report.gain > _JAMMED * facts.accuracy) & (self.returns == 0)
+        going_back = self.may_return & (converged | stalled | stuck) & (beaten | jammed) & ~nearly
+
+        seeking = self.aim == Aim.FEASIBILITY
+        seek = self.may_return & stuck & ~going_back
+        found = (self.aim != Aim.OPTIMUM) & (feasible | (seeking & converged))
+        spent = (self.aim == Aim.OPTIMUM) & stuck & ~self.may_return & ~beaten
+        yielding = (seeking & (ended | (self.waited >= _PATIENCE_SEEKING)) & ~found) | spent
+        aims = (seek, Aim.FEASIBILITY), (yielding, Aim.LEAST_VIOLATION), (found, Aim.OPTIMUM)
+
+        orders = tree.finite_or_zero(jnp.abs(jnp.log(report.value)))
+        extreme = is_first & (orders > _SAFE_POWER * math.log(jnp.finfo(margin.dtype).max))
+        is_near = jnp.where(seek, nearly, self.is_near)
+        switching = seek | (seeking & (found | yielding))
+        cold = extreme | (going_back & ~converged) | (switching & ~is_near)
+        nearer = feasible | (here.violation(layout) < _NEARER * self.best.violation(layout))
+        following = type(self)(
+            best=best,
+            is_near=is_near,
+            aim=status.first_of(*aims, (~found, self.aim)),
+            returns=self.returns + (going_back | seek),
+            waited=jnp.where(nearer | cold | switching, 0, self.waited + 1),
+            unit=jnp.where(extreme, report.value, self.unit),
+        )
+        x = tree.where(extreme | nearly | found, here.x, best.x)
+        goes_on = cold | going_back | switching | yielding
+        return (
+            following,
+            Restart(x, going_back | switching, cold, extreme),
+            status.first_of((~goes_on, verdict)),
+        )

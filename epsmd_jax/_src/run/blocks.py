@@ -1,0 +1,107 @@
+"""Cheap steps, a block at a time: their samples are drawn together, and checks are put off."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.run.state import State
+from epsmd_jax._src.run.stepper import Stepper
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import batch_max
+from epsmd_jax._src.verdict.status import Status
+
+_LONGEST_BLOCK = 256
+_NUMBERS_IN_A_BLOCK = 2**14
+_LARGEST_PAIRED = 256
+
+
+class Block(NamedTuple):
+    samples: Sample
+    used: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """`draw` and `step` are the machine's."""
+
+    stepper: Stepper
+    draw: Callable[[State, Array], Sample]
+    step: Callable[[State, Sample, Array], State]
+
+    def _size(self, state: State) -> int:
+        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
+        return max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
+
+    def used_up(self, state: State) -> Block:
+        size = self._size(state)
+        return Block(tree.zeros_of(lambda: self._draw_block(state, size).samples), jnp.int32(size))
+
+    def advance(self, state: State, block: Block, remaining: Array) -> tuple[State, Block]:
+        size = self._size(state)
+        block = jax.lax.cond(
+            block.used < size, lambda: block, lambda: self._draw_block(state, size)
+        )
+        wanted = jnp.minimum(remaining, size - block.used)
+        length = batch_max(wanted)
+        ended = self._use_block(state, block, wanted, length)
+        # A member that waited for the others is out of step with its samples.
+        waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
+        return ended, block._replace(used=jnp.where(waited, size, block.used + length))
+
+    def _draw_block(self, state: State, size: int) -> Block:
+        steps = state.steps + jnp.arange(size, dtype=jnp.int32)
+        draw = functools.partial(self.draw, state)
+        # Under `vmap`, other kinds of key draw from the first key alone.
+        samples = (
+            jax.vmap(draw)(steps) if "threefry" in state._key_impl else jax.lax.map(draw, steps)
+        )
+        return Block(samples, jnp.int32(0))
+
+    def _use_block(self, state: State, block: Block, wanted: Array, length: Array) -> State:
+        def sample(index: Array) -> Sample:
+            row = block.used + index
+            return jax.tree.map(
+                lambda leaf: jax.lax.dynamic_index_in_dim(
+                    leaf, row, keepdims=False, allow_negative_indices=False
+                ),
+                block.samples,
+            )
+
+        def check_from(first: Array | int, state: State) -> State:
+            return jax.lax.fori_loop(
+                first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
+            )
+
+        if not self.stepper.has_unchecked_step:
+            return check_from(0, state)
+        # Two steps a turn halve the cost of the loop itself, which only a small step notices.
+        stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
+
+        def unchecked_turn(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            inner, alarms = carry
+            for index in (turn * stride + offset for offset in range(stride)):
+                inner, alarm = self.stepper.unchecked_step(
+                    inner, state.steps + index, sample(index)
+                )
+                alarms += alarm
+            return inner, alarms
+
+        # Run the block unchecked, and again with checks only if something went wrong in it.
+        covered = length // stride * stride
+        inner, alarms = jax.lax.fori_loop(
+            0,
+            length // stride,
+            unchecked_turn,
+            (state._inner, jnp.zeros((), self.stepper.model.dtype)),
+        )
+        again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
+        unchecked = state._replace(steps=state.steps + covered, _inner=inner)
+        return check_from(
+            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, unchecked)
+        )

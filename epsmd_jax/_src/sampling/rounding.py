@@ -1,0 +1,106 @@
+"""A problem with its kinks rounded. Every entry of every site has a width, which draws share."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.sampling.schedule import Schedule
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs, kinks
+from epsmd_jax._src.tracing.kinks import Site
+from epsmd_jax._src.tracing.smooth_functions import Width
+
+# On a sample of this size, the axes that run over draws or rows can be told by their length.
+ODD_COUNT = 1009
+
+Values = tuple[Array, Array]
+
+
+class Motion(NamedTuple):
+    """For each entry: its distance from its kink, how far it moves, and its `Width.slope`."""
+
+    distances: Array
+    moves: Array
+    slopes: Array
+
+
+class Rounding:
+    """The widths of all sites are the entries of one flat `Width`."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._model, sites = schedule.model, []
+        # Each step uses these many times, so their traces are kept.
+        self.sharp = self._traced_once(lambda function, x: kinks.sites_of(function, x)[0])
+        self.soft = self._traced_once(lambda *given: self._both(*given)[1])
+        self.both = self._traced_once(self._both)
+        if kinks.SUSPECTS & self._model.primitives:
+            sample = jax.eval_shape(lambda: schedule.any_sample(ODD_COUNT))
+            sites = jax.eval_shape(self.sites, self._model.example, sample)[1]
+        pooled = bool(schedule.blocks)
+        self._shapes = [
+            tuple(1 if pooled and n % ODD_COUNT == 0 else n for n in site.shape) for site in sites
+        ]
+        self.size = sum(map(math.prod, self._shapes))
+        self.has_jumps = any(site.jumps is not None for site in sites)
+
+    def _traced_once(self, compute: Callable[..., Any]) -> Callable[..., Any]:
+        model = self._model
+
+        def on(x: PyTree, sample: Sample, *more: Any) -> Any:
+            return compute(lambda z: model.evaluate(z, sample), x, *more)
+
+        return jax.jit(lambda *given: jaxprs.without_dead_code(on, *given), inline=True)
+
+    def _both(
+        self, function: Callable[[PyTree], Values], x: PyTree, widths: Width
+    ) -> tuple[Values, Values]:
+        ends = list(itertools.accumulate(map(math.prod, self._shapes)))[:-1]
+        parts = zip(*(jnp.split(flat, ends) for flat in widths[:2]), self._shapes, strict=True)
+        return kinks.rounded(
+            function,
+            x,
+            [
+                widths._replace(size=a.reshape(shape), slope=b.reshape(shape))
+                for a, b, shape in parts
+            ],
+        )
+
+    def sites(self, x: PyTree, sample: Sample) -> tuple[Values, list[Site]]:
+        return jaxprs.without_dead_code(
+            lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z), x
+        )
+
+    def motion(self, sites: list[Site]) -> Motion:
+        """From the sites at one point and at some others, stacked along a leading axis."""
+        parts = [_motion(site, shape) for site, shape in zip(sites, self._shapes, strict=True)]
+        columns = (
+            jnp.concatenate([a.ravel() for a in column]) for column in zip(*parts, strict=True)
+        )
+        return Motion(
+            *(tree.finite_or_zero(column.astype(self._model.dtype)) for column in columns)
+        )
+
+
+def _motion(site: Site, shape: tuple[int, ...]) -> Motion:
+    """An entry that does not move, as one that is masked, has no say in a width that it shares."""
+    moves = tree.finite_or_zero(site.distances[1:] - site.distances[:1])
+
+    def mean(values: Array) -> Array:
+        terms = jnp.where((moves != 0) & jnp.isfinite(values), values, 0)
+        return jnp.broadcast_to(kinks.fitted(terms, shape), shape)
+
+    share, length = mean(jnp.ones_like(moves)), mean(jnp.abs(moves))
+    slopes = jnp.zeros_like(length)
+    if site.jumps is not None:
+        # Branches that meet are no further apart than their slope takes them.
+        most = 2 * mean(jnp.abs(site.jumps[1:])) / mean(jnp.abs(site.distances[1:]))
+        secant = mean((site.jumps[1:] - site.jumps[:1]) * jnp.sign(moves)) / length
+        slopes = jnp.sign(secant) * jnp.fmin(jnp.abs(secant), most)
+    return Motion(mean(jnp.abs(site.distances[:1])) / share, length / share, slopes)
