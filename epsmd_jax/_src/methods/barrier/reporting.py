@@ -1,0 +1,58 @@
+"""What the barrier step tells the default method, in the terms of x."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.methods.barrier.search import LineSearch
+from epsmd_jax._src.methods.barrier.state import BarrierState
+from epsmd_jax._src.methods.barrier.stopping import active_multipliers
+from epsmd_jax._src.methods.local_step import Facts, Report
+from epsmd_jax._src.support import tree
+
+_GRADIENT_SLACK = 30.0
+
+
+def report(search: LineSearch, reached: BarrierState, stands: Array, domain: Domain) -> Report:
+    """Its verdict, noise and `struggling` are for the caller to fill in."""
+    here, outlook = search.system.here, search.outlook
+    chart, rows, point = here.geometry.chart, here.geometry.num_rows, reached.iterate.point
+    facts = Facts(
+        multipliers=active_multipliers(here.geometry, reached)[:rows],
+        feasibility_tolerance=outlook.tolerance[:rows],
+        sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
+        accuracy=outlook.allowed,
+        gradient_limit=_gradient_limit(search, reached, domain),
+    )
+    return Report(
+        verdict=jnp.int32(0),
+        settled=stands & outlook.settled,
+        gain=jnp.where(stands, _undamped(search) * outlook.gain + outlook.gap, jnp.inf),
+        value=here.value + jnp.abs(here.slopes.objective),
+        noise=jnp.zeros_like(outlook.gain),
+        struggling=~stands,
+        facts=tree.finite_or_zero(facts),
+    )
+
+
+def _undamped(search: LineSearch) -> Array:
+    """How much more a step might gain if no damping had shortened it, up to a large move."""
+    system, direction = search.system, search.direction
+    damped = system.state.trust.damping * tree.vdot(system.metric, direction.move**2)
+    return 1 / jnp.clip(jnp.fmax(1 - damped / direction.bend, search.length), tree.eps(damped), 1)
+
+
+def _gradient_limit(search: LineSearch, reached: BarrierState, domain: Domain) -> tree.PyTree:
+    """The slope over the move that costs the gain allowed, with room for rounding."""
+    system, outlook, here = search.system, search.outlook, search.system.here
+    gain = outlook.gain + outlook.gap + outlook.allowed
+    forces = here.algebra.transpose(
+        jnp.abs(here.slopes.jacobian), jnp.abs(reached.iterate.multipliers)
+    )
+    limit = (
+        jnp.sqrt(gain) * jnp.sqrt(here.curvature + system.metric) + tree.eps(gain) ** 0.75 * forces
+    )
+    lengths = here.geometry.chart.to_lengths(here.point, gain / limit)
+    # A projection mixes the entries of a set that couples them.
+    return jax.tree.map(lambda length: _GRADIENT_SLACK * gain / length, domain._admissible(lengths))

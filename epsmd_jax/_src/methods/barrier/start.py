@@ -1,0 +1,96 @@
+"""How a run begins, and how it backs away from a point that has no derivative."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.barrier import sizing
+from epsmd_jax._src.methods.barrier.direction import NewtonSystem
+from epsmd_jax._src.methods.barrier.geometry import Geometry
+from epsmd_jax._src.methods.barrier.local_model import LocalModel
+from epsmd_jax._src.methods.barrier.state import Barrier, BarrierState, Iterate, Trust, Units
+from epsmd_jax._src.methods.barrier.stopping import MOST_IDLE_STEPS
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.verdict import status
+
+# The first gaps, as shares of their lengths, and the first barrier, as a share of the force. A run
+# that goes on from an answer starts far closer to the bounds.
+_FIRST_GAP = 0.03
+_FIRST_BARRIER = 0.05
+_WARM = 1e-3
+_NO_GAP = 1e-6
+_FIRST_ELASTICITY = 0.01
+_FIRST_DAMPING = 0.1
+_NUDGE = 1e-4
+
+
+def enter(geometry: Geometry, state: BarrierState) -> tuple[Array, Array]:
+    """A point strictly inside the domain, wherever there is a length to measure that by."""
+    point, units = geometry.chart.from_x(state.x), state.units
+    sizes = jnp.maximum(sizing.known(geometry, point), units.sizes)
+    share = _FIRST_GAP * jnp.where(units.first_scale > 0, _WARM, 1).astype(sizes.dtype)
+    gaps = share * geometry.lengths(sizes, jnp.ones_like(units.scales))
+    return geometry.confine(point, gaps), sizes
+
+
+def begin(here: LocalModel, state: BarrierState) -> BarrierState:
+    """Sets the units, the slacks and the multipliers, from the first derivatives."""
+    geometry, warm, last = here.geometry, state.units.first_scale > 0, state.iterate
+    sizes = jnp.where(warm, here.sizes, sizing.completed(here))
+    here = dataclasses.replace(here, sizes=sizes)
+    closeness, scales = jnp.where(warm, _WARM, 1).astype(sizes.dtype), tree.nonzero(here.units)
+    least_slacks = _FIRST_GAP * closeness * scales * geometry.is_elastic
+    slacks = jnp.where(geometry.is_eq, 0, jnp.maximum(-here.slopes.values, least_slacks))
+    barrier = _FIRST_BARRIER * closeness**2 * here.force / geometry.count
+    central = jnp.where(geometry.exists, barrier / geometry.gaps(here.point, slacks), 0)
+    duals = jnp.maximum(central, geometry.duals(last.bound_duals, last.multipliers))
+    bound_duals, multipliers = geometry.split(duals)
+    multipliers = jnp.where(geometry.is_eq, last.multipliers, multipliers)
+    nudged = here.point + _NUDGE * sizes * tree.scatter(sizes, state.progress.idle)
+    return state._replace(
+        started=jnp.asarray(True),
+        iterate=Iterate(here.point, multipliers, slacks, bound_duals),
+        previous=geometry.confine(nudged, jnp.zeros_like(duals)),
+        units=Units(sizes, scales, jnp.where(warm, state.units.first_scale, here.scale)),
+        barrier=Barrier(barrier, jnp.int32(0)),
+        trust=Trust(
+            _FIRST_ELASTICITY * closeness,
+            _FIRST_DAMPING * closeness,
+            state.trust.last_shift,
+            jnp.ones_like(barrier),
+            jnp.int32(0),
+        ),
+        progress=state.progress._replace(least_gain=jnp.full_like(barrier, jnp.inf)),
+        strength=here.force / sizes.size**0.5,
+    )
+
+
+def retreat(system: NewtonSystem, before: BarrierState) -> tuple[Array, BarrierState, Array]:
+    """Whether the step stands; and if not, the state and the verdict in its place.
+
+    A first point on a bound, or one whose kinks have no widths yet, only served to find sizes.
+    """
+    here, state, geometry = system.here, system.state, system.here.geometry
+    objective, values, idle = here.slopes.objective, here.slopes.values, before.progress.idle
+    sound, fresh = (
+        tree.all_finite((objective, here.slopes.gradient, here.scale, here.units)),
+        ~before.started,
+    )
+    room = system.gaps / geometry.lengths(state.units.sizes, state.units.scales)
+    on_bound = jnp.any(geometry.exists & (room <= _NO_GAP))
+    waiting = fresh & (on_bound | system.has_kinks) & (before.units.sizes[0] == 0)
+    stays = (fresh & (idle > 0)) | (waiting & sound & ~on_bound)
+    retreated = before._replace(
+        x=tree.where(stays, before.x, geometry.chart.to_x(state.previous)),
+        iterate=before.iterate._replace(point=state.previous),
+        previous=state.previous,
+        units=before.units._replace(sizes=state.units.sizes),
+        trust=before.trust._replace(damping=10 * state.trust.damping + _FIRST_DAMPING),
+        progress=before.progress._replace(idle=idle + ~waiting),
+    )
+    undefined_start = fresh & ~tree.all_finite((objective, values))
+    failed = ~sound & ~waiting & ((idle >= MOST_IDLE_STEPS) | undefined_start)
+    rows = geometry.num_rows
+    fault = status.blame(objective, values[:rows], int(geometry.is_eq[:rows].sum()), sound)
+    return sound & ~waiting, tree.where(failed, before, retreated), status.first_of((failed, fault))
