@@ -9,6 +9,7 @@ from epsmd_jax._src.domains import (
     L1Ball,
     Projection,
     Reals,
+    Semidefinite,
     Signs,
     Simplex,
     Spectrahedron,
@@ -29,7 +30,7 @@ from epsmd_jax._src.kernels import (
 )
 from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.methods.subgradient.method import Subgradient
-from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, with_surrogate
+from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, unrounded, with_surrogate
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.checkpoint import CheckpointError, load_state, save_state
@@ -56,6 +57,7 @@ __all__ = [
     "ProxLinear",
     "Reals",
     "Result",
+    "Semidefinite",
     "Signs",
     "Simplex",
     "Spectrahedron",
@@ -82,5 +84,6 @@ __all__ = [
     "solve",
     "standard_errors",
     "step",
+    "unrounded",
     "with_surrogate",
 ]

@@ -20,7 +20,9 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.problems import paper
+from epsmd_jax._src.run import checkpoint
 from epsmd_jax._src.run.progress import Bar
+from tests import stored_runs
 from tests.long_run import PROBLEM, START, run, run_slowly
 
 STEPS = 20_000
@@ -150,6 +152,43 @@ def test_the_format_2_fixture_opens_and_goes_on(tmp_path):
     assert_allclose(run(STEPS, checkpoint=folder).x["w"], 1, atol=0.03)
 
 
+@pytest.mark.parametrize("name", stored_runs.RUNS)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_default_run_opens_at_its_own_step_and_goes_on(version, name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"v{version}-{name}", tmp_path / "run")
+    stored, (_, steps, answer) = stored_arrays(folder), stored_runs.RUNS[name]
+    opened = stored_runs.run(name, steps, folder)
+    assert opened.steps == stored["state.steps"]
+    assert opened.success == (name == "converged")
+    assert np.array_equal(opened.state.x, stored["state._inner.local.x"])
+    assert np.array_equal(opened.history.objective, stored["history.objective"])
+    if name == "converged":
+        assert_allclose(opened.ineq_multipliers, [1.8, 0], atol=1e-8)
+    assert_allclose(stored_runs.run(name, 1000, folder).x, answer, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [ep.ProxLinear(), ep.ProxLinear(optimizer=optax.adam(0.01)), ep.Subgradient(0.01)],
+    ids=["default", "optimiser", "subgradient"],
+)
+def test_a_run_goes_on_when_its_private_fields_no_longer_fit(method, tmp_path, monkeypatch):
+    def solve(steps, **options):
+        return ep.solve(paper.WEDGE, [1, 2], method=method, max_steps=steps, **options)
+
+    def renamed(content, names=checkpoint._names):
+        return {n.replace("_inner.", "_inner.old_"): a for n, a in names(content).items()}
+
+    first = solve(3)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "_names", renamed)
+        ep.save_state(tmp_path, first.state, problem=paper.WEDGE)
+    state = ep.load_state(tmp_path, solve(0).state, problem=paper.WEDGE)
+    assert state.steps == 3
+    chex.assert_trees_all_equal(state._inner.lasting(), first.state._inner.lasting())
+    assert_allclose(solve(2000, state=state).x, solve(2000).x, atol=0.03)
+
+
 def test_a_resumed_run_is_judged_by_its_new_tolerance(tmp_path):
     problem = ep.Problem(jnp.square, ineq=lambda x: 1.0005 - x, domain=ep.Box(0, 1))
     statuses = [
@@ -210,7 +249,7 @@ def flip_a_byte(content):
         ("arrays", lambda content: content[: len(content) // 2], "damaged"),
         ("arrays", flip_a_byte, "damaged"),
         ("header", lambda content: b"", "damaged"),
-        ("header", lambda content: content.replace(b'"format": 1', b'"format": 3'), "newer"),
+        ("header", lambda content: content.replace(b'"format": 1', b'"format": 4'), "newer"),
     ],
     ids=["cut", "flipped", "emptied", "newer"],
 )

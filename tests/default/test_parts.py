@@ -127,9 +127,8 @@ def test_stopping_needs_a_failed_probe_and_short_steps_prove_nothing():
         verdicts(2, feasible=True, probe_failed=True, concave=True, progressed=False)
         == ["RUNNING"] * 2
     )
-    assert verdicts(2, feasible=False, probe_failed=True, concave=False, progressed=False) == [
-        "RUNNING",
-        "INFEASIBLE",
+    assert verdicts(1, feasible=False, probe_failed=True, concave=False, progressed=False) == [
+        "INFEASIBLE"
     ]
     assert set(
         verdicts(60, feasible=True, probe_failed=False, concave=False, progressed=False)
@@ -137,9 +136,12 @@ def test_stopping_needs_a_failed_probe_and_short_steps_prove_nothing():
 
 
 def test_stationarity_ignores_what_the_domain_blocks():
-    limits, x = kkt.Limits(ONES / 10, ONES / 100), jnp.array([0.0, 0.5])
-    assert kkt.stationarity(ep.Box(0, 1), x, jnp.array([7.0, 0.0]), limits) == (0, True)
-    assert kkt.stationarity(ep.Box(0, 1), x, jnp.array([-7.0, 0.0]), limits) == (7, False)
+    def passes(gradient):
+        x = jnp.array([0.0, 0.5])
+        return kkt.is_stationary(ep.Box(0, 1), x, jnp.array(gradient), ONES, ONES / 100, None)
+
+    assert passes([7.0, 0.0])
+    assert not passes([-7.0, 0.0])
 
 
 def test_shared_work_is_differentiated_once_and_unlike_work_is_kept_apart():

@@ -81,7 +81,8 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     stand_in, algebra = machine.stepper.stand_in(
         result.state._inner, machine.source(result.state), widen=model.is_random
     )
-    answer, evaluate = answer_of(model, result), stand_in.evaluate
+    answer = answer_of(model, result)
+    evaluate: Evaluate = stand_in.evaluate
     if stand_in.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
         evaluate = _to_second_order(stand_in, x, answer.multipliers)
 

@@ -4,12 +4,12 @@ from epsmd_jax._src.domains.ball import Ball, L1Ball
 from epsmd_jax._src.domains.base import Domain, chart_of
 from epsmd_jax._src.domains.box import Box, Reals
 from epsmd_jax._src.domains.chart import Chart
+from epsmd_jax._src.domains.matrices import Semidefinite, Spectrahedron
 from epsmd_jax._src.domains.mirror import fenchel_coupling, mirror_step
 from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.domains.projection import Projection, euclidean
 from epsmd_jax._src.domains.signs import Signs
 from epsmd_jax._src.domains.simplex import Simplex
-from epsmd_jax._src.domains.spectrahedron import Spectrahedron
 
 __all__ = [
     "Ball",
@@ -19,6 +19,7 @@ __all__ = [
     "L1Ball",
     "Projection",
     "Reals",
+    "Semidefinite",
     "Signs",
     "Simplex",
     "Spectrahedron",

@@ -109,4 +109,5 @@ class L1Ball(_NormBall):
             rows=lambda point: tree.total(point)[None] - radius,
             row_is_eq=(True,),
             retract=lambda point, _: rescaled(point, radius),
+            stretch=lambda _, both: whole.to_x(jnp.minimum(both[:size], both[size:-1])),
         )

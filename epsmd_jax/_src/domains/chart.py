@@ -32,6 +32,7 @@ class Chart:
         row_is_eq: Which rows are equalities.
         retract: Makes the rows hold at a point within the bounds, each inequality with at least
             the given room.
+        stretch: `to_lengths`, where `to_x` does more than rearrange.
     """
 
     to_x: Callable[[Array], PyTree]
@@ -42,6 +43,7 @@ class Chart:
     rows: Callable[[Array], Array] = _no_rows
     row_is_eq: tuple[bool, ...] = ()
     retract: Callable[[Array, Array], Array] = _stay
+    stretch: Callable[[Array, Array], PyTree] | None = None
 
     @property
     def size(self) -> int:
@@ -52,11 +54,19 @@ class Chart:
             point if self.lower is self.upper is None else jnp.clip(point, self.lower, self.upper)
         )
 
-    def to_gradient(self, gradient: Array) -> PyTree:
-        """The gradient in x, from the one in w. `to_x` is linear, with orthogonal rows."""
-        image = self.to_x(gradient)
-        (weights,) = jax.linear_transpose(self.to_x, gradient)(tree.ones_like(image))
-        return tree.div(image, self.to_x(weights))
+    def to_gradient(self, point: Array, gradient: Array) -> PyTree:
+        """The gradient in x, from the one in w, as far as the chart shows it."""
+        image, pullback = jax.vjp(self.to_x, point)
+
+        def forward(move: Array) -> PyTree:
+            return jax.jvp(self.to_x, (point,), (move,))[1]
+
+        weights = forward(pullback(tree.ones_like(image))[0])
+        return tree.finite_or_zero(tree.div(forward(gradient), weights))
+
+    def to_lengths(self, point: Array, lengths: Array) -> PyTree:
+        """How far each entry of x may go when those of w go these lengths."""
+        return self.to_x(lengths) if self.stretch is None else self.stretch(point, lengths)
 
     def side(self, name: str) -> Array:
         """`lower` or `upper`, infinite where there is no bound."""
@@ -82,6 +92,10 @@ def join(charts: Sequence[Chart], structure: Any) -> Chart:
         pairs = zip(parts(point), rooms, strict=True)
         return jnp.concatenate([chart.retract(part, own) for (chart, part), own in pairs])
 
+    def stretch(point: Array, lengths: Array) -> PyTree:
+        pairs = zip(parts(point), parts(lengths), strict=True)
+        return structure.unflatten(chart.to_lengths(at, own) for (chart, at), (_, own) in pairs)
+
     def side(name: str) -> Array | None:
         if all(getattr(chart, name) is None for chart in charts):
             return None
@@ -96,4 +110,5 @@ def join(charts: Sequence[Chart], structure: Any) -> Chart:
         rows=lambda point: jnp.concatenate([chart.rows(part) for chart, part in parts(point)]),
         row_is_eq=sum((chart.row_is_eq for chart in charts), ()),
         retract=retract,
+        stretch=stretch,
     )

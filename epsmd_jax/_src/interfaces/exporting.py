@@ -5,13 +5,23 @@ from typing import Any
 
 import jax
 
-from epsmd_jax._src.methods.barrier.state import InteriorState
-from epsmd_jax._src.methods.default.refinement import RefinementState, Sampling
+from epsmd_jax._src.methods.barrier.state import (
+    Barrier,
+    BarrierState,
+    Iterate,
+    Progress,
+    Trust,
+    Units,
+)
+from epsmd_jax._src.methods.default.attempts import Attempts
+from epsmd_jax._src.methods.default.refinement import RefinementState
 from epsmd_jax._src.methods.default.sharpening import Sharpening
+from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.working_set import WorkingSetState
+from epsmd_jax._src.methods.local_step import Facts
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
 from epsmd_jax._src.methods.projected.step import ProjectedState
-from epsmd_jax._src.methods.projected.stopping import BestIterate, Watch
+from epsmd_jax._src.methods.projected.stopping import Watch
 from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
 from epsmd_jax._src.methods.subgradient.penalty_rule import Window
 from epsmd_jax._src.methods.training.multipliers import Multipliers
@@ -22,15 +32,21 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.verdict.causes import Causes
+from epsmd_jax._src.verdict.point import Point
 
 _TUPLES = (
-    BestIterate,
+    Attempts,
+    Barrier,
+    BarrierState,
     Causes,
     Caution,
+    Facts,
     History,
-    InteriorState,
+    Iterate,
     Margins,
     Multipliers,
+    Point,
+    Progress,
     ProjectedState,
     RefinementState,
     RowMultipliers,
@@ -39,6 +55,8 @@ _TUPLES = (
     Sharpening,
     SubgradientState,
     TrainingState,
+    Trust,
+    Units,
     Watch,
     Weights,
     Window,

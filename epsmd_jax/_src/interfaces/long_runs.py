@@ -19,7 +19,6 @@ from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.run import interrupts
-from epsmd_jax._src.run.best import Best
 from epsmd_jax._src.run.checkpoint import RunStore
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.progress import Bar, summarize
@@ -29,6 +28,7 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 _CHUNK_SECONDS = 0.25
@@ -42,7 +42,7 @@ class Run:
 
     state: State
     history: History
-    needs_new_verdict: bool  # It comes from a checkpoint, perhaps with other settings.
+    is_resumed: bool  # From a checkpoint, perhaps on other settings or closed-over numbers.
     _total: int
     _bar: Bar | None
     _store: RunStore | None
@@ -71,17 +71,18 @@ class Watch(NamedTuple):
     def over(
         self, setup: Setup, plan: Plan, start: State, history: History, data: str = ""
     ) -> Iterator[Run]:
-        store, is_stale = None, False
+        store, stored = None, None
         if self.folder is not None:
             store = RunStore(self.folder, setup, plan, start, self.save_seconds, data)
             if (stored := store.resume(start, history)) is not None:
                 start, history = stored
-                is_stale = not store.is_settled(start)
         bar = Bar() if self.progress else None
         with interrupts.deferred() as interrupt, contextlib.ExitStack() as cleanup:
             if bar is not None:
                 cleanup.callback(bar.close)
-            yield Run(start, history, is_stale, int(plan.marks[-1]), bar, store, interrupt)
+            yield Run(
+                start, history, stored is not None, int(plan.marks[-1]), bar, store, interrupt
+            )
 
 
 @unchanging_code()
@@ -100,7 +101,11 @@ def solve(
 
     total, limit, chunk, running = int(plan.marks[-1]), 0, 1, True
     with watch.over(setup, plan, start, history) as run:
-        if run.needs_new_verdict:
+        if run.is_resumed and run.state.status == Status.CONVERGED:
+            result = finish(setup, x0, run.state, run.history, None, np.int32(Status.OUT_OF_STEPS))
+            if result.success:
+                return result
+        if run.is_resumed:
             run.state, _, best = begin(setup, plan, x0, None, run.state)
         while running and not run.is_interrupted:
             began = time.perf_counter()
@@ -126,7 +131,7 @@ def solve(
 @program(is_exact=Setup.takes_few_steps)
 def begin(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
-) -> tuple[State, History, Best | None]:
+) -> tuple[State, History, Point | None]:
     machine = Machine(setup, x0)
     start = machine.begin(x0, key, state, plan.marks[-1])
     first, best = machine.observe(start, plan.save_iterates)
@@ -139,8 +144,8 @@ def begin(
 
 @program(is_exact=Setup.takes_few_steps)
 def advance(
-    setup: Setup, plan: Plan, state: State, history: History, best: Best | None, limit: Array
-) -> tuple[State, History, Best | None, tuple[Array, Array]]:
+    setup: Setup, plan: Plan, state: State, history: History, best: Point | None, limit: Array
+) -> tuple[State, History, Point | None, tuple[Array, Array]]:
     """Steps to number `limit`. The last pair says if any member goes on, and from which step."""
     machine = Machine(setup, state.x)
     ended, fresh, best = machine.run(
@@ -153,7 +158,7 @@ def advance(
 
 @program(is_exact=Setup.takes_few_steps)
 def finish(
-    setup: Setup, x0: PyTree, state: State, history: History, best: Best | None, otherwise: Array
+    setup: Setup, x0: PyTree, state: State, history: History, best: Point | None, otherwise: Array
 ) -> Result:
     machine = Machine(setup, x0)
     return machine.finish(state, history, best, machine.source(state, store=False), otherwise)

@@ -18,7 +18,9 @@ from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.programs import program
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.judge import Claim, judge
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -96,26 +98,13 @@ def _restore(
             point = certifier.restore(tree.where(valid, start, x), jnp.where(valid, max_steps, 0))
             objective = certifier.population.objective(point.x)
         unknown = jnp.full_like(objective, jnp.nan)
-        certificate = kkt.Certificate(
-            point.x,
-            objective,
-            point.values,
-            jnp.full_like(point.values, jnp.nan),
-            unknown,
-            point.tolerance,
-            valid,
-            unproven=point.unproven,
+        found = Point(point.x, objective, point.values, point.tolerance)
+        claim = Claim(
+            found, point.values + unknown, None, stuck=point.stuck, unproven=point.unproven
         )
-        certificate = on_all_rows(model, certificate, key)
-        fault = status.blame(point.x, point.values, model.layout.num_eq, valid)
-        verdict = status.first_of(
-            (~valid | ~tree.all_finite(x), Status.INVALID_INPUT),
-            (fault != Status.RUNNING, fault),
-            (certificate.is_feasible(model.layout), Status.RESTORED),
-            (jnp.asarray(point.unproven), Status.TOO_LITTLE_DATA),
-            (point.stuck, Status.INFEASIBLE),
-            (valid, Status.OUT_OF_STEPS),
-        )
-        return assemble(model, certificate, verdict, point.steps, unknown)
+        claim = on_all_rows(model, claim, key)
+        ending = status.first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))
+        ruling = judge(model, claim, ending, Status.OUT_OF_STEPS)
+        return assemble(model, claim, ruling, point.steps, unknown)
 
     return run() if interpreting.is_on() else with_derivatives(model, run, None)

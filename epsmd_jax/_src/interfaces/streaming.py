@@ -112,7 +112,7 @@ def solve(
         setup = setup._replace(problem=corrected(problem), args=(correction,))
     state, history, _ = long_runs.begin(setup, plan, x0, key, state)
     with watch.over(known_by, plan, state, history, identity) as run:
-        if run.needs_new_verdict:
+        if run.is_resumed:
             run.state = long_runs.begin(setup, plan, x0, None, run.state)[0]
         if is_driven:
             return _train(in_memory, setup, plan, census, run)

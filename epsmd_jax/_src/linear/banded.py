@@ -51,6 +51,10 @@ class Banded:
     def capacity(self) -> int:
         return self.size * (self.width + 1)
 
+    @property
+    def work(self) -> float:
+        return self.size * self.width**2
+
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where each entry is stored; an entry and its mirror image share a slot."""
         first, second = self._places[rows], self._places[columns]

@@ -8,12 +8,14 @@ from jax import Array
 
 from epsmd_jax._src.linear import sparsity
 from epsmd_jax._src.linear.algebra import Algebra, Functions
-from epsmd_jax._src.linear.dense import Dense
+from epsmd_jax._src.linear.by_products import ByProducts
+from epsmd_jax._src.linear.dense import Dense, FewRows
 from epsmd_jax._src.linear.sparse import Sparse
 
 _LARGEST_ALWAYS_DENSE = 160
 _LARGEST_DENSE = 2500
 _MOST_DENSE_ENTRIES = 2**26
+_MOST_FEW_ROWS = 128
 # Below this size a dense factorisation is quick enough that the extra is not worth a warning.
 _LARGEST_WITHOUT_WARNING = 1000
 
@@ -44,9 +46,14 @@ def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
 
 
 def choose_algebra(
-    functions: Functions, like: Array, has_forward_mode: bool, force: bool = False
+    functions: Functions, like: Array, has_forward_mode: bool, matrix_free: bool | None = None
 ) -> Algebra | None:
-    """Sparse, or dense if that fits or is `force`d; `None` leaves the problem to products."""
+    """Sparse, dense or by products, whichever first fits. `None` if the rows are too many."""
     rows = jax.eval_shape(functions, like)[1].size
-    fits = like.size <= _LARGEST_DENSE and like.size * rows <= _MOST_DENSE_ENTRIES
-    return sparse_algebra(functions, like) or (Dense(has_forward_mode) if fits or force else None)
+    rows_fit = like.size * rows <= _MOST_DENSE_ENTRIES
+    sparse = None if matrix_free else sparse_algebra(functions, like)
+    if sparse is not None:
+        return sparse
+    if matrix_free is False or (matrix_free is None and rows_fit and like.size <= _LARGEST_DENSE):
+        return Dense(has_forward_mode)
+    return ByProducts(FewRows(has_forward_mode)) if rows_fit and rows <= _MOST_FEW_ROWS else None

@@ -27,6 +27,7 @@ class General:
         upper.data[:] = columns == upper.indices
         self._matrix, self._lock = upper, threading.Lock()
         self._solver = import_extra("qdldl", "sparse").Solver(upper, upper=True)
+        self.work = np.sum(np.diff(self._solver.factors()[0].indptr).astype(float) ** 2)
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         keys = np.maximum(rows, columns).astype(np.int64) * self._size + np.minimum(rows, columns)

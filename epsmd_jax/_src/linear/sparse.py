@@ -1,6 +1,6 @@
 """Derivatives as sparse matrices, from a few products along the colours of their patterns."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from epsmd_jax._src.linear import cholesky
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
 from epsmd_jax._src.linear.banded import Banded
+from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.general import General
 from epsmd_jax._src.linear.sparsity import Patterns
 
@@ -19,6 +20,8 @@ _LONGEST_SHORT_ROW = 32
 _MOST_LONG_ROWS = 512
 _DENSEST = 0.1
 _MOST_FOR_EACH_VARIABLE = 400
+# Factors that fill in cost more than conjugate gradients, beyond this much work for each entry.
+_MOST_WORK, _LIGHTER = 3000, 20
 
 
 class _Factors(NamedTuple):
@@ -56,23 +59,57 @@ class Sparse(Algebra):
                 jnp.asarray(places).reshape(-1, full.shape[0]), colouring
             )
         self._hessian_sources = np.asarray(sources)[lower]
+        self._hessian_entries = full.row[lower], full.col[lower]
         self._diagonal = np.flatnonzero((full.row == full.col)[lower])
 
         self._pairs = _pairs_within_rows(short)
         filled = scipy.sparse.csr_array(patterns.hessian + short.T @ short)
         self._storage = Banded.of(filled) or General(filled)
-        self._hessian_slots = self._storage.slots(full.row[lower], full.col[lower])
+        self._hessian_slots = self._storage.slots(*self._hessian_entries)
         self._pair_slots = self._storage.slots(*(self._columns[side] for side in self._pairs))
 
     @classmethod
-    def of(cls, patterns: Patterns) -> Self | None:
-        """The algebra for these patterns, or `None` if they would fill too much of the matrix."""
+    def of(cls, patterns: Patterns) -> Algebra | None:
+        """The algebra for these patterns, or `None` if they are false or too dense."""
         lengths, size = np.diff(patterns.jacobian.indptr), patterns.hessian.shape[0]
         is_long = lengths > _LONGEST_SHORT_ROW
         is_long &= is_long.sum() <= min(_MOST_LONG_ROWS, size // 4)
         filled = patterns.hessian.nnz + np.sum(lengths[~is_long].astype(float) ** 2)
         fits = filled <= size * min(_DENSEST * size, _MOST_FOR_EACH_VARIABLE)
-        return cls(patterns, is_long) if fits else None
+        if not fits or not (algebra := cls(patterns, is_long))._is_true_to(patterns):
+            return None
+        if algebra._storage.work <= _MOST_WORK * filled:
+            return algebra
+        diagonal = scipy.sparse.eye_array(size, dtype=bool, format="csr")
+        lighter = cls(patterns._replace(hessian=diagonal), is_long)
+        return (
+            ByProducts(lighter)
+            if _LIGHTER * lighter._storage.work < algebra._storage.work
+            else algebra
+        )
+
+    def _is_true_to(self, patterns: Patterns) -> bool:
+        """Whether the matrices that it reads off the colours give a true product too."""
+        size, (rows, columns) = self._shape[1], self._hessian_entries
+        probe = np.random.default_rng(0).uniform(1, 2, size)
+        seeds = [
+            np.arange(c.max() + 1)[:, None] == c
+            for c in (self._column_colours, self._hessian_colours)
+        ]
+        slopes, bends = patterns.products(np.vstack([probe, *seeds]))
+        short = slopes[1 + self._column_colours[self._columns], self._rows]
+        jacobian = scipy.sparse.csr_array((short, (self._rows, self._columns)), self._shape)
+        entries = bends[1 + len(seeds[0]) :].ravel()[self._hessian_sources]
+        lower = scipy.sparse.csr_array((entries, (rows, columns)), (size, size))
+        hessian = lower + scipy.sparse.tril(lower, -1).T
+
+        def differs(matrix: Any, true: np.ndarray) -> np.ndarray:
+            terms = abs(matrix) @ probe + abs(true)
+            return abs(matrix @ probe - true) > np.finfo(true.dtype).eps ** 0.4 * terms
+
+        with np.errstate(all="ignore"):
+            wrong = differs(jacobian, slopes[0]) & self._is_short
+            return not (wrong.any() or differs(hessian, bends[0]).any())
 
     def _split(self, jacobian: Array) -> tuple[Array, Array]:
         count = self._rows.size

@@ -3,7 +3,7 @@
 import importlib
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.fingerprint import digest, fingerprint
+from epsmd_jax._src.tracing.in_numpy.running import in_numpy
 from epsmd_jax._src.tracing.recording import look_at
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
@@ -30,6 +31,8 @@ _INDEXING = ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_updat
 class Patterns(NamedTuple):
     jacobian: scipy.sparse.csr_array
     hessian: scipy.sparse.csr_array
+    # From directions, in rows, to J's and the Hessian's true products with them at some point.
+    products: Callable[[np.ndarray], list[np.ndarray]]
 
 
 def has_extra() -> bool:
@@ -162,14 +165,38 @@ def _detect(jaxpr: Any, known: list[Any]) -> Patterns | None:
             found = asdex.jacobian_sparsity(
                 stacked, *(jnp.zeros(kind.shape, kind.dtype) for kind in kinds)
             )
-    except NotImplementedError:  # An operation that asdex does not know.
+        products = _true_products(stacked, kinds)
+    except Exception:  # Whatever asdex cannot follow is solved without its pattern.
         return None
     both = scipy.sparse.csr_array(
         (np.ones(len(found.rows), bool), (found.rows, found.cols)), found.shape
     )
     rows = both.shape[0] - size
     identity = scipy.sparse.eye_array(size, dtype=bool)
-    return Patterns(both[:rows], scipy.sparse.csr_array(both[rows:] + both[rows:].T + identity))
+    hessian = scipy.sparse.csr_array(both[rows:] + both[rows:].T + identity)
+    return Patterns(both[:rows], hessian, lambda seeds: np.split(products(seeds), [rows], 1))
+
+
+def _true_products(
+    stacked: Callable[..., Array], kinds: list[Any]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """At a point with no special value: it and every unknown number lie between 0.1 and 0.9."""
+    random = np.random.default_rng(0)
+    point, *others = (random.uniform(0.1, 0.9, kind.shape).astype(kind.dtype) for kind in kinds)
+
+    def product(direction: Array, at: Array, *others: Array) -> Array:
+        image, pullback = jax.vjp(lambda z: stacked(z, *others), at)
+        return jax.vjp(pullback, image)[1]((direction,))[0]
+
+    with interpreting.set_to(True):
+        traced = jax.make_jaxpr(product)(point, point, *others)
+
+    def products(directions: np.ndarray) -> np.ndarray:
+        with jax.core.eval_context():
+            run = in_numpy(traced, runs=0)
+            return np.array([run([d, point, *others], [])[0] for d in directions])
+
+    return products
 
 
 def _bind_folding_indices(equation: Any, inputs: list[Any]) -> Any:

@@ -1,12 +1,14 @@
 """What the default method asks of a step on one smooth, deterministic problem."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.sampling.approximation import Approximation
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -15,11 +17,43 @@ class Goal(NamedTuple):
     accuracy: A gain this small may be left. At zero the step's own tolerance holds.
     noise_share: So may this share of the gain that sampling error alone would show.
     final: Whether meeting the goal at a feasible point ends the run.
+    in_user_units: Whether all rows share one scale, so that a violation that cannot be removed is
+        least as the user measures it.
+    has_objective: If not, any feasible point will do.
+    least_penalty: As a multiple of the objective's force.
+    may_give_way: Whether an attempt at feasibility alone would follow `INFEASIBLE`.
+    weight: The factor on the objective that the step sees, and so on `optimality_tol`.
     """
 
     accuracy: Array | float = 0.0
     noise_share: Array | float = 0.0
     final: Array | bool = True
+    in_user_units: Array | bool = False
+    has_objective: Array | bool = True
+    least_penalty: Array | float = 0.0
+    may_give_way: Array | bool = False
+    weight: Array | float = 1.0
+
+
+class Facts(NamedTuple):
+    """What a step knows of the point that it has reached. Zeros mean that nothing is known.
+
+    Attributes:
+        sizes: A large move, for each entry of x.
+        accuracy: The gain that may be left.
+        gradient_limit: For each entry, the Lagrangian's largest gradient that agrees with that.
+    """
+
+    multipliers: Array
+    feasibility_tolerance: Array
+    sizes: PyTree
+    accuracy: Array
+    gradient_limit: PyTree
+
+    @classmethod
+    def unknown(cls, x: PyTree, num_rows: int) -> Self:
+        rows, zeros = jnp.zeros(num_rows, tree.dtype(x)), tree.zeros_like(x)
+        return cls(rows, rows, zeros, jnp.zeros((), rows.dtype), zeros)
 
 
 class Report(NamedTuple):
@@ -30,7 +64,6 @@ class Report(NamedTuple):
         gain: What was left to gain.
         value: The size of the objective's terms.
         noise: The gain that sampling error alone would show; zero if unknown.
-        gradient_limit: The largest entry of the gradient that a point meeting the goal may have.
         struggling: Whether the model of the curvature proved poor.
     """
 
@@ -39,17 +72,21 @@ class Report(NamedTuple):
     gain: Array
     value: Array
     noise: Array
-    gradient_limit: Array
     struggling: Array
+    facts: Facts
 
+    def scaled(self, factor: Array) -> Self:
+        """For the objective times `factor`."""
 
-class Facts(NamedTuple):
-    multipliers: Array
-    feasibility_tolerance: Array
+        def scale(record: Any, *names: str) -> Any:
+            return record._replace(**{n: tree.scale(factor, getattr(record, n)) for n in names})
+
+        facts = scale(self.facts, "multipliers", "accuracy", "gradient_limit")
+        return scale(self, "gain", "value", "noise")._replace(facts=facts)
 
 
 class LocalStep(abc.ABC):
-    """Its state has `x`, `penalty` and `multipliers`. With the rest zero, it is a valid start."""
+    """Its state has `x` and `penalty`. With the rest zero, it is a valid start."""
 
     algebra: Algebra | None
 
@@ -65,8 +102,9 @@ class LocalStep(abc.ABC):
     def restart(self, state: Any, needed: Array) -> Any:
         """The state from which to go on, where `needed`, on a problem that may have changed."""
 
-    @abc.abstractmethod
-    def facts(self, state: Any) -> Facts: ...
+    def afresh(self, state: Any, x: PyTree) -> Any:
+        """A start at `x`, which keeps no more than the sizes that were found."""
+        return self.init(x)
 
     @abc.abstractmethod
     def answer(self, state: Any) -> PyTree:

@@ -143,6 +143,10 @@ class Model:
         return jaxprs.SURROGATE in self.primitives
 
     @property
+    def is_smooth(self) -> bool:
+        return jaxprs.is_smooth(self.primitives)
+
+    @property
     def has_forward_mode(self) -> bool:
         return jaxprs.has_forward_mode(self.primitives)
 

@@ -1,6 +1,7 @@
 """Functions that are sampled, or differentiated through a stand-in."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from epsmd_jax._src.problem import outputs
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs, walker
+from epsmd_jax._src.tracing.programs import is_staging
 
 
 def _require_function(name: str, value: Any) -> None:
@@ -141,13 +142,24 @@ def _with_surrogate(value: Array, stand_in: Array) -> Array:
     return value + (stand_in - jax.lax.stop_gradient(stand_in))
 
 
-def on_surrogates(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
-    """`function(x)`, with each `with_surrogate` giving its smooth value."""
+def unrounded(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, with its kinks and jumps left as they are.
 
-    def rule(equation: Any, inputs: list[Any]) -> Any:
-        if jaxprs.name_of(equation) != jaxprs.SURROGATE:
-            return walker.bind(equation, inputs)
-        return [jnp.broadcast_to(inputs[1], equation.outvars[0].aval.shape)]
+    The default method rounds off every kink that it finds. Wrap a function whose kinks lie far from
+    the answer, or whose branches join smoothly, to spare the steps that rounding takes.
 
-    traced, structure = jaxprs.flat_trace(function, x)
-    return jax.tree.unflatten(structure, walker.walk(traced, jax.tree.leaves(x), rule))
+    >>> huber = ep.unrounded(lambda r: jnp.where(jnp.abs(r) < 1, r**2 / 2, jnp.abs(r) - 0.5))
+    >>> print(huber(3.0))
+    2.5
+    """
+    _require_function("`fn`", fn)
+
+    @functools.wraps(fn)
+    def marked(*args: Any, **kwargs: Any) -> PyTree:
+        def _unrounded() -> PyTree:
+            return fn(*args, **kwargs)
+
+        # Compiled apart, it shows by name in a jaxpr.
+        return jax.jit(_unrounded)() if is_staging() else _unrounded()
+
+    return marked

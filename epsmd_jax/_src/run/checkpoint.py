@@ -1,8 +1,9 @@
 """Checkpoints, through Orbax.
 
 A folder holds one subfolder `save-<n>` for each of the two newest saves. Each is written under
-another name, flushed to the disk, and then renamed. It holds the arrays as `arrays`, named by their
-place in the state, and `header`: JSON with `format`, each array's SHA-256, and the signature.
+another name, flushed to the disk, and then renamed. It holds the arrays as `arrays`: the state's,
+named by their place in it, and under `lasting` those that every version understands. It also holds
+`header`: JSON with `format`, each array's SHA-256, and the signature.
 """
 
 import os
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from epsmd_jax._src.problem.problem import Problem, require_problem
@@ -25,11 +27,11 @@ from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import is_key, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.status import Status
 
-FORMAT = 2
+FORMAT = 3
 _KEPT = 2
 _DRAFT = "save-unfinished"
+_OWN = "state._inner."
 
 Folder = str | os.PathLike[str]
 
@@ -48,7 +50,7 @@ def load_state(folder: Folder, like: State, *, problem: Problem, args: Any = ())
     store = _Store(folder, problem, checks.as_args(args), like)
     if not store.saves():
         raise CheckpointError(f"There is no checkpoint in {folder}.")
-    return store.rebuild(store.read(), {"state": like})["state"]
+    return store.state(store.read(), like)
 
 
 class RunStore:
@@ -57,22 +59,15 @@ class RunStore:
     def __init__(
         self, folder: Folder, setup: Setup, plan: Plan, start: State, seconds: float, data: str
     ) -> None:
-        settings = signature.digest_of_numbers((setup.method, setup.tolerances)) + repr(
-            setup.tolerances
-        )
-        self._store = _Store(folder, setup.problem, setup.args, start, settings, data)
+        self._store = _Store(folder, setup.problem, setup.args, start, data)
         self._marks, self._seconds = plan.marks, seconds
         self._saved_at, self._saved_steps = time.monotonic(), -1
-
-    def is_settled(self, state: State) -> bool:
-        """Whether the run just resumed had converged, under the settings that it has now."""
-        return self._store.same_settings and int(state.status) == Status.CONVERGED
 
     def resume(self, start: State, history: History) -> tuple[State, History] | None:
         if not self._store.saves():
             return None
         arrays = self._store.read()
-        state = self._store.rebuild(arrays, {"state": start})["state"]
+        state = self._store.state(arrays, start)
         if not np.array_equal(state._key_data, start._key_data):
             raise self._store.error("comes from a run with another `key`")
         self._saved_steps = int(state.steps)
@@ -99,7 +94,6 @@ class _Store:
         problem: Problem,
         args: tuple[Any, ...],
         state: State,
-        settings: str = "",
         data: str = "",
     ) -> None:
         require_problem(problem)
@@ -109,11 +103,7 @@ class _Store:
         self._folder = _local_path(folder)
         if self._folder.exists() and not self._folder.is_dir():
             raise self.error("is a file, not a folder")
-        self._signature = signature.signature(problem, args, state) | {
-            "settings": settings,
-            "data": data,
-        }
-        self._like, self.same_settings = state, False
+        self._signature = signature.signature(problem, args, state) | {"data": data}
         self._verified = False
 
     def error(self, reason: str) -> CheckpointError:
@@ -135,7 +125,11 @@ class _Store:
         if saves and not self._verified:
             self.read()
         arrays = {
-            name: signature.on_host(leaf) for name, leaf in _names(content).items() if leaf.size
+            name: signature.on_host(leaf)
+            for name, leaf in _names(
+                content | {"lasting": content["state"]._inner.lasting()}
+            ).items()
+            if leaf.size
         }
         header = {
             "format": FORMAT,
@@ -186,19 +180,27 @@ class _Store:
         fits = header.get("method") in (migration.SUCCEEDS.get(kind, ()) if is_old else (kind,))
         if not (fits and signature.same_problem(header, self._signature)):
             raise self.error("comes from another problem, method, precision or `args`")
-        self._verified, self.same_settings = (
-            True,
-            header.get("settings") == self._signature["settings"],
-        )
-        if not is_old:
-            return arrays
-        blanks = {
-            name: np.zeros_like(signature.on_host(leaf))
-            for name, leaf in _names({"state": self._like}).items()
-        }
-        return migration.from_format_1(arrays, header["method"], kind, blanks)
+        self._verified = True
+        return arrays | migration.lasting(arrays, header["format"])
 
-    def rebuild(self, arrays: dict[str, np.ndarray], like: dict[str, PyTree]) -> dict[str, Any]:
+    def state(self, arrays: dict[str, np.ndarray], like: State) -> State:
+        """The steps' own part is rebuilt from the lasting one if it is not of today's form."""
+        own = {n: leaf for n, leaf in _names({"state": like}).items() if n.startswith(_OWN)}
+        if {n for n, leaf in own.items() if leaf.size} == {n for n in arrays if n.startswith(_OWN)}:
+            return self.rebuild(arrays, {"state": like})["state"]
+        blank = jax.tree.map(jnp.zeros_like, like._inner)
+        parts = blank.lasting()
+        for name, part in parts.items():
+            wanted = _names({"lasting": {name: part}})
+            if name == "x" or wanted.keys() & arrays.keys():
+                fitting = {
+                    n: migration.fitted(name, arrays.get(n), leaf) for n, leaf in wanted.items()
+                }
+                parts[name] = self.rebuild(fitting, {"lasting": {name: part}})["lasting"][name]
+        shell = self.rebuild(arrays, {"state": like._replace(_inner=None)})["state"]
+        return shell._replace(_inner=blank.rebuilt(parts))
+
+    def rebuild(self, arrays: dict[str, Any], like: dict[str, PyTree]) -> dict[str, Any]:
         leaves = []
         for name, leaf in _names(like).items():
             model = jax.random.key_data(leaf) if is_key(leaf) else leaf

@@ -12,7 +12,7 @@ from jax import Array
 
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.best import Best
+from epsmd_jax._src.run.blocks import Block, Blocks
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.stepper import Method
@@ -21,12 +21,11 @@ from epsmd_jax._src.support import checks, interpreting, tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.judge import judge
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-_LONGEST_BLOCK = 256
-_NUMBERS_IN_A_BLOCK = 2**14
-_LARGEST_PAIRED = 256
 USUAL_STEPS = 30
 
 # From the states before and after some steps to the one from which to go on.
@@ -47,12 +46,7 @@ class Setup(NamedTuple):
         return self.method._takes_few_steps
 
 
-class _Block(NamedTuple):
-    samples: Sample
-    used: Array
-
-
-_Progress = tuple[State, _Block, History, Best | None]
+_Progress = tuple[State, Block | None, History, Point | None]
 
 
 class Plan(NamedTuple):
@@ -101,7 +95,7 @@ class Machine:
         # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
         afresh = ~ended & (state._verdict != Status.RUNNING)
-        state = state._replace(_inner=self.stepper.resume(state._inner, afresh))
+        state = state._replace(_inner=self.stepper.resume(state._inner, afresh, state._key))
         verdict = status.first_of(
             (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)
         )
@@ -179,127 +173,61 @@ class Machine:
             _verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict))
         )
 
-    def _draw_block(self, state: State, size: int) -> _Block:
-        steps = state.steps + jnp.arange(size, dtype=jnp.int32)
-        draw = functools.partial(self.draw, state)
-        # Under `vmap`, other kinds of key draw from the first key alone.
-        samples = (
-            jax.vmap(draw)(steps) if "threefry" in state._key_impl else jax.lax.map(draw, steps)
-        )
-        return _Block(samples, jnp.int32(0))
-
     def _advance(
-        self,
-        state: State,
-        block: _Block,
-        size: int,
-        until: Array,
-        source: Any,
-        report: Report | None,
-    ) -> tuple[State, _Block]:
-        """Steps to number `until`. Samples are drawn `size` steps at a time, for speed."""
+        self, state: State, block: Block | None, until: Array, source: Any, report: Report | None
+    ) -> tuple[State, Block | None]:
+        """Steps to number `until`."""
 
-        def run_block(carry: tuple[State, _Block]) -> tuple[State, _Block]:
-            state, block = carry
-            if self.stepper.is_exact:
-                ended = self.step(state, source, _remaining(state, until) > 0)
+        def turn(carry: tuple[State, Block | None]) -> tuple[State, Block | None]:
+            (state, block), remaining = carry, _remaining(carry[0], until)
+            if block is None:
+                ended = self.step(state, source, remaining > 0)
             else:
-                block = jax.lax.cond(
-                    block.used < size, lambda: block, lambda: self._draw_block(state, size)
+                ended, block = Blocks(self.stepper, self.draw, self.step).advance(
+                    state, block, remaining
                 )
-                wanted = jnp.minimum(_remaining(state, until), size - block.used)
-                length = batch_max(wanted)
-                ended = self._use_block(state, block, wanted, length)
-                # A member that waited for the others is out of step with its samples.
-                waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
-                block = block._replace(used=jnp.where(waited, size, block.used + length))
             ended = self.check_escape(ended)
             return ended if report is None else report(state, ended), block
 
         with interpreting.repeats(1, in_python=True):
             return jax.lax.while_loop(
-                lambda carry: batch_max(_remaining(carry[0], until)) > 0, run_block, (state, block)
+                lambda carry: batch_max(_remaining(carry[0], until)) > 0, turn, (state, block)
             )
 
-    def _use_block(self, state: State, block: _Block, wanted: Array, length: Array) -> State:
-        def sample(index: Array) -> Sample:
-            row = block.used + index
-            return jax.tree.map(
-                lambda leaf: jax.lax.dynamic_index_in_dim(
-                    leaf, row, keepdims=False, allow_negative_indices=False
-                ),
-                block.samples,
-            )
-
-        def check_from(first: Array | int, state: State) -> State:
-            return jax.lax.fori_loop(
-                first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
-            )
-
-        if not self.stepper.has_unchecked_step:
-            return check_from(0, state)
-        # Two steps a turn halve the cost of the loop itself, which only a small step notices.
-        stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
-
-        def unchecked_turn(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            inner, alarms = carry
-            for index in (turn * stride + offset for offset in range(stride)):
-                inner, alarm = self.stepper.unchecked_step(
-                    inner, state.steps + index, sample(index)
-                )
-                alarms += alarm
-            return inner, alarms
-
-        # Run the block unchecked, and again with checks only if something went wrong in it.
-        covered = length // stride * stride
-        inner, alarms = jax.lax.fori_loop(
-            0, length // stride, unchecked_turn, (state._inner, jnp.zeros((), self.model.dtype))
-        )
-        again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
-        unchecked = state._replace(steps=state.steps + covered, _inner=inner)
-        return check_from(
-            jnp.where(again, 0, covered), tree.where(again | (wanted == 0), state, unchecked)
-        )
-
-    def observe(self, state: State, with_x: bool) -> tuple[History, Best | None]:
-        """A record, and the point in full if its figures are exact."""
+    def observe(self, state: State, with_x: bool) -> tuple[History, Point | None]:
+        """A record; and the point in full, if its figures are exact and the steps keep no best."""
         model, sample = self.model.in_state(state.model_state), self.draw(state, state.steps)
         objective, constraints = interpreting.as_piece(lambda: model.evaluate(state.x, sample))
-        violation = tree.max_abs(
-            (model.layout_on(sample) if model.per_row else model.layout).clip(constraints)
-        )
+        point = Point(state.x, objective, constraints, jnp.zeros_like(constraints))
+        violation = point.violation(model.layout_on(sample) if model.per_row else model.layout)
         entry = History(
             state.steps, objective, violation, state.penalty, state.x if with_x else None
         )
-        return entry, Best(state.x, objective, constraints, violation) if self._keeps_best else None
+        return entry, point if self._keeps_best else None
 
     @property
     def _keeps_best(self) -> bool:
-        return (
-            not (self.model.sampled or self.model.num_rows != self.model.all_rows)
-            and self.model.state is None
-        )
+        model = self.model
+        is_whole = not model.sampled and model.num_rows == model.all_rows
+        return is_whole and model.state is None and not self.stepper.is_exact
 
     def run(
         self,
         state: State,
         plan: Plan,
         source: Any,
-        best: Best | None,
+        best: Point | None,
         report: Report | None = None,
-    ) -> tuple[State, History, Best | None]:
+    ) -> tuple[State, History, Point | None]:
         """Scans over the plan's step numbers, and records the state at each."""
-        numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
-        size = max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
-
         marks = jnp.asarray(plan.marks)
 
         def advance(
-            mark: Array, state: State, block: _Block, _: History, best: Best | None
+            mark: Array, state: State, block: Block | None, _: History, best: Point | None
         ) -> _Progress:
-            state, block = self._advance(state, block, size, mark, source, report)
+            state, block = self._advance(state, block, mark, source, report)
             entry, point = self.observe(state, plan.save_iterates)
-            return state, block, entry, best and point and best.or_better(point)
+            return state, block, entry, best and point and best.or_better(point, self.model.layout)
 
         def record(carry: tuple[Array, _Progress, History]) -> tuple[Array, _Progress, History]:
             number, progress, history = carry
@@ -324,14 +252,9 @@ class Machine:
         zero = jnp.zeros((), self.model.dtype)
         entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
         if best is None and self._keeps_best:
-            best = Best(
-                state.x, zero, jnp.zeros(self.model.layout.size, zero.dtype), zero + jnp.inf
-            )
-        block = _Block({}, jnp.int32(size))
-        if not self.stepper.is_exact:
-            block = block._replace(
-                samples=tree.zeros_of(lambda: self._draw_block(state, size).samples)
-            )
+            best = Point.none(state.x, self.model.layout)
+        blocks = Blocks(self.stepper, self.draw, self.step)
+        block = None if self.stepper.is_exact else blocks.used_up(state)
         blank = jax.tree.map(
             lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
         )
@@ -345,46 +268,37 @@ class Machine:
             best,
         )
 
+    def _rival(self, best: Point, last: Point, history: History) -> Point:
+        """A run that oscillates is always beaten by chance. It must end worse than it began."""
+        best, layout = best._replace(tolerance=last.tolerance), self.model.layout
+        strayed = last.violation(layout) > history.violation[0]
+        rose = (history.violation[0] == 0) & (last.objective > history.objective[0])
+        counts = (
+            (not self.stepper.oscillates) | rose | (strayed & (last.objective > best.objective))
+        )
+        return tree.where(counts, best, Point.none(best.x, layout))
+
     def finish(
-        self, state: State, history: History, best: Best | None, source: Any, otherwise: int | Array
+        self,
+        state: State,
+        history: History,
+        best: Point | None,
+        source: Any,
+        otherwise: int | Array,
     ) -> Result:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
+        model, asked, stepper = self.model, self.setup.tolerances, self.stepper
         with jax.default_matmul_precision("highest"):
-            certificate = self.stepper.finish(state._inner, source)
-            certificate = on_all_rows(
-                self.model.in_state(state.model_state), certificate, state._key
+            claim = stepper.finish(state._inner, source)
+            claim = on_all_rows(model.in_state(state.model_state), claim, state._key)
+            if not stepper.is_exact:
+                claim = claim._replace(draws=state.steps if model.expectations else model.num_rows)
+            if best is not None:
+                claim = claim._replace(rival=self._rival(best, claim.point, history))
+            ruling = judge(
+                model, claim, state._verdict, otherwise, asked.optimality, stepper.is_exact
             )
-        if not self.stepper.is_exact:
-            certificate = certificate._replace(
-                draws=state.steps if self.model.expectations else self.model.num_rows
-            )
-        if best is not None:
-            certificate = best.instead_of(
-                certificate, history, self.model.layout, self.stepper.oscillates
-            )
-        running = state._verdict == Status.RUNNING
-        feasible = certificate.is_feasible(self.model.layout)
-        passed, converged = feasible & certificate.stationary, state._verdict == Status.CONVERGED
-        fault = status.blame(
-            certificate.objective,
-            certificate.constraints,
-            self.model.layout.num_eq,
-            jnp.asarray(True),
-        )
-        stuck = state._verdict == Status.INFEASIBLE
-        verdict = status.first_of(
-            ((running | converged) & (fault != Status.RUNNING), fault),
-            (running & (otherwise == Status.INTERRUPTED), otherwise),
-            (running & passed & (not self.stepper.is_exact), Status.CONVERGED),
-            (certificate.inexact & (stuck | (running & certificate.stuck)), Status.STALLED),
-            (running & certificate.unproven & (not self.stepper.is_exact), Status.TOO_LITTLE_DATA),
-            (running & certificate.stuck, Status.INFEASIBLE),
-            (running | (converged & ~feasible), otherwise),
-            (converged & ~passed, Status.STALLED),
-            (~running, state._verdict),
-        )
-        result = assemble(self.model, certificate, verdict, state.steps, state.penalty)
-        asked = self.setup.tolerances
+        result = assemble(model, claim, ruling, state.steps, state.penalty)
         sampling = asked.most_draws, asked.confidence is not None
         return result._replace(
             history=history, state=state, model_state=state.model_state, _sampling=sampling

@@ -1,67 +1,71 @@
-"""Opens checkpoints of format 1, whose default method had other states.
+"""Finds the lasting part of a checkpoint of format 1 or 2, which had only the steps' own fields."""
 
-The step, point, penalty, multipliers, key and history carry over. The rest described the old steps,
-and the new ones measure their own at the first step after a resume.
-"""
+from typing import Any
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
-_INNER = "state._inner."
 # For each kind of state of today, the kinds of format 1 whose runs it now serves.
 SUCCEEDS = {
     "RefinementState": ("ExactState", "NoisyState", "TrainingState"),
     "TrainingState": ("NoisyState", "TrainingState"),
     "SubgradientState": ("SubgradientState",),
 }
+# For each lasting part, the fields that held it, the likeliest first.
+_FIELDS = {
+    "x": ("local.x", "x"),
+    "multipliers": ("local.multipliers", "multipliers", "average_weights"),
+    "penalty": ("local.penalty", "dual.penalty"),
+    "tolerance": ("local.tolerance", "local.feasibility_tolerance", "feasibility_tolerance"),
+    "gradient_limit": ("limits.tolerance",),
+    "suboptimality": ("suboptimality",),
+    "stage": ("sampling.stage",),
+    "start": ("sampling.start", "x"),
+    "average": ("average",),
+    "driver": ("step_size",),
+    "margins": ("margins.offsets",),
+    "rows": ("rows",),
+}
 
 
-def from_format_1(arrays: Arrays, old_kind: str, new_kind: str, blanks: Arrays) -> Arrays:
-    """`blanks` holds zeros under the name of each of today's arrays."""
-    if old_kind == new_kind:
-        return arrays
-    old = {name.removeprefix(_INNER): a for name, a in arrays.items() if name.startswith(_INNER)}
-    new = {name.removeprefix(_INNER): a for name, a in blanks.items() if name.startswith(_INNER)}
-    multipliers = old.get("multipliers", old.get("average_weights"))
+def lasting(arrays: Arrays, version: int) -> Arrays:
+    if version > 2:
+        return {}
+    own = "state._inner."
+    old = {
+        n.removeprefix(own).removeprefix("inner."): a
+        for n, a in arrays.items()
+        if n.startswith(own)
+    }
 
-    def copy_point(source: str, *targets: str) -> None:
-        for target in targets:
-            for name in [name for name in new if name == target or name.startswith(f"{target}.")]:
-                del new[name]
-                if source + name.removeprefix(target) in old:
-                    new[name] = old[source + name.removeprefix(target)]
+    def under(field: str) -> Arrays:
+        return {n.removeprefix(field): a for n, a in old.items() if f"{n}.".startswith(f"{field}.")}
 
-    def copy_rows(rows: np.ndarray | None, *targets: str) -> None:
-        for target in targets:
-            if rows is not None and target in new:
-                new[target][..., : rows.shape[-1]] = rows
-
-    if new_kind == "RefinementState":
-        copy_point("x", "local.x", "sampling.start")
-        copy_rows(multipliers, "local.multipliers")
-        copy_rows(
-            old.get("feasibility_tolerance"), "local.tolerance", "local.feasibility_tolerance"
-        )
-        new["local.penalty"] = _penalty(old)
-        for name in (name for name in old if name.startswith("limits.tolerance")):
-            entries = old[name].reshape(*new["gradient_limit"].shape, -1)
-            new["gradient_limit"] = np.maximum(new["gradient_limit"], entries.max(-1))
-    else:
-        for name in ("x", "previous", "average"):
-            copy_point(name, name)
-        copy_rows(multipliers, "dual.multipliers", "dual.weights", "average_weights")
-        new["dual.penalty"] = _penalty(old)
-        if "driver.caution" in new:
-            new["driver.caution"] = old["step_size.caution"]
-    kept = {name: array for name, array in arrays.items() if not name.startswith(_INNER)}
-    return kept | {_INNER + name: np.asarray(array) for name, array in new.items()}
+    parts = {name: next(filter(None, map(under, fields)), {}) for name, fields in _FIELDS.items()}
+    if "weights.penalty" in old and not parts["penalty"]:
+        parts["penalty"] = {"": _in_user_units(old["weights.penalty"], old.get("weights.scales"))}
+    if "gradient_limit" in old:  # One limit served every entry.
+        parts["gradient_limit"] = {
+            place: (np.ones_like(x).T * old["gradient_limit"].T).T
+            for place, x in parts["x"].items()
+        }
+    if "local.slacks" in old:  # The barrier kept a trace of the multipliers of slack rows.
+        price = old["local.first_scale"][..., None] / old["local.point"].shape[-1]
+        values, slacks = old["local.multipliers"], old["local.slacks"]
+        active = (slacks == 0) | (values * old["local.scales"] ** 2 > slacks * price)
+        parts["multipliers"] = {"": np.where(active, values, 0)}
+    return {
+        f"lasting.{name}{place}": a for name, part in parts.items() for place, a in part.items()
+    }
 
 
-def _penalty(old: Arrays) -> np.ndarray:
-    """In the user's units."""
-    if "dual.penalty" in old:
-        return old["dual.penalty"]
-    penalty = old["weights.penalty"]
-    scales = old.get("weights.scales", np.zeros((*penalty.shape, 0), penalty.dtype))
-    return penalty * (1 / np.where(scales > 0, scales, np.inf)).max(-1, initial=0)
+def fitted(name: str, array: np.ndarray | None, like: Any) -> np.ndarray | None:
+    """Without the rows of a domain, which format 2 kept after the problem's own."""
+    has_rows = array is not None and name in ("multipliers", "tolerance")
+    return np.asarray(array)[..., : like.shape[-1]] if has_rows else array
+
+
+def _in_user_units(penalty: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
+    scales = np.zeros((*penalty.shape, 0), penalty.dtype) if scales is None else scales
+    return np.asarray(penalty * (1 / np.where(scales > 0, scales, np.inf)).max(-1, initial=0))

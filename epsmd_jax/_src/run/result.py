@@ -12,11 +12,10 @@ from jax import Array
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import causes
-from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.judge import Claim, Ruling
 from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
 
 _MOST_NAMED = 5
@@ -175,44 +174,42 @@ class _Printed:
         return text.replace("\n", "")
 
 
-def on_all_rows(model: Model, certificate: Certificate, key: Array) -> Certificate:
+def on_all_rows(model: Model, claim: Claim, key: Array) -> Claim:
     """The figures on the held-out rows too, where the model was fitted without them."""
     if model.num_rows == model.all_rows:
-        return certificate
-    whole = model.on_rows(None)
-    objective, values = whole.evaluate(certificate.x, whole.draw_expectations(key))
-    return certificate._replace(
-        objective=certificate.objective if "objective" in model.expectations else objective,
-        constraints=jnp.where(model.layout.is_eq, certificate.constraints, values),
+        return claim
+    whole, point = model.on_rows(None), claim.point
+    objective, values = whole.evaluate(point.x, whole.draw_expectations(key))
+    point = point._replace(
+        objective=point.objective if "objective" in model.expectations else objective,
+        constraints=jnp.where(model.layout.is_eq, point.constraints, values),
     )
+    return claim._replace(point=point)
 
 
-def assemble(
-    model: Model, certificate: Certificate, verdict: Array, steps: Array, penalty: Array
-) -> Result:
-    layout = model.layout
-    eq_multipliers, ineq_multipliers = layout.unflatten(certificate.multipliers)
-    violated = certificate.violated(layout)
+def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: Array) -> Result:
+    layout, point, verdict = model.layout, ruling.point, ruling.verdict
+    eq_multipliers, ineq_multipliers = layout.unflatten(claim.multipliers)
     return Result(
-        x=certificate.x,
-        objective=certificate.objective,
-        violation=tree.max_abs(layout.clip(certificate.constraints)),
+        x=point.x,
+        objective=point.objective,
+        violation=point.violation(layout),
         eq_multipliers=eq_multipliers,
         ineq_multipliers=ineq_multipliers,
-        stationarity=certificate.stationarity,
-        suboptimality=jnp.asarray(certificate.suboptimality, model.dtype),
+        stationarity=ruling.stationarity,
+        suboptimality=ruling.suboptimality,
         penalty=penalty,
-        draws=jnp.asarray(certificate.draws, jnp.int32),
+        draws=jnp.asarray(claim.draws, jnp.int32),
         steps=steps,
         status=verdict % CULPRIT_UNIT,
         success=(verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
-        feasible=certificate.is_feasible(layout) & (verdict != Status.INVALID_INPUT),
+        feasible=ruling.feasible,
         history=None,
         state=None,
         model_state=model.state,
         _culprit=verdict // CULPRIT_UNIT,
-        _causes=causes.find(model, certificate, verdict % CULPRIT_UNIT == Status.NOT_FINITE),
-        _violated=violated,
+        _causes=causes.find(model, point, verdict % CULPRIT_UNIT == Status.NOT_FINITE),
+        _violated=point.violated(layout),
         _layout=layout,
         _estimates=tuple(model.expectations),
     )

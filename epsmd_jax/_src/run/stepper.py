@@ -16,7 +16,7 @@ from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.judge import Claim
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 StepSize = Scalar | Callable[[Array], Any]
@@ -27,7 +27,11 @@ MOST_FAILURES = 100
 
 @dataclasses.dataclass(frozen=True)
 class Stepper(abc.ABC):
-    """A method bound to a problem. Its state has the attributes `x` and `penalty`."""
+    """A method bound to a problem.
+
+    Its state has the attributes `x` and `penalty`. For checkpoints it has `lasting()`, the parts
+    that every version understands, and `rebuilt(parts)`, which fills a state of zeros from them.
+    """
 
     model: Model
     tolerances: Tolerances
@@ -57,7 +61,7 @@ class Stepper(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def finish(self, state: Any, source: Any, /) -> Certificate:
+    def finish(self, state: Any, source: Any, /) -> Claim:
         """The answer, and what is known about it."""
 
     def source(self, state: Any, key: Array, store: bool) -> Any:
@@ -76,7 +80,7 @@ class Stepper(abc.ABC):
         """Bookkeeping before a step. It changes nothing if repeated, so need not be frozen."""
         return state
 
-    def resume(self, state: Any, afresh: Array) -> Any:
+    def resume(self, state: Any, afresh: Array, key: Array) -> Any:
         """The state from which to go on, on a problem that may have changed. It is `afresh` if the
         run had ended."""
         return state._replace(x=moves.keep_inside(self.model.domain, state.x))

@@ -5,7 +5,6 @@ with the sample.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,12 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.problem.oracles import on_surrogates
+from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import kinks
 from epsmd_jax._src.tracing.smooth_functions import Width
 
 Evaluate = Callable[[PyTree], tuple[Array, Array]]
@@ -36,32 +34,46 @@ class Approximation:
     widths: Of the kinks; `None` leaves them sharp.
     margins: Added to the constraints.
     exact_counts: Whether a `with_surrogate` keeps its exact value.
+    weight: A factor on the objective.
+    caution: As in `Width`.
     """
 
     schedule: Schedule
+    rounding: Rounding
     source: Source
     stage: Array
     rough_stage: Array
     widths: Width | None = None
     margins: Array | None = None
     exact_counts: bool = False
+    weight: Array | None = None
+    caution: Array | None = None
 
     @property
     def true(self) -> "Approximation":
         """The problem itself, on the same sample."""
         return dataclasses.replace(self, widths=None, margins=None, exact_counts=True)
 
+    @property
+    def rough(self) -> "Approximation":
+        """For curvature."""
+        widths = self.widths and self.widths._replace(caution=self.caution)
+        return dataclasses.replace(self, stage=self.rough_stage, widths=widths)
+
     def on(self, sample: Sample) -> Evaluate:
-        def sharp(x: PyTree) -> tuple[Array, Array]:
-            model = self.schedule.model
-            exact = functools.partial(model.evaluate, sample=sample)
-            smooth = model.has_counts and not self.exact_counts
-            objective, values = on_surrogates(exact, x) if smooth else exact(x)
+        model = self.schedule.model
+
+        def evaluate(x: PyTree) -> tuple[Array, Array]:
+            if self.widths is not None:
+                objective, values = self.rounding.soft(x, sample, self.widths)
+            elif model.has_counts and not self.exact_counts:
+                objective, values = self.rounding.sharp(x, sample)
+            else:
+                objective, values = model.evaluate(x, sample)
+            objective = objective if self.weight is None else self.weight * objective
             return objective, values if self.margins is None else values + self.margins
 
-        return (
-            sharp if self.widths is None else lambda x: kinks.smoothed(sharp, x, self.widths).value
-        )
+        return evaluate
 
     def block(self, number: Array | int = 0) -> Sample:
         return self.schedule.sample(self.source, number)
@@ -70,16 +82,12 @@ class Approximation:
         """The mean over blocks of anything that is linear in the problem's functions."""
         return self.mean_and_error(compute)[0]
 
-    def rough_mean(self, compute: Callable[[Evaluate], Output]) -> Output:
-        return self.over_samples(lambda sample: compute(self.on(sample)), self.rough_stage)[0]
-
     def mean_and_error(self, compute: Callable[[Evaluate], Output]) -> tuple[Output, Output | None]:
         """The error is half the difference of the even and odd blocks: one draw of the mean's."""
-        plain = dataclasses.replace(self, widths=self.widths and Width(self.widths.size))
-        return self.over_samples(lambda sample: compute(plain.on(sample)), self.stage)
+        return self.over_samples(lambda sample: compute(self.on(sample)))
 
-    def over_samples(self, compute: Callable[[Sample], Output], stage: Array) -> tuple[Output, Any]:
-        schedule = self.schedule
+    def over_samples(self, compute: Callable[[Sample], Output]) -> tuple[Output, Any]:
+        schedule, stage = self.schedule, self.stage
         if not schedule.blocks:
             return interpreting.as_piece(lambda: compute({})), None
         on_all_rows = stage >= len(schedule.blocks)

@@ -86,6 +86,11 @@ class Schedule:
             source.stored,
         )
 
+    def any_sample(self, count: int) -> Sample:
+        """Shaped like a block, but of another size."""
+        resized, key = dataclasses.replace(self, block=count), jax.random.key(0)
+        return resized.sample(Source(key, self.model.example, None), 0)
+
     def _draw(self, key: Array, number: Array, anchor: PyTree) -> Sample:
         """One block. A draw that gives NaN at `anchor` too is itself at fault, and is left out."""
         model = self.model

@@ -60,7 +60,7 @@ def ones_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.ones_like, tree)
 
 
-def where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+def where(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(
         lambda yes, no: yes if yes is no else jnp.where(condition, yes, no), if_true, if_false
     )

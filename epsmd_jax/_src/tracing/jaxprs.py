@@ -1,17 +1,23 @@
 """Questions about the program that a function traces to."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import walker
 
-SURROGATE = "_with_surrogate"
+SURROGATE, UNROUNDED = "_with_surrogate", "_unrounded"
 # Plain calls, and functions with a derivative rule whose body is still their plain definition.
-_WRITTEN_OUT = ("jit", "remat2", "relu", "relu6")
+_WRITTEN_OUT = ("jit", UNROUNDED, "remat2", "relu", "relu6")
+_ROUGH = re.compile(
+    ".*(max|min|callback|custom_|ffi).*|abs|sign|clamp|[lg][te]|sort|top_k|floor|ceil|round|rem|"
+    "eigh?|svd|sqrt|while|cond"
+)
 _ENTRYWISE = [
     "abs",
     "add",
@@ -37,8 +43,9 @@ _ENTRYWISE = [
 
 
 def name_of(equation: Any) -> str:
-    """The primitive's name, but for the call that `with_surrogate` leaves as its mark."""
-    return SURROGATE if equation.params.get("name") == SURROGATE else equation.primitive.name
+    """The primitive's name, but for the calls that `with_surrogate` and `unrounded` leave."""
+    mark = equation.params.get("name")
+    return mark if mark in (SURROGATE, UNROUNDED) else equation.primitive.name
 
 
 def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:
@@ -57,6 +64,11 @@ def has_forward_mode(names: set[str]) -> bool:
     return not any(
         "custom_vjp" in name or "callback" in name for name in names - {"debug_callback"}
     )
+
+
+def is_smooth(names: set[str]) -> bool:
+    """Whether a function made of these primitives can have no kink and no jump."""
+    return not any(map(_ROUGH.fullmatch, names))
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
@@ -89,13 +101,14 @@ def reached_from(jaxpr: Any, sources: Sequence[Any], through_all: bool = False) 
     return reached
 
 
-def needed_by_outputs(jaxpr: Any) -> set[Any]:
-    """The variables on which the outputs depend, other than through `stop_gradient`."""
-    needed = set(variables(jaxpr.outvars))
-    for equation in reversed(jaxpr.eqns):
-        if equation.primitive.name != "stop_gradient" and needed.intersection(equation.outvars):
-            needed.update(variables(equation.invars))
-    return needed
+def without_dead_code(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """`function(*arguments)`, less the work that its outputs do not need, in loops too."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, constants = walker.opened(traced)
+    bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    live, _ = partial_eval.dce_jaxpr(bare, [True] * len(bare.outvars), instantiate=True)
+    outputs = walker.walk(live, [*constants, *jax.tree.leaves(arguments)], walker.bind)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
 
 def pruned(traced: Any) -> Any:

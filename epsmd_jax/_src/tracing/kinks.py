@@ -1,201 +1,301 @@
 """Finds the kinks in a function's jaxpr, and evaluates it with each one rounded off.
 
-A site is one operation with a kink, on however many numbers. Each has its own width, in the units
-of its own argument.
+A site is one operation with a kink, on however many numbers. Every value is carried twice, true and
+rounded. Counts, indices and truths are made from the true one, so rounding never changes what a
+function means.
 """
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs, walker
+from epsmd_jax._src.tracing import continuity, jaxprs, walker
 from epsmd_jax._src.tracing import smooth_functions as smooth
+from epsmd_jax._src.tracing.continuity import COMPARISONS, is_real
+from epsmd_jax._src.tracing.kink_rules import RULES
+from epsmd_jax._src.tracing.smooth_functions import Width
 
-_ALWAYS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"}
-SUSPECTS = _ALWAYS | {"cummax", "cummin", "sign", "sqrt", "pow", "lt", "le", "gt", "ge"}
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-# A root of one of these may be a norm.
-_SQUARES = ("reduce_sum", "add", "dot_general", "integer_pow", "square")
-_KEEPING_SIGN = (
-    "reduce_sum",
-    "broadcast_in_dim",
-    "reshape",
-    "squeeze",
-    "convert_element_type",
-    "div",
+SUSPECTS = {*RULES, *COMPARISONS, jaxprs.SURROGATE}
+# The functions in these files of JAX are smooth, though their code has branches.
+_SMOOTH_LIBRARY = ("scipy/special.py", "scipy/linalg.py", "ops/special.py")
+_KEEPING_SQUARES = (
+    *continuity.REARRANGING,
+    *("add", "convert_element_type", "cumsum", "div", "mul", "reduce_sum", "select_n"),
 )
+_TURNS_MEASURED = 8
 
 
-class Smoothed(NamedTuple):
-    """A function's value, and for each site how far its argument is from the kink, on average."""
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["distances", "jumps"], meta_fields=["shape"]
+)
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """Attributes:
+    distances: Of each entry from its kink, with a leading axis for each `scan` around it.
+    jumps: If it chooses between two branches, their difference.
+    shape: That of its widths.
+    """
 
-    value: PyTree
-    spreads: Array
+    distances: Array
+    jumps: Array | None
+    shape: tuple[int, ...]
 
 
-def smoothed(
-    function: Callable[[PyTree], PyTree], x: PyTree, widths: smooth.Width | None
-) -> Smoothed:
-    """`function(x)` with its kinks rounded. `widths=None` serves where only structure counts."""
-    traced, structure = jaxprs.flat_trace(function, x)
-    leaves = jax.tree.leaves(x)
-    rounder = _Rounder(traced.jaxpr, traced.jaxpr.invars, widths)
-    outputs = walker.walk(traced, leaves, rounder.evaluate)
-    return Smoothed(
-        jax.tree.unflatten(structure, outputs), rounder.stacked_spreads(leaves[0].dtype)
+class _Value(NamedTuple):
+    hard: Any
+    soft: Any
+    margin: Any = None  # For a comparison, by how much it holds.
+    is_square: bool = False  # Its root may then be a norm.
+    detached_from: Any = None
+
+
+def sites_of(function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[PyTree, list[Site]]:
+    """`function(x)` with sharp kinks, and its sites. A `with_surrogate` gives its smooth value."""
+    rounder = _Rounder(None)
+    return rounder.call(function, x)[0], rounder.sites
+
+
+def rounded(
+    function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width]
+) -> tuple[PyTree, PyTree]:
+    """`function(x)` as `sites_of` gives it, and with its kinks rounded."""
+    return _Rounder(widths).call(function, x)
+
+
+def fitted(array: Array, shape: tuple[int, ...]) -> Array:
+    """The mean over the leading axes that `shape` lacks, and over those of another length."""
+    array = jnp.expand_dims(array, range(len(shape) - array.ndim))
+    extra = array.ndim - len(shape)
+    axes = [i for i, n in enumerate(array.shape) if i < extra or n not in (1, shape[i - extra])]
+    array = jnp.mean(array, axes, keepdims=True) if axes else array
+    return array.reshape(array.shape[extra:])
+
+
+def _as_value(given: Any) -> _Value:
+    return given if isinstance(given, _Value) else _Value(given, given)
+
+
+def _name(equation: Any) -> str:
+    """That of a call or of a function with a derivative rule, if it means something here."""
+    name = jaxprs.name_of(equation)
+    if name == "custom_jvp_call":
+        called = walker.opened(equation.params["call_jaxpr"])[0].debug_info.func_name
+        return "jit" if called in ("relu", "relu6") else name  # Their bodies define them.
+    return "_interp" if equation.params.get("name") == "_interp" else name
+
+
+def _is_from_smooth_library(equation: Any) -> bool:
+    traceback = equation.source_info.traceback
+    frames = traceback.raw_frames()[0] if traceback else ()
+    # JAX reuses a trace, so the frames beyond its start may be another caller's.
+    own = itertools.takewhile(lambda code: not code.co_name.startswith("trace_to_"), frames)
+    return any(code.co_filename.replace("\\", "/").endswith(_SMOOTH_LIBRARY) for code in own)
+
+
+def _has_suspects(equation: Any) -> bool:
+    bodies = core.jaxprs_in_params(equation.params)
+    inner = (one for body in bodies for one in walker.equations(body))
+    return any(_name(one) in SUSPECTS and is_real(one.invars[0]) for one in inner)
+
+
+def _bind(equation: Any, inputs: list[_Value]) -> list[_Value]:
+    hard = soft = walker.bind(equation, [value.hard for value in inputs])
+    if any(v.soft is not v.hard for v in inputs) and not continuity.is_discrete(equation):
+        soft = walker.bind(equation, [value.soft for value in inputs])
+    return [_Value(*pair) for pair in zip(hard, soft, strict=True)]
+
+
+def _margin(equation: Any, inputs: list[_Value]) -> Any:
+    name, margin = equation.primitive.name, inputs[0].margin
+    if name in COMPARISONS:
+        return COMPARISONS[name] * (jnp.asarray(inputs[0].soft) - inputs[1].soft)
+    if margin is None or name == "convert_element_type":
+        return margin
+    if name == "eq":  # As a `cond` under `vmap` picks its branches.
+        branch = equation.invars[1]
+        return (2 * int(branch.val) - 1) * margin if isinstance(branch, core.Literal) else None
+    return walker.bind(equation, [margin])[0] if name in continuity.REARRANGING else None
+
+
+def _is_square(equation: Any, inputs: list[_Value], varies: list[bool]) -> bool:
+    name = equation.primitive.name
+    if name in ("mul", "dot_general") and all(varies):
+        return equation.invars[0].aval.size > 1 or inputs[0].hard is inputs[1].hard
+    return name in ("integer_pow", "square") or (
+        name in _KEEPING_SQUARES and any(value.is_square for value in inputs)
     )
 
 
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
-
-
-def _mean_size(values: Array) -> Array:
-    finite = jnp.isfinite(values)
-    return jnp.sum(jnp.where(finite, jnp.abs(values), 0)) / jnp.maximum(
-        jnp.sum(finite, dtype=values.dtype), 1
-    )
+def _has_kink(equation: Any, inputs: list[_Value], needed: list[bool]) -> bool:
+    name, atoms = _name(equation), equation.invars
+    if name == "pow" and not (isinstance(atoms[1], core.Literal) and atoms[1].val == 0.5):
+        return False
+    if name in ("sqrt", "pow"):
+        return inputs[0].is_square
+    if name in ("eigh", "svd") and (sum(needed) > 1 or not needed[name == "eigh"]):
+        return False  # The values must match the vectors.
+    return name in RULES and atoms[0].aval.size > 0 and all(map(is_real, atoms))
 
 
 class _Rounder:
-    def __init__(self, jaxpr: Any, sources: Sequence[Any], widths: smooth.Width | None) -> None:
-        self._varying = jaxprs.reached_from(jaxpr, sources)
-        self._needed = jaxprs.needed_by_outputs(jaxpr)
-        self._makers = {output: equation for equation in jaxpr.eqns for output in equation.outvars}
-        self._margins: dict[Any, Array] = {}  # For a comparison, by how much it holds.
-        self._widths = widths
-        self._spreads: list[Array] = []
+    """Without widths it rounds nothing, and records the sites."""
 
-    def stacked_spreads(self, dtype: Any) -> Array:
-        return jnp.array([spread.astype(dtype) for spread in self._spreads], dtype)
+    def __init__(self, widths: Sequence[Width] | None) -> None:
+        self.sites: list[Site] = []
+        self._widths, self._number = widths, 0
 
-    def _site(self, distances: Array) -> smooth.Width:
-        """Records a site, and gives its width."""
-        width = smooth.Width(jnp.ones(()))
-        if self._widths is not None:
-            width = self._widths._replace(size=self._widths.size[len(self._spreads)])
-        self._spreads.append(jax.lax.stop_gradient(_mean_size(distances)))
+    def call(self, function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[PyTree, PyTree]:
+        traced, shape = jax.make_jaxpr(function, return_shape=True)(x)
+        structure: Any = jax.tree.structure(shape)
+        leaves = jax.tree.leaves(x)
+        outputs = self._run(traced, leaves, [True] * len(leaves), [True] * structure.num_leaves)
+        return (
+            structure.unflatten(value.hard for value in outputs),
+            structure.unflatten(value.soft for value in outputs),
+        )
+
+    def _site(self, distances: Array, jumps: Array | None = None, rows: bool = False) -> Width:
+        shape = (*distances.shape[:-1], 1) if rows else distances.shape
+        if self._widths is None:
+            self.sites.append(Site(distances, jumps, shape))
+            return Width(jnp.ones(shape, distances.dtype), jnp.ones(shape, distances.dtype))
+        width, self._number = self._widths[self._number], self._number + 1
+        size, slope = (jnp.broadcast_to(fitted(part, shape), shape) for part in width[:2])
+        width = width._replace(size=size, slope=slope)
         return jax.tree.map(lambda number: number.astype(distances.dtype), width)
 
-    def _maker(self, atom: Any) -> Any:
-        """The operation behind a value, past those that keep its sign."""
-        maker = None if isinstance(atom, core.Literal) else self._makers.get(atom)
-        if maker is not None and maker.primitive.name in _KEEPING_SIGN[1:]:
-            return self._maker(maker.invars[0])
-        return maker
+    def _run(
+        self, program: Any, inputs: Sequence[Any], varies: list[bool], wanted: list[bool]
+    ) -> list[_Value]:
+        varying, needed = continuity.varying(program, varies), continuity.needed(program, wanted)
 
-    def _may_be_square(self, atom: Any) -> bool:
-        maker = self._maker(atom)
-        return maker is not None and maker.primitive.name in _SQUARES
-
-    def _is_sum_of_exponentials(self, atom: Any) -> bool:
-        maker = self._maker(atom)
-        inner = maker and maker.primitive.name == "reduce_sum" and self._maker(maker.invars[0])
-        return bool(inner) and inner.primitive.name == "exp"
-
-    def evaluate(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, output = equation.primitive.name, equation.outvars[0] if equation.outvars else None
-        if output not in self._varying or not self._needed.intersection(equation.outvars):
-            return walker.bind(equation, inputs)
-        if name == "scan":
-            return self._scan(equation, inputs)
-        hard, first = list(walker.bind(equation, inputs)), equation.invars[0]
-        margin = None if isinstance(first, core.Literal) else self._margins.get(first)
-        if name in _COMPARISONS and _is_real(first):
-            self._margins[output] = _COMPARISONS[name] * (jnp.asarray(inputs[0]) - inputs[1])
-        elif margin is not None and name in ("broadcast_in_dim", "reshape", "squeeze"):
-            self._margins[output] = walker.bind(equation, [margin])[0]
-        elif margin is not None and name == "select_n" and _is_real(output):
-            margin = margin.astype(hard[0].dtype)
-            hard[0] = smooth.select(margin, inputs[2], inputs[1], hard[0], self._site(margin))
-        elif name in SUSPECTS and all(map(_is_real, equation.invars)) and self._has_kink(equation):
-            hard = self._round(equation, [jnp.asarray(value) for value in inputs], hard)
-        return hard
-
-    def _has_kink(self, equation: Any) -> bool:
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "pow":
-            return (
-                isinstance(inputs[1], core.Literal)
-                and inputs[1].val == 0.5
-                and self._may_be_square(inputs[0])
+        def rule(equation: Any, given: list[Any]) -> list[_Value]:
+            values = list(map(_as_value, given))
+            if _name(equation) == jaxprs.SURROGATE:
+                shape = equation.outvars[0].aval.shape
+                return [_unpacked(tuple(jnp.broadcast_to(part, shape) for part in values[1][:2]))]
+            if equation.primitive.name == "stop_gradient":
+                return [_bind(equation, values)[0]._replace(detached_from=values[0].hard)]
+            if not varying.intersection(equation.outvars):
+                return _bind(equation, values)
+            return self._evaluate(
+                equation,
+                values,
+                continuity.among(varying, equation.invars),
+                continuity.among(needed, equation.outvars),
             )
-        if name == "sqrt":
-            return self._may_be_square(inputs[0])
-        if name == "abs":  # `logsumexp` has one.
-            return not self._is_sum_of_exponentials(inputs[0])
-        return inputs[0].aval.size > 0 and (name != "sort" or len(inputs) == 1)
 
-    def _round(self, equation: Any, inputs: list[Array], hard: list[Array]) -> list[Array]:
-        name, params, first = equation.primitive.name, equation.params, inputs[0]
-        if name == "abs":
-            return [smooth.maximum(first, -first, self._site(first))]
-        if name == "sign":
-            one = jnp.ones_like(first)
-            return [smooth.select(first, one, -one, hard[0], self._site(first))]
-        if name in ("cummax", "cummin"):
-            sign, axis = 1 if name == "cummax" else -1, params["axis"]
-            rows = jnp.moveaxis(sign * first, axis, -1)
-            rows = smooth.running_maximum(rows, self._site(first - hard[0]), params["reverse"])
-            return [sign * jnp.moveaxis(rows, -1, axis)]
-        if name in ("max", "min"):
-            pick = smooth.maximum if name == "max" else smooth.minimum
-            return [pick(first, inputs[1], self._site(first - inputs[1]))]
-        if name == "clamp":
-            raised = smooth.maximum(inputs[1], first, self._site(inputs[1] - first))
-            return [smooth.minimum(raised, inputs[2], self._site(raised - inputs[2]))]
-        if name in ("sqrt", "pow"):
-            return [smooth.root(first, self._site(hard[0]))]
-        if name in ("reduce_max", "reduce_min"):
-            sign, axes = 1 if name == "reduce_max" else -1, params["axes"]
-            rows = jnp.moveaxis(first, axes, range(-len(axes), 0)).reshape(*hard[0].shape, -1)
-            return [sign * smooth.largest(sign * rows, self._site(rows - hard[0][..., None]))]
-        if name in ("sort", "top_k"):
-            axis = params.get("dimension", params.get("axis", -1))
-            rows = jnp.moveaxis(first, axis, -1)
-            rows = smooth.sort(rows, self._site(rows - rows[..., :1]))
-            rows = rows if name == "sort" else rows[..., ::-1][..., : params["k"]]
-            return [jnp.moveaxis(rows, -1, axis), *hard[1:]]
-        return self._round_spectrum(equation, hard)
+        return list(map(_as_value, walker.walk(program, inputs, rule)))
 
-    def _round_spectrum(self, equation: Any, hard: list[Array]) -> list[Array]:
-        """Left alone if the vectors are used too, since the values must then match them."""
-        place = 1 if equation.primitive.name == "eigh" else 0
-        if self._needed.intersection(equation.outvars) != {equation.outvars[place]}:
-            return hard
-        values = hard[place]
-        if place:
-            hard[place] = smooth.spectrum(values, self._site(values - values[..., :1]))
-        else:  # Singular values are the upper half of a spectrum that is symmetric about zero.
-            both = smooth.spectrum(
-                jnp.concatenate([-values, values[..., ::-1]], -1), self._site(values)
-            )
-            hard[place] = both[..., ::-1][..., : values.shape[-1]]
-        return hard
+    def _evaluate(
+        self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
+    ) -> list[_Value]:
+        name, has_margin = _name(equation), inputs[0].margin is not None
+        if name not in _KEEPING_SQUARES and _is_from_smooth_library(equation):
+            return _bind(equation, inputs)
+        if name == "jit" and (called := walker.callee(equation, inputs)):
+            return self._run(*called, varies, needed)
+        bodies = {"scan": self._scan, "cond": self._cond, "remat2": self._checkpoint}
+        if name in bodies and any(needed) and (has_margin or _has_suspects(equation)):
+            return bodies[name](equation, inputs, varies, needed)
+        first, *others = outputs = _bind(equation, inputs)
+        if not is_real(equation.outvars[0]) and not others:
+            return [first._replace(margin=_margin(equation, inputs))]
+        if any(needed) and name == "select_n" and has_margin:
+            first = self._keep([first], [self._select(inputs, first)])[0]
+        elif any(needed) and _has_kink(equation, inputs, needed):
+            given, sharp = ([jnp.asarray(v.soft) for v in part] for part in (inputs, outputs))
+            return self._keep(outputs, RULES[name](equation, given, sharp, self._site))
+        return [first._replace(is_square=_is_square(equation, inputs, varies)), *others]
 
-    def _scan(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        closed, dtype = equation.params["jaxpr"], jnp.result_type(float)
-        if not SUSPECTS & {inner.primitive.name for inner in walker.equations(closed)}:
-            return walker.bind(equation, inputs)
-        widths = self._widths and self._widths._replace(
-            size=self._widths.size[len(self._spreads) :]
+    def _keep(self, outputs: list[_Value], softs: list[Array]) -> list[_Value]:
+        if self._widths is None:
+            return outputs
+        return [value._replace(soft=soft) for value, soft in zip(outputs, softs, strict=True)]
+
+    def _select(self, inputs: list[_Value], chosen: _Value) -> Array:
+        condition, low, high = inputs
+        margin = jnp.broadcast_to(condition.margin, chosen.soft.shape).astype(chosen.soft.dtype)
+        if low.detached_from is high.hard:
+            # A `cond` under `vmap` cuts off the slope of the branch not taken. A blend needs it.
+            return jnp.where(jnp.abs(margin) < self._site(margin).size, high.soft, chosen.soft)
+        width = self._site(margin, jnp.asarray(high.soft - low.soft))
+        return smooth.select(margin, high.soft, low.soft, chosen.soft, width)
+
+    def _cond(
+        self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
+    ) -> list[_Value]:
+        """As under `vmap`, where it runs every branch and then selects."""
+        if equation.effects or equation.params.get("branches_platforms"):
+            return _bind(equation, inputs)
+
+        def every_branch(index: Array, *operands: Array) -> list[Array]:
+            batch = jax.vmap(lambda one: walker.bind(equation, [one, *operands]))(index[None])
+            return [jnp.squeeze(output, 0) for output in batch]
+
+        traced = jax.make_jaxpr(every_branch)(*(value.hard for value in inputs))
+        return self._run(traced, inputs, varies, needed)
+
+    def _pairs(
+        self, body: Any, varies: list[bool], needed: list[bool]
+    ) -> Callable[[list[tuple[Any, ...]]], tuple[list[tuple[Any, ...]], list[Site]]]:
+        """The body on `_packed` values, with its sites. JAX may trace it more than once."""
+        first = self._number
+
+        def run(packed: list[tuple[Any, ...]]) -> tuple[list[tuple[Any, ...]], list[Site]]:
+            outer, self.sites, self._number = self.sites, [], first
+            outputs = self._run(body, list(map(_unpacked, packed)), varies, needed)
+            inner, self.sites = self.sites, outer
+            return list(map(self._packed, outputs)), inner
+
+        return run
+
+    def _packed(self, value: _Value) -> tuple[Any, ...]:
+        return (value.hard,) if self._widths is None else (value.hard, value.soft)
+
+    def _checkpoint(
+        self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
+    ) -> list[_Value]:
+        params = equation.params
+        run = jax.checkpoint(self._pairs(params["jaxpr"], varies, needed), policy=params["policy"])
+        outputs, sites = run([self._packed(v) if v.soft is not v.hard else v[:1] for v in inputs])
+        self.sites += sites
+        return list(map(_unpacked, outputs))
+
+    def _scan(
+        self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
+    ) -> list[_Value]:
+        params, given = equation.params, [v[: 1 + (v.soft is not v.hard)] for v in inputs]
+        fixed, carried, scanned = walker.scan_inputs(equation, given)
+        start, count = [self._packed(_unpacked(parts)) for parts in carried], len(carried)
+        run = self._pairs(
+            params["jaxpr"],
+            continuity.varying_in_scan(equation, varies),
+            [True] * count + needed[count:],
         )
-        varying = [not isinstance(v, core.Literal) and v in self._varying for v in equation.invars]
-        fixed, carried, scanned = walker.scan_inputs(equation, varying)
-        varying = [*fixed, *(True for _ in carried), *scanned]
 
-        def body(leaves: list[Array]) -> tuple[list[Array], Array]:
-            traced, _ = jaxprs.flat_trace(core.jaxpr_as_fun(closed), *leaves)
-            sources = list(filter(_is_real, itertools.compress(traced.jaxpr.invars, varying)))
-            rounder = _Rounder(traced.jaxpr, sources, widths)
-            return walker.walk(traced, leaves, rounder.evaluate), rounder.stacked_spreads(dtype)
+        def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
+            outputs, _ = run([*fixed, *carry, *rows])
+            return outputs[:count], (outputs[count:], carry if self._widths is None else None)
 
-        outputs, spreads = walker.rescan(equation, inputs, body)
-        self._spreads.extend(jnp.mean(spreads, axis=0))
-        return outputs
+        end, (stacked, carries) = jax.lax.scan(
+            turn, start, scanned, params["length"], params["reverse"]
+        )
+        if carries is not None and params["length"]:  # A few turns will do, in far less memory.
+            turns = np.unique(np.linspace(0, params["length"] - 1, _TURNS_MEASURED, dtype=np.int32))
+            some = jax.tree.map(lambda rows: jnp.asarray(rows)[turns], [*carries, *scanned])
+            self.sites += jax.vmap(lambda own: run([*fixed, *own])[1], axis_size=turns.size)(some)
+        return list(map(_unpacked, [*end, *stacked]))
+
+
+def _unpacked(parts: tuple[Any, ...]) -> _Value:
+    return _Value(parts[0], parts[-1])

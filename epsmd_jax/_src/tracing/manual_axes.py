@@ -65,7 +65,14 @@ def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[An
             inputs[0], [functools.partial(replay, b) for b in params["branches"]], *inputs[1:]
         )
     if name == "scan":
-        return walker.rescan(equation, inputs, lambda own: (replay(params["jaxpr"], *own), ()))[0]
+        fixed, start, scanned = walker.scan_inputs(equation, inputs)
+
+        def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = replay(params["jaxpr"], *fixed, *carry, *rows)
+            return outputs[: len(start)], outputs[len(start) :]
+
+        end, stacked = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"])
+        return [*end, *stacked]
     called = walker.callee(equation, inputs)
     # A rule around an empty body is the one that gives the answer its derivative.
     if called and (called[0].eqns or name != "custom_jvp_call"):

@@ -13,18 +13,23 @@ from jax import Array
 from epsmd_jax._src.support import tree
 
 _BISECTIONS = 70
+_FARTHEST = 1e9  # In widths. Beyond it no rounding shows, and a square could overflow.
 
 
 class Width(NamedTuple):
     """Attributes:
-    size: How far the rounding reaches.
+    size: How far the rounding reaches. At zero the kink is sharp.
+    slope: For a choice between branches: how fast they part, as its margin grows.
     caution: If given, the curvature is a primal-dual method's, whose dual is the slope at this
         many times the size (Chan, Golub and Mulet, 1999). Newton's step then does not overshoot a
         kink that has just been sharpened. Values and slopes do not change.
+    keeps_value: If true, only the derivatives are rounded.
     """
 
     size: Array
+    slope: Array
     caution: Array | None = None
+    keeps_value: Array | None = None
 
 
 def _stiffening(argument: Array, square: Array, weight: Array, width: Width) -> Array | float:
@@ -36,13 +41,23 @@ def _stiffening(argument: Array, square: Array, weight: Array, width: Width) -> 
     return fixed(weight * added / (1 + square)) * (argument - fixed(argument)) ** 2 * width.size / 2
 
 
+def _unless_kept(change: Array, width: Width) -> Array:
+    if width.keeps_value is None:
+        return change
+    return change - width.keeps_value * jax.lax.stop_gradient(change)
+
+
+def fillet(margin: Array, width: Width) -> Array:
+    """What rounding adds to `max(margin, 0)`: `(√(margin² + width²) − |margin|)/2`."""
+    distance = jnp.where(margin > 0, margin, -margin)
+    near = distance < _FARTHEST * width.size
+    distance = jnp.where(near, distance, 0) / tree.nonzero(width.size)
+    added = _unless_kept(width.size / (2 * (jnp.sqrt(1 + distance**2) + distance)), width)
+    return jnp.where(near, added + _stiffening(distance, distance**2, distance**2 / 2, width), 0)
+
+
 def maximum(a: Array, b: Array, width: Width) -> Array:
-    """`(a + b + √((a − b)² + width²))/2`, in a form that loses no digits."""
-    finite = jnp.isfinite(a - b)
-    distance = jnp.where(finite, jnp.where(a > b, a - b, b - a), 0) / width.size
-    rounding = width.size / (2 * (jnp.sqrt(1 + distance**2) + distance))
-    rounding += _stiffening(distance, distance**2, distance**2 / 2, width)
-    return jnp.where((a > b) | (a != a), a, b) + jnp.where(finite, rounding, 0)
+    return jnp.where((a > b) | (a != a), a, b) + fillet(a - b, width)
 
 
 def minimum(a: Array, b: Array, width: Width) -> Array:
@@ -51,22 +66,29 @@ def minimum(a: Array, b: Array, width: Width) -> Array:
 
 def root(square: Array, width: Width) -> Array:
     """Rounds the tip of a norm."""
-    ratio = square / width.size**2
-    rounded = jnp.sqrt(square + width.size**2) + _stiffening(
-        ratio, ratio, jnp.asarray(0.25, ratio.dtype), width
-    )
+    total, near = square + width.size**2, square < _FARTHEST * width.size**2
+    rounded = jnp.where(total == 0, 0, jnp.sqrt(tree.nonzero(total)))
+    ratio = jnp.where(near, square, 0) / tree.nonzero(width.size**2)
+    rounded += _stiffening(ratio, ratio, near.astype(ratio.dtype) / 4, width)
+    if width.keeps_value is not None:
+        rounded -= width.keeps_value * jax.lax.stop_gradient(rounded - jnp.sqrt(square))
     return jnp.where(square < 0, jnp.nan, rounded)
 
 
 def select(margin: Array, if_positive: Array, otherwise: Array, hard: Array, width: Width) -> Array:
-    """A blend of the branches that stays convex where they meet in a convex kink."""
-    usable = jnp.isfinite(margin) & jnp.isfinite(if_positive - otherwise)
-    ratio = jnp.where(usable, margin, 0) / width.size
-    weight = (1 + ratio / (1 + jnp.sqrt(1 + ratio**2))) / 2
-    high, low = jnp.where(usable, if_positive, 0), jnp.where(usable, otherwise, 0)
-    blend = weight * high + (1 - weight) * low
-    blend += _stiffening(ratio, ratio**2, ratio * (high - low) / (2 * width.size), width)
-    return jnp.where(usable, blend, hard)
+    """A choice of branches is a ramp of the width's `slope`, and a remainder that may jump.
+
+    The ramp is rounded as a maximum is. The remainder is blended, within the width alone, so that a
+    branch that is not taken has no say beyond it.
+    """
+    jump = if_positive - otherwise
+    inside = (jnp.abs(margin) < width.size) & jnp.isfinite(jump)
+    near = jnp.where(inside, margin, 0)
+    depth = (1 - jnp.where(near > 0, near, -near) / tree.nonzero(width.size)) / 2
+    share = depth**3 * (10 - 15 * depth + 6 * depth**2)
+    remainder = jnp.where(inside, jump, 0) - width.slope * near
+    blend = jnp.where(near > 0, if_positive - share * remainder, otherwise + share * remainder)
+    return jnp.where(inside, blend, hard) + width.slope * fillet(margin, width)
 
 
 def largest(values: Array, width: Width) -> Array:
@@ -121,7 +143,8 @@ def spectrum(ascending: Array, width: Width) -> Array:
     if size == 1:
         return ascending
     if ascending.ndim > 1:
-        return jax.vmap(spectrum, (0, None))(ascending, width)
+        return jax.vmap(spectrum, (0, Width(0, 0)))(ascending, width)  # type: ignore[arg-type]
+    width = width._replace(size=width.size[0], keeps_value=None)
     counts = jnp.arange(1, size, dtype=ascending.dtype)
 
     def sums(levels: Array, values: Array) -> Array:

@@ -3,10 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 from jax.extend import core
-
-from epsmd_jax._src.support.tree import PyTree
 
 # From an equation and the values of its inputs to those of its outputs.
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
@@ -86,18 +83,3 @@ def scan_inputs(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any],
     end = unstacked(equation.invars, body.invars)
     fixed = end - unstacked(equation.outvars, body.outvars)
     return inputs[:fixed], inputs[fixed:end], inputs[end:]
-
-
-def rescan(
-    equation: Any, inputs: list[Any], body: Callable[[list[Any]], tuple[list[Any], PyTree]]
-) -> tuple[list[Any], PyTree]:
-    """The scan with another body, which gives the old one's outputs and some more to stack."""
-    fixed, start, scanned = scan_inputs(equation, inputs)
-
-    def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
-        outputs, more = body([*fixed, *carry, *rows])
-        return outputs[: len(start)], (outputs[len(start) :], more)
-
-    params = equation.params
-    end, (stacked, more) = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"])
-    return [*end, *stacked], more

@@ -10,7 +10,7 @@ from jax import Array
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_number, when_any
-from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.point import Point
 
 _STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
 
@@ -35,7 +35,7 @@ class Causes(NamedTuple):
         return said
 
 
-def find(model: Model, found: Certificate, not_finite: Array) -> Causes:
+def find(model: Model, found: Point, not_finite: Array) -> Causes:
     data = {
         f"args{jax.tree_util.keystr(path)}": leaf
         for path, leaf in jax.tree.leaves_with_path(model.args)

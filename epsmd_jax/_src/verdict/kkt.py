@@ -1,6 +1,6 @@
-"""The stopping test: feasibility and stationarity, with tolerances that ignore units."""
+"""Feasibility and stationarity, with tolerances that ignore units."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jax import Array
 from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.domains.moves import mirrored
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
-from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
@@ -20,48 +19,6 @@ class Rows(NamedTuple):
     units: Array
     rounding: Array
     tolerance: Array
-
-
-class Limits(NamedTuple):
-    """The residual `(x − Π(x − t·∇L))/t`, with `t = metric`, must stay within `tolerance`."""
-
-    metric: PyTree
-    tolerance: PyTree
-
-
-class Certificate(NamedTuple):
-    """What is known about a final point."""
-
-    x: PyTree
-    objective: Array
-    constraints: Array
-    multipliers: Array
-    stationarity: Array
-    feasibility_tolerance: Array
-    stationary: Array
-    stuck: Array | bool = False  # No step nearby lowers the violation.
-    suboptimality: Array | float = float("inf")
-    draws: Array | int = 0
-    inexact: Array | bool = False  # The rows are nearly met, as closely as the model allows.
-    unproven: Array | bool = False  # The data cannot show the confidence asked for.
-
-    def at(self, x: PyTree, objective: Array, constraints: Array) -> Self:
-        """For another point, of whose optimality nothing is known."""
-        unknown = jnp.full_like(objective, jnp.inf)
-        return self._replace(
-            x=x,
-            objective=objective,
-            constraints=constraints,
-            stationarity=unknown,
-            stationary=jnp.asarray(False),
-            suboptimality=unknown,
-        )
-
-    def is_feasible(self, layout: Layout) -> Array:
-        return ~(jnp.any(self.violated(layout)) | self.unproven)
-
-    def violated(self, layout: Layout) -> Array:
-        return ~(jnp.abs(layout.clip(self.constraints)) <= self.feasibility_tolerance)
 
 
 def precision(like: PyTree) -> float:
@@ -98,43 +55,37 @@ def probe_curvature(hessian: TreeOperator, domain: Domain, x: PyTree, sizes: PyT
     return Curvature(*(jax.tree.map(jnp.abs, hessian(move)) for move in moves))
 
 
-def stationarity_limits(
-    domain: Domain,
+def gradient_limit(
     sizes: PyTree,
     gradient: PyTree,
     curvature: Curvature,
     relative: float,
-    requested: Scalar | None,
-) -> Limits:
+) -> PyTree:
     """Each entry's tolerance is `relative` to its own gradient and curvature, above rounding."""
     own = jax.tree.map(lambda g, h: jnp.abs(g) + h, gradient, curvature.over_x)
-    stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
     largest = tree.max_abs(tree.mul(own, sizes))
-    force = jnp.maximum(largest, relative * stiffness)
-    metric = domain._admissible(
-        tree.scale(1 / jnp.where(force > 0, force, 1), tree.mul(sizes, sizes))
-    )
-    if requested is not None:
-        return Limits(metric, jax.tree.map(lambda leaf: jnp.full_like(leaf, requested), sizes))
     steepest = tree.max_abs(tree.mul(gradient, sizes))
     floor = 16 * tree.eps(sizes) * largest + 1e-2 * relative * steepest
 
     def tolerance(own: Array, over_sizes: Array, size: Array) -> Array:
         return relative * own + relative**1.5 * over_sizes + floor / size
 
-    return Limits(metric, jax.tree.map(tolerance, own, curvature.over_sizes, sizes))
+    return jax.tree.map(tolerance, own, curvature.over_sizes, sizes)
 
 
-def stationarity(
-    domain: Domain, x: PyTree, lagrangian_gradient: PyTree, limits: Limits
-) -> tuple[Array, Array]:
-    """The largest entry of the part of `∇L` that X lets through, and whether all are in limits."""
-    residual = unblocked(domain, x, lagrangian_gradient, limits.metric)
-    within = jax.tree.map(lambda r, limit: jnp.abs(r) <= limit, residual, limits.tolerance)
-    return tree.max_abs(residual), tree.every(within)
+def is_stationary(
+    domain: Domain, x: PyTree, gradient: PyTree, sizes: PyTree, limit: PyTree, asked: Scalar | None
+) -> Array:
+    """Whether the part of `∇L` that X lets through is within the `limit`, or what was `asked`."""
+    if asked is not None:
+        return stationarity(domain, x, gradient) <= asked
+    if not isinstance(domain, Reals):
+        slopes = jax.tree.map(lambda g, most: tree.nonzero(jnp.abs(g) + most), gradient, limit)
+        gradient = unblocked(domain, x, gradient, domain._admissible(tree.div(sizes, slopes)))
+    return tree.every(jax.tree.map(lambda g, most: jnp.abs(g) <= most, gradient, limit))
 
 
-def stationarity_at(domain: Domain, x: PyTree, lagrangian_gradient: PyTree) -> Array:
+def stationarity(domain: Domain, x: PyTree, lagrangian_gradient: PyTree) -> Array:
     """The largest entry of the part of `∇L` that X lets through, over a long move."""
     if isinstance(domain, Reals):
         return tree.max_abs(lagrangian_gradient)

@@ -49,7 +49,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled: steps no longer gain, but the point did not pass the test. If the problem loses "
-        "digits, use float64 or loosen `optimality_tol`. A jump, or a kink inside `cond`, "
+        "digits, use float64 or loosen `optimality_tol`. A jump, or a kink inside "
         "`while_loop` or a custom derivative, ends so too."
     ),
     Status.INVALID_INPUT: (
@@ -69,7 +69,7 @@ CULPRIT_UNIT = 16
 CULPRITS = ("", "`objective`", "`eq`", "`ineq`", "The gradient of `objective`, `eq` or `ineq`")
 
 
-def first_of(*cases: tuple[Array, int | Array]) -> Array:
+def first_of(*cases: tuple[Array | bool, int | Array]) -> Array:
     """The verdict of the first case that applies, or `RUNNING`."""
     verdict = jnp.int32(Status.RUNNING)
     for applies, code in reversed(cases):

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import padding, without_padding
+from epsmd_jax._src.linear.algebra import Slopes, padding, without_padding
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
-from epsmd_jax._src.methods.barrier.state import InteriorState
+from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
@@ -28,7 +28,7 @@ _SHIFT_DECAY = 8.0
 _MOST_ATTEMPTS = 40
 _ROUNDINGS = 4.0
 _KICK = 1e-3
-_LARGEST_UNREFINED = 24
+_LEASH = 1e-5
 
 
 def negligible_shift(like: Array) -> float:
@@ -51,32 +51,43 @@ class Direction(NamedTuple):
     slope: Array  # Of the objective and the barrier, along the move.
     bend: Array  # The model's curvature along it.
     residual: Array  # The scaled violation that the linearisation leaves.
-    kick: Array  # The force that was added to leave a saddle.
+    tilt: Array  # The force that was added to the objective's: the leash, and any kick.
+    kicking: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class NewtonSystem:
     here: LocalModel
-    state: InteriorState
+    state: BarrierState
     has_kinks: bool
 
     @functools.cached_property
     def gaps(self) -> Array:
-        return self.here.geometry.gaps(self.here.point, self.state.slacks)
+        return self.here.geometry.gaps(self.here.point, self.state.iterate.slacks)
 
     @functools.cached_property
     def duals(self) -> Array:
-        return self.here.geometry.duals(self.state.bound_duals, self.state.multipliers)
+        return self.here.geometry.duals(
+            self.state.iterate.bound_duals, self.state.iterate.multipliers
+        )
 
     @functools.cached_property
     def residual(self) -> Array:
         return self.here.geometry.residual(
-            self.here.slopes.values, self.state.slacks, self.state.scales
+            self.here.slopes.values, self.state.iterate.slacks, self.state.units.scales
         )
 
     @functools.cached_property
     def violation(self) -> Array:
         return tree.norm(self.residual, 1.0)
+
+    @functools.cached_property
+    def leash(self) -> Array:
+        """A faint pull towards each lone bound, or the barrier would push an entry that nothing
+        else holds to infinity (Wächter and Biegler, 2006, section 3.7)."""
+        geometry, state = self.here.geometry, self.state
+        sides = geometry.on_entries(geometry.exists.astype(self.gaps.dtype), signed=True)
+        return _LEASH * state.barrier.weight * sides / state.units.sizes
 
     @functools.cached_property
     def metric(self) -> Array:
@@ -85,20 +96,23 @@ class NewtonSystem:
     @functools.cached_property
     def _elastic(self) -> Array:
         state = self.state
-        softness = state.elasticity * self.violation / state.strength
-        return jnp.where(self.here.geometry.is_elastic, softness * state.scales**2, 0)
+        softness = state.trust.elasticity * self.violation / state.strength
+        return jnp.where(self.here.geometry.is_elastic, softness * state.units.scales**2, 0)
 
     @functools.cached_property
     def _inverse_duals(self) -> Array:
-        return jnp.where(self.here.geometry.is_eq, 0, 1 / self.state.multipliers)
+        return jnp.where(self.here.geometry.is_eq, 0, 1 / self.state.iterate.multipliers)
 
     @functools.cached_property
     def _padding(self) -> Array:
-        return padding(self.gaps) * self.state.scales**2 / self.here.stiffness
+        """Along a chain each row may carry the whole objective's force, and not a share of it."""
+        here, scales = self.here, self.state.units.scales
+        carried = jnp.abs(self.state.iterate.multipliers) * scales
+        return padding(scales) * scales**2 / jnp.clip(carried, here.stiffness, here.scale)
 
     @functools.cached_property
     def _softness(self) -> Array:
-        return self._elastic + self.state.slacks * self._inverse_duals + self._padding
+        return self._elastic + self.state.iterate.slacks * self._inverse_duals + self._padding
 
     @functools.cached_property
     def factorisation(self) -> _Attempt:
@@ -109,7 +123,9 @@ class NewtonSystem:
         walls += _ROUNDINGS * eps * here.curvature
         overflowed = ~(tree.total(walls + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
-        resumed = jnp.where(state.last_shift > 0, state.last_shift / _SHIFT_DECAY, _FIRST_SHIFT)
+        resumed = jnp.where(
+            state.trust.last_shift > 0, state.trust.last_shift / _SHIFT_DECAY, _FIRST_SHIFT
+        )
 
         def factor(shift: Array) -> tuple[Any, Array]:
             return here.algebra.factor(
@@ -122,7 +138,7 @@ class NewtonSystem:
             shift = jnp.where(done, last.shift, jnp.maximum(_SHIFT_GROWTH * last.shift, resumed))
             return _Attempt(factors, shift, last.failures + ~done, done)
 
-        shift = jnp.maximum(state.damping, eps)
+        shift = jnp.maximum(state.trust.damping, eps)
         blank = tree.zeros_of(lambda: factor(shift)[0])
         return until_all_done(attempt, _Attempt(blank, shift, jnp.int32(0), jnp.asarray(False)))
 
@@ -139,37 +155,48 @@ class NewtonSystem:
         solver = functools.partial(
             here.algebra.solve, self.factorisation.factors, here.slopes.jacobian, self._softness
         )
-        # In a small problem in float64 the next step mends what the padding spoils, at no cost.
-        if not b.size or (
-            a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks
-        ):
+        if not b.size:
             return solver(a, b)
         # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
         removed = (1 - tree.eps(a) ** 0.5) * self._padding
-        return without_padding(solver, removed, here.rounding + tree.eps(a) * self.state.scales)(
-            a, b
-        )
+        return without_padding(
+            solver, removed, here.rounding + tree.eps(a) * self.state.units.scales
+        )(a, b)
+
+    def noise_gain(self, error: Slopes | None) -> Array:
+        """The gain that the sampling error of the derivatives would show by itself."""
+        if error is None:
+            return jnp.zeros_like(self.violation)
+        here, multipliers = self.here, self.state.iterate.multipliers
+        a = -error.gradient - here.algebra.transpose(error.jacobian, multipliers)
+        move, multiplier_moves = self.solve(a, -error.values)
+        return jnp.abs(tree.vdot(a, move) - tree.vdot(multiplier_moves, here.apply(move))) / 2
 
     def slack_moves(self, multiplier_moves: Array) -> Array:
-        return -self.state.slacks * self._inverse_duals * multiplier_moves
+        return -self.state.iterate.slacks * self._inverse_duals * multiplier_moves
 
     def direction(self, kicking: Array, seed: Array) -> Direction:
         """If `kicking`, a small irregular force moves the point off a saddle (Jin et al., 2017)."""
         here, state, geometry = self.here, self.state, self.here.geometry
-        pushes = jnp.where(geometry.exists, state.barrier / self.gaps, 0)
+        pushes = jnp.where(geometry.exists, state.barrier.weight / self.gaps, 0)
         kick = jnp.where(kicking, _KICK * self.factorisation.shift, 0) * self.metric * here.sizes
         kick *= tree.scatter(kick, seed)
-        gradient = here.slopes.gradient + kick
-        a = geometry.on_entries(pushes, signed=True) - gradient - here.transpose(state.multipliers)
-        centring = state.barrier * self._inverse_duals
-        b = self._elastic * state.multipliers - here.slopes.values - centring
+        tilt = kick + self.leash
+        gradient = here.slopes.gradient + tilt
+        a = (
+            geometry.on_entries(pushes, signed=True)
+            - gradient
+            - here.transpose(state.iterate.multipliers)
+        )
+        centring = state.barrier.weight * self._inverse_duals
+        b = self._elastic * state.iterate.multipliers - here.slopes.values - centring
         move, multiplier_moves = self.solve(a, b)
 
         move = jnp.where(geometry.pinned, 0, move)
-        slack_moves = centring - state.slacks + self.slack_moves(multiplier_moves)
+        slack_moves = centring - state.iterate.slacks + self.slack_moves(multiplier_moves)
         gap_moves, change = geometry.changes(move, slack_moves), here.apply(move)
         dual_moves = pushes - self.duals * (1 + gap_moves / self.gaps)
-        row_bends = state.multipliers * slack_moves**2 / tree.nonzero(state.slacks)
+        row_bends = state.iterate.multipliers * slack_moves**2 / tree.nonzero(state.iterate.slacks)
         return Direction(
             move,
             gap_moves,
@@ -178,7 +205,8 @@ class NewtonSystem:
             slope=tree.total(jnp.concatenate([gradient * move, -pushes * gap_moves])),
             bend=tree.total(jnp.concatenate([a * move, row_bends - multiplier_moves * change])),
             residual=geometry.residual(
-                here.slopes.values + change, state.slacks + slack_moves, state.scales
+                here.slopes.values + change, state.iterate.slacks + slack_moves, state.units.scales
             ),
-            kick=kick,
+            tilt=tilt,
+            kicking=kicking,
         )

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
-from epsmd_jax._src.methods.barrier.stopping import Outlook
+from epsmd_jax._src.methods.barrier.local_model import LocalModel
+from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
+from epsmd_jax._src.methods.barrier.state import Barrier, Trust, Units
 from epsmd_jax._src.methods.barrier.strength import dominance, share_left
 from epsmd_jax._src.support import tree
 
@@ -19,35 +21,54 @@ _LEAST_RAISED = 0.01
 _DAMPING_FALL = 10.0
 _LEAST_DAMPING = 1e-6
 _ELASTIC_FALL = 0.1
+_LONG_STEP = 0.03
+_REFUSED_SHARE = 0.05
 
 
-def next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
+def next_trust(search: LineSearch, trial: Trial) -> Trust:
+    system, direction, last = search.system, search.direction, search.system.state.trust
+    # A direction that does not descend is refused at its first trial.
+    taken = jnp.where(trial.accepted, trial.share, jnp.minimum(trial.share, _REFUSED_SHARE))
+    share, attempt = taken * search.longest, system.factorisation
+    length, quiet = jnp.where(trial.accepted, share * search.length, 0), search.outlook.within_noise
+    return Trust(
+        elasticity=_next_elasticity(system, direction, jnp.where(quiet, 1, share)),
+        damping=jnp.where(quiet, 0, _next_damping(system, direction, share / search.inside)),
+        last_shift=jnp.where(attempt.failures > 0, attempt.shift, last.last_shift),
+        length=length,
+        kicks=jnp.where(length > _LONG_STEP, 0, last.kicks + direction.kicking),
+    )
+
+
+def _next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
     """Vanishes quickly while steps are long, and returns when the linearised rows mislead."""
     here, state = system.here, system.state
-    dominant = state.strength >= dominance(share) * jnp.maximum(here.force, state.first_scale)
-    fallen = _ELASTIC_FALL * state.elasticity * jnp.minimum(1, 10 * system.violation)
-    raised = jnp.clip(_ELASTIC_RISE * state.elasticity, _LEAST_RAISED, 1)
+    dominant = state.strength >= dominance(share) * jnp.maximum(here.force, state.units.first_scale)
+    fallen = _ELASTIC_FALL * state.trust.elasticity * jnp.minimum(1, 10 * system.violation)
+    raised = jnp.clip(_ELASTIC_RISE * state.trust.elasticity, _LEAST_RAISED, 1)
     elasticity = jnp.where(share < _SHORT_SHARE, raised, fallen)
     return jnp.where(dominant & (share_left(system, direction) > 0.5), 1, elasticity)
 
 
-def next_scales(scales: Array, units: Array) -> Array:
-    """Follows the rows' units once they have drifted, so that the merit seldom changes."""
-    drifted = (units > _DRIFT * scales) | (_DRIFT * units < scales)
-    return tree.nonzero(jnp.where(drifted & (units > 0), units, scales))
+def next_units(units: Units, here: LocalModel, in_user_units: Array | bool) -> Units:
+    """The scales follow the rows' units once those have drifted, so the merit seldom changes."""
+    drifted = (here.units > _DRIFT * units.scales) | (_DRIFT * here.units < units.scales)
+    own = tree.nonzero(jnp.where(drifted & (here.units > 0), here.units, units.scales))
+    shared = tree.max_abs(units.scales[: here.geometry.num_rows])
+    return units._replace(scales=jnp.where(in_user_units & here.geometry.is_elastic, shared, own))
 
 
-def next_barrier(
-    system: NewtonSystem, outlook: Outlook, least: Array, inside: Array
-) -> tuple[Array, Array]:
+def next_barrier(search: LineSearch, is_final: Array | bool) -> Barrier:
     """μ, and the count of its turns between falling and rising, which is odd while it falls.
 
     It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It
     rises if the bounds cut short a step that had far more to gain, as when the penalty has risen.
     Each reversal makes both gentler, so that they cannot cycle.
     """
+    system, outlook, inside = search.system, search.outlook, search.inside
     here, state, count = system.here, system.state, system.here.geometry.count
-    total, reversals = count * state.barrier, (state.turns // 2).astype(least.dtype)
+    least = jnp.where(is_final, 1e-3, 0.5).astype(inside.dtype) * outlook.target
+    total, reversals = count * state.barrier.weight, (state.barrier.turns // 2).astype(least.dtype)
     reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * outlook.gap)
     factor = jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
     fallen = jnp.minimum(
@@ -57,13 +78,13 @@ def next_barrier(
     raised = jnp.maximum(total, _JAMMED_BARRIER * 0.5**reversals * at_stake)
     centred = outlook.within_noise | (outlook.gain <= _CENTRED * jnp.maximum(outlook.gap, total))
     moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
-    turning = jnp.where(state.turns % 2 == 1, moved > total, moved < total)
-    return jnp.maximum(moved, least) / count, state.turns + turning
+    turning = jnp.where(state.barrier.turns % 2 == 1, moved > total, moved < total)
+    return Barrier(jnp.maximum(moved, least) / count, state.barrier.turns + turning)
 
 
-def next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:
+def _next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:
     """The shift that would have cut the step to the `share` taken (Levenberg and Marquardt)."""
     bend = jnp.abs(direction.bend) / tree.nonzero(tree.vdot(system.metric, direction.move**2))
     raised = system.factorisation.shift + jnp.minimum(bend, 1) * (0.5 / share - 1)
-    fallen = system.state.damping / jnp.where(share == 1, _DAMPING_FALL, 2)
+    fallen = system.state.trust.damping / jnp.where(share == 1, _DAMPING_FALL, 2)
     return jnp.where(share < 0.25, raised, jnp.where(fallen < _LEAST_DAMPING, 0, fallen))

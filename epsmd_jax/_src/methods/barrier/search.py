@@ -11,6 +11,7 @@ from jax import Array
 from epsmd_jax._src.kernels import penalty_value
 from epsmd_jax._src.linear.algebra import Functions
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
+from epsmd_jax._src.methods.barrier.state import Iterate
 from epsmd_jax._src.methods.barrier.stopping import Outlook
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import tree
@@ -23,6 +24,8 @@ _MOST_TRIALS = 20
 # Far from the feasible set the merit may have no minimum, so the violation may not run away.
 _FAR = 1.0
 _MOST_STRAYING = 2.0
+# A multiplier stays within this factor of the barrier's own, μ over the gap.
+_DUAL_SPREAD = 1e8
 
 
 class _Measured(NamedTuple):
@@ -60,7 +63,7 @@ class Trial(NamedTuple):
 
 def _kept_share(system: NewtonSystem) -> Array:
     """Gaps may close faster as the barrier vanishes, or the last steps would be slow."""
-    relative = system.here.geometry.count * system.state.barrier / system.here.force
+    relative = system.here.geometry.count * system.state.barrier.weight / system.here.force
     return jnp.clip(relative, tree.eps(relative) ** 0.5, _KEPT_GAP)
 
 
@@ -100,7 +103,7 @@ class LineSearch:
 
     def run(self, evaluate: Functions) -> Trial:
         """The step that ends a run is never shortened, and lands on the active bounds if it can."""
-        here, slacks = self.system.here, self.system.state.slacks
+        here, slacks = self.system.here, self.system.state.iterate.slacks
         zero, no = jnp.zeros_like(self.length), jnp.asarray(False)
         start = Trial(
             point=here.point,
@@ -116,6 +119,27 @@ class LineSearch:
         )
         return until_all_done(functools.partial(self._attempt, evaluate), start)
 
+    def fell(self, trial: Trial) -> Array:
+        return trial.accepted & (trial.decrease > self.outlook.cancellation)
+
+    def iterate_at(self, trial: Trial) -> Iterate:
+        """The multipliers take a step of their own, even if the point's was refused."""
+        system, direction, last = self.system, self.direction, self.system.state.iterate
+        geometry, reached = system.here.geometry, (trial.point, trial.slacks)
+        point, slacks = tree.where(trial.accepted, reached, (system.here.point, last.slacks))
+        central = system.state.barrier.weight / geometry.gaps(point, slacks)
+        duals = system.duals + self.dual_share * direction.dual_moves
+        near = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
+        duals = jnp.where(geometry.exists, jnp.where(self.outlook.converged, duals, near), 0)
+        bound_duals, multipliers = geometry.split(duals)
+        free = last.multipliers + self.dual_share * direction.multiplier_moves
+        bound_duals, multipliers = tree.where(
+            jnp.isfinite(self.outlook.gain),
+            (bound_duals, jnp.where(geometry.is_eq, free, multipliers)),
+            (last.bound_duals, last.multipliers),
+        )
+        return Iterate(point, multipliers, slacks, bound_duals)
+
     def _attempt(self, evaluate: Functions, trial: Trial) -> Trial:
         """A member that is done repeats its trial unchanged, while others in its batch go on."""
         system, here, state = self.system, self.system.here, self.system.state
@@ -126,12 +150,12 @@ class LineSearch:
         objective, values = evaluate(point)
         slacks = geometry.tighten(values, slacks)
         measured = _Measured(
-            objective + tree.vdot(self.direction.kick, point - here.point),
+            objective + tree.vdot(self.direction.tilt, point - here.point),
             jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps),
-            geometry.residual(values, slacks, state.scales),
+            geometry.residual(values, slacks, state.units.scales),
         )
         strength = self.outlook.strength
-        merit = penalty_value(_BARRIER_PROBLEM, measured, strength, args=(state.barrier,))
+        merit = penalty_value(_BARRIER_PROBLEM, measured, strength, args=(state.barrier.weight,))
         decrease = here.slopes.objective + strength * system.violation - merit
         trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
         return self._judge(trial, tree.norm(measured.residual, 1.0))
@@ -152,7 +176,7 @@ class LineSearch:
         slack_move = self.longest * geometry.split(self.direction.gap_moves)[1]
         least_gaps, least_slacks = geometry.split(self.kept / 2 * system.gaps)
         least_gaps = jnp.where(geometry.split(closing)[0], 0, least_gaps)
-        slacks = system.state.slacks + share * (slack_move + share * trial.correction[1])
+        slacks = system.state.iterate.slacks + share * (slack_move + share * trial.correction[1])
         slacks = jnp.maximum(slacks, least_slacks)
         point = geometry.snap(
             system.here.point + share * (move + share * trial.correction[0]), closing

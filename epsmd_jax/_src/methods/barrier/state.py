@@ -1,4 +1,4 @@
-"""What the interior step carries."""
+"""What the barrier step carries. Each rule has a part of its own."""
 
 from typing import NamedTuple, Self
 
@@ -9,64 +9,93 @@ from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.support.tree import PyTree
 
 
-class InteriorState(NamedTuple):
-    """All zeros but for `x` make a valid start: a step with no `barrier` sets up the rest.
+class Iterate(NamedTuple):
+    """Attributes:
+    point: x in the domain's chart.
+    multipliers: For the problem's rows and then the domain's, in the user's units.
+    slacks: The room under each inequality; zero for an equality.
+    bound_duals: The multipliers of the lower bounds, then of the upper ones.
+    """
+
+    point: Array
+    multipliers: Array
+    slacks: Array
+    bound_duals: Array
+
+
+class Units(NamedTuple):
+    """Attributes:
+    sizes: The length that counts as a large move, for each entry of the point.
+    scales: Each row's unit in the merit.
+    first_scale: How much the objective varied over a large move, at the start.
+    """
+
+    sizes: Array
+    scales: Array
+    first_scale: Array
+
+
+class Barrier(NamedTuple):
+    weight: Array  # μ
+    turns: Array  # How often it has changed between falling and rising.
+
+
+class Trust(NamedTuple):
+    """How far the local model is believed.
 
     Attributes:
-        point: x in the domain's chart.
-        previous: A point to fall back towards, if this one has no derivative.
-        multipliers: For the problem's rows and then the domain's, in the user's units.
-        slacks: The room under each inequality; zero for an equality.
-        bound_duals: The multipliers of the lower bounds, then of the upper ones.
-        barrier: μ.
-        turns: How often μ has changed between falling and rising.
-        strength: p, for the rows divided by `scales`.
-        penalty: p for the rows as the user wrote them.
-        sizes: The length that counts as a large move, for each entry of `point`.
-        first_scale: How much the objective varied over such a move, at the start.
         elasticity: From 0, where a step solves the linearised rows, to 1, where it trades them
             against the objective at the price p.
         damping: The least shift of the curvature. It shortens steps as a trust region does.
         last_shift: The last shift that negative curvature needed.
-        length: Of the last step, in `sizes`.
-        least_gain: The least predicted gain since the merit last fell.
-        idle: The steps since any progress.
+        length: Of the last step, in the entries' sizes.
         kicks: The pushes off a saddle since the last long step.
-        in_user_units: Whether all rows share one scale, so that a violation that cannot be removed
-            is least as the user measures it.
-        tolerance: Each row's, at the last step.
     """
 
-    x: PyTree
-    point: Array
-    previous: Array
-    multipliers: Array
-    slacks: Array
-    bound_duals: Array
-    barrier: Array
-    turns: Array
-    strength: Array
-    penalty: Array
-    scales: Array
-    sizes: Array
-    first_scale: Array
     elasticity: Array
     damping: Array
     last_shift: Array
     length: Array
-    least_gain: Array
-    idle: Array
     kicks: Array
-    in_user_units: Array
-    tolerance: Array
+
+
+class Progress(NamedTuple):
+    least_gain: Array  # Predicted, since the merit last fell.
+    idle: Array  # The steps since any progress.
+
+
+class BarrierState(NamedTuple):
+    """Attributes:
+    started: Until it is, a step first sets up the other parts, from x and any units.
+    previous: A point to fall back towards, if this one has no derivative.
+    strength: p, for the rows divided by their scales.
+    penalty: p for the rows as the user wrote them.
+    """
+
+    x: PyTree
+    started: Array
+    iterate: Iterate
+    previous: Array
+    units: Units
+    barrier: Barrier
+    trust: Trust
+    progress: Progress
+    strength: Array
+    penalty: Array
 
     @classmethod
     def blank(cls, x: PyTree, geometry: Geometry) -> Self:
-        point = jnp.zeros_like(geometry.chart.typical)
+        point, count = jnp.zeros_like(geometry.chart.typical), jnp.int32(0)
         rows, zero = jnp.zeros(geometry.is_eq.size, point.dtype), jnp.zeros((), point.dtype)
-        fields = dict.fromkeys(cls._fields, zero)
-        fields |= dict.fromkeys(("point", "previous", "sizes"), point)
-        fields |= dict.fromkeys(("multipliers", "slacks", "scales", "tolerance"), rows)
-        fields |= dict.fromkeys(("idle", "kicks", "turns"), jnp.int32(0))
-        fields["bound_duals"] = jnp.zeros(geometry.num_bounds, point.dtype)
-        return cls(**fields | {"x": x, "in_user_units": jnp.asarray(False)})
+        return cls(
+            x=x,
+            started=jnp.asarray(False),
+            iterate=Iterate(point, rows, rows, jnp.zeros(geometry.num_bounds, point.dtype)),
+            previous=point,
+            units=Units(point, rows, zero),
+            barrier=Barrier(zero, count),
+            trust=Trust(zero, zero, zero, zero, count),
+            progress=Progress(zero, count),
+            strength=zero,
+            penalty=zero,
+        )

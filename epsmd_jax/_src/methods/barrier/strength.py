@@ -18,7 +18,7 @@ def dominance(like: Array) -> float:
 
 def _demand(system: NewtonSystem, multipliers: Array) -> Array:
     """The least penalty that is exact for these multipliers."""
-    scaled = (multipliers * system.state.scales)[: system.here.geometry.num_rows]
+    scaled = (multipliers * system.state.units.scales)[: system.here.geometry.num_rows]
     return tree.norm(scaled, system.state.strength)
 
 
@@ -30,10 +30,10 @@ def share_left(system: NewtonSystem, direction: Direction) -> Array:
 
 def next_strength(system: NewtonSystem, direction: Direction) -> Array:
     """Above the multipliers, so that the step descends; far above if it hardly nears the set."""
-    state, force = system.state, jnp.maximum(system.here.force, system.state.first_scale)
+    state, force = system.state, jnp.maximum(system.here.force, system.state.units.first_scale)
     headroom = jnp.where(
         share_left(system, direction) > _STALLED_SHARE, _STALLED_HEADROOM, _HEADROOM
     )
-    wanted = headroom * _demand(system, state.multipliers + direction.multiplier_moves)
+    wanted = headroom * _demand(system, state.iterate.multipliers + direction.multiplier_moves)
     least = jnp.maximum(state.strength / _FASTEST_FALL, system.here.force / dominance(force))
     return jnp.minimum(jnp.maximum(wanted, least), dominance(force) ** 1.5 * force)

@@ -29,7 +29,7 @@ class ProxLinear(Method):
         step_size: γ, as a number or an optax schedule, for first-order steps in the domain's own
             geometry. With exact functions the safeguard may still shorten one.
         optimizer: An optax optimiser for the direction, as neural networks need.
-        matrix_free: `True` uses only products and projections; `False` always factorises. By
+        matrix_free: `True` uses only products with the Hessian; `False` always factorises. By
             default the problem's size and sparsity decide.
         patience: With an optimiser, or a step size on a sampled problem, the steps over which the
             penalty rises to full strength. By default 2,000 if equalities pin most variables, and

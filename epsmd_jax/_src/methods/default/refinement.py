@@ -6,7 +6,7 @@ smooth, exact problem is its own stand-in.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ from jax import Array
 
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.sparse import Sparse
 from epsmd_jax._src.methods.default import sharpening
-from epsmd_jax._src.methods.default.choice import choose_step, count_sites
+from epsmd_jax._src.methods.default.attempts import Aim, Attempts
+from epsmd_jax._src.methods.default.choice import choose_step
 from epsmd_jax._src.methods.default.sharpening import Sharpening
-from epsmd_jax._src.methods.local_step import Goal, Report
+from epsmd_jax._src.methods.default.stages import Sampling
+from epsmd_jax._src.methods.local_step import Facts, Goal, Report
 from epsmd_jax._src.methods.projected import fallback
 from epsmd_jax._src.methods.projected.certify import Certifier
 from epsmd_jax._src.problem.model import Model
@@ -26,50 +29,28 @@ from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.sampling.margins import Margins
-from epsmd_jax._src.sampling.schedule import GROWTH, Schedule, Source
+from epsmd_jax._src.sampling.rounding import Rounding
+from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.judge import Claim, Optimality
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-# What may be left to gain on a sample, as a share of what its noise alone would show.
-_EARLY_SHARE, _LAST_SHARE = 0.5, 0.02
-_MOST_STEPS_IN_A_STAGE = 60
-_RUNAWAY = 1e6
-
-
-class Sampling(NamedTuple):
-    """Attributes:
-    stage: The place in the schedule.
-    age: The steps taken in it.
-    thorough: Whether curvature needs the stage's whole sample.
-    noise: The gain that the sample's error alone would show.
-    start: Where the run began.
-    """
-
-    stage: Array
-    age: Array
-    thorough: Array
-    noise: Array
-    start: PyTree
-
 
 class RefinementState(NamedTuple):
-    """Attributes:
-    suboptimality: The last estimate of what is left to gain; zero before the first.
-    gradient_limit: The largest `stationarity` that agrees with that estimate.
-    resumed: Whether the problem may have changed since the last step.
-    """
+    """`suboptimality` is the last estimate of what is left to gain."""
 
     local: Any
+    facts: Facts
+    attempts: Attempts
     sampling: Sampling | None
     sharpening: Sharpening | None
     margins: Margins | None
     suboptimality: Array
-    gradient_limit: Array
-    resumed: Array
 
     @property
     def x(self) -> PyTree:
@@ -77,7 +58,38 @@ class RefinementState(NamedTuple):
 
     @property
     def penalty(self) -> Array:
-        return self.local.penalty
+        return self.local.penalty * self.attempts.unit
+
+    def lasting(self) -> dict[str, PyTree]:
+        return {
+            "x": self.x,
+            "penalty": self.penalty,
+            "multipliers": self.facts.multipliers,
+            "tolerance": self.facts.feasibility_tolerance,
+            "gradient_limit": self.facts.gradient_limit,
+            "suboptimality": self.suboptimality,
+            "stage": self.sampling and self.sampling.stage,
+            "start": self.sampling and self.sampling.start,
+            "margins": self.margins and self.margins.offsets,
+        }
+
+    def rebuilt(self, parts: dict[str, PyTree]) -> Self:
+        best = self.attempts.best._replace(x=parts["x"], objective=parts["penalty"] + jnp.inf)
+        facts = self.facts._replace(
+            multipliers=parts["multipliers"],
+            feasibility_tolerance=parts["tolerance"],
+            gradient_limit=parts["gradient_limit"],
+        )
+        return self._replace(
+            local=self.local._replace(x=parts["x"], penalty=parts["penalty"]),
+            facts=facts,
+            attempts=self.attempts._replace(best=best, unit=self.attempts.unit + 1),
+            sampling=self.sampling
+            and self.sampling._replace(stage=parts["stage"], start=parts["start"]),
+            sharpening=self.sharpening and self.sharpening.reset(),
+            margins=self.margins and self.margins._replace(offsets=parts["margins"]),
+            suboptimality=parts["suboptimality"],
+        )
 
 
 class RefinementStepper(Stepper):
@@ -87,8 +99,8 @@ class RefinementStepper(Stepper):
         super().__init__(model, tolerances, method)
         # Built at once: on first use they could catch the tracers of an inner trace.
         self.schedule = Schedule.of(self.model, self.model.example, self.tolerances.draws)
-        self.num_sites = count_sites(self.schedule)
-        self.local = choose_step(self.schedule, self.num_sites, self.tolerances, self.method)
+        self.rounding = Rounding(self.schedule)
+        self.local = choose_step(self.schedule, self.rounding, self.tolerances, self.method)
 
     @property
     def _has_margins(self) -> bool:
@@ -101,32 +113,40 @@ class RefinementStepper(Stepper):
         return not isinstance(self.local.algebra, Sparse) and fallback.applies_to(self.model)
 
     def init(self, x: PyTree) -> RefinementState:
-        zero, count, no = jnp.zeros((), self.model.dtype), jnp.int32(0), jnp.asarray(False)
+        layout, dtype, entries = self.model.layout, self.model.dtype, self.rounding.size
         return RefinementState(
             local=self.local.init(x),
-            sampling=Sampling(count, count, no, zero, x) if self.schedule.blocks else None,
-            sharpening=Sharpening.start(self.num_sites, zero.dtype) if self.num_sites else None,
-            margins=Margins.start(self.model.layout.size, zero.dtype)
-            if self._has_margins
-            else None,
-            suboptimality=zero,
-            gradient_limit=zero,
-            resumed=no,
+            facts=Facts.unknown(x, layout.size),
+            attempts=Attempts.start(x, layout),
+            sampling=Sampling.at(0, x) if self.schedule.blocks else None,
+            sharpening=Sharpening.start(x, entries) if entries else None,
+            margins=Margins.start(layout.size, dtype) if self._has_margins else None,
+            suboptimality=jnp.full((), jnp.inf, dtype),
         )
 
-    def resume(self, state: RefinementState, afresh: Array) -> RefinementState:
-        x = moves.keep_inside(self.model.domain, state.x)
+    def _forgetting(self, state: RefinementState) -> Attempts:
+        """For when the figures of the points passed no longer hold."""
+        return Attempts.start(state.x, self.model.layout)._replace(unit=state.attempts.unit)
+
+    def resume(self, state: RefinementState, afresh: Array, key: Array) -> RefinementState:
+        domain, best = self.model.domain, state.attempts.best
+        x = moves.keep_inside(domain, state.x)
         afresh |= tree.max_abs(tree.sub(x, state.x)) > 0
         sampling = state.sampling and state.sampling._replace(
             stage=jnp.minimum(state.sampling.stage, self.schedule.last_stage)
         )
-        return state._replace(
-            local=self.local.restart(state.local._replace(x=x), afresh),
-            sampling=sampling,
-            sharpening=tree.where(afresh, tree.zeros_like(state.sharpening), state.sharpening),
-            margins=tree.where(afresh, tree.zeros_like(state.margins), state.margins),
-            resumed=jnp.asarray(True),
+        state, blank = state._replace(sampling=sampling), self.init(x)
+        # The functions may have changed since the best point was measured.
+        problem = self.approximation(state, self.source(state, key, store=False))
+        kept = moves.keep_inside(domain, best.x)
+        values = self._sharp_values(problem, kept, jnp.isfinite(best.objective))
+        best = Point(kept, *values, best.tolerance)
+        renewed = self._forgetting(state), blank.sharpening, blank.margins
+        attempts, kinks, margins = tree.where(
+            afresh, renewed, (state.attempts._replace(best=best), state.sharpening, state.margins)
         )
+        local = self.local.restart(state.local._replace(x=x), afresh)
+        return state._replace(local=local, attempts=attempts, sharpening=kinks, margins=margins)
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         anchor = state.sampling and moves.nudge(self.model.domain, state.sampling.start)
@@ -136,16 +156,21 @@ class RefinementStepper(Stepper):
         stage = rough = jnp.int32(0)
         if state.sampling is not None:
             # Near a kink only a few draws have curvature, so a smaller sample would miss it.
-            whole = state.sampling.thorough | (self.num_sites > 0)
+            whole = state.sampling.thorough | (self.rounding.size > 0)
             stage = state.sampling.stage
             rough = jnp.where(
                 whole, stage, jnp.maximum(stage - 1 - self.schedule.ends_on_all_rows, 0)
             )
-        widths, margins = (
-            state.sharpening and state.sharpening.widths,
-            state.margins and state.margins.offsets,
+        return Approximation(
+            self.schedule,
+            self.rounding,
+            source,
+            stage,
+            rough,
+            widths=state.sharpening and state.sharpening.widths,
+            margins=state.margins and state.margins.offsets,
+            caution=state.sharpening and state.sharpening.caution,
         )
-        return Approximation(self.schedule, source, stage, rough, widths, margins)
 
     def stand_in(
         self, state: RefinementState, source: Source, widen: bool
@@ -153,7 +178,8 @@ class RefinementStepper(Stepper):
         problem = self.approximation(state, source)
         if state.sharpening is not None:
             problem = sharpening.for_derivatives(state.sharpening, problem, state.x, widen)
-        return problem, self.local.algebra if self.model.domain._is_separable else None
+        algebra = self.local.algebra if self.model.domain._is_separable else None
+        return problem, None if isinstance(algebra, ByProducts) else algebra
 
     def step(
         self, state: RefinementState, count: Array, sample: Any
@@ -192,7 +218,7 @@ class RefinementStepper(Stepper):
         self, state: RefinementState, verdict: Array, source: Source
     ) -> tuple[RefinementState, Array]:
         """A run that would end goes on with new margins, until the true constraints just hold."""
-        margins, facts = state.margins, self.local.facts(state.local)
+        margins, facts = state.margins, state.facts
         assert margins is not None
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
 
@@ -214,114 +240,122 @@ class RefinementStepper(Stepper):
         )
         state = state._replace(
             local=self.local.restart(state.local, again),
+            attempts=tree.where(again, self._forgetting(state), state.attempts),
             margins=tree.where(again, revised, margins),
         )
         return state, status.first_of((lost, failure), (~again, verdict))
 
+    def _sharp_values(
+        self, problem: Approximation, x: PyTree, needed: Array | bool
+    ) -> tuple[Array, Array]:
+        sharp = dataclasses.replace(problem, widths=None)
+        if needed is True:
+            return sharp.mean(lambda f: f(x))
+        unknown = Point.none(x, self.model.layout)[1:3]
+        return when_any(jnp.asarray(needed), lambda: sharp.mean(lambda f: f(x)), unknown)
+
     def _step(
         self, state: RefinementState, count: Array, source: Source
     ) -> tuple[RefinementState, Array]:
-        goal, error = Goal(), None
-        noise: Array | float = 0.0
-        if state.sampling is not None:
-            is_last = state.sampling.stage == self.schedule.last_stage
-            noise = state.sampling.noise
-            goal = Goal(
-                0.0, jnp.where(is_last, _LAST_SHARE, _EARLY_SHARE).astype(self.model.dtype), is_last
-            )
+        attempts, last, x = state.attempts, self.schedule.last_stage, state.x
+        goal = Goal() if state.sampling is None else state.sampling.goal(last)
+        is_last, error = goal.final, None
         if state.sharpening is not None:
-            facts = self.local.facts(state.local)
-            kinks, error = sharpening.measure(
-                state.sharpening, self.approximation(state, source), state.x, facts, noise
-            )
-            state = state._replace(sharpening=kinks)
+            noise = 0.0 if state.sampling is None else state.sampling.noise
+            problem = self.approximation(state, source)
+            kinks, error = sharpening.measure(state.sharpening, problem, x, state.facts, noise)
+            state, seen = state._replace(sharpening=kinks), error.true
             goal = goal._replace(
-                accuracy=error.accuracy, final=goal.final & error.small & (kinks.caution <= 1)
+                accuracy=error.accuracy,
+                final=goal.final & error.small & (kinks.caution <= 1),
             )
 
-        local, report = self.local.step(state.local, self.approximation(state, source), goal, count)
-        left = report.gain + report.noise + (0 if error is None else error.size)
-        state = state._replace(
-            local=local,
-            suboptimality=left,
-            gradient_limit=report.gradient_limit,
-            resumed=jnp.asarray(False),
-        )
-        if error is not None and state.sharpening is not None:
+        problem = self.approximation(state, source)
+        weighted = dataclasses.replace(problem, weight=attempts.weight)
+        local, report = self.local.step(state.local, weighted, attempts.aimed(goal), count)
+        report = report.scaled(attempts.unit)
+        left, facts = report.gain + report.noise, report.facts
+        if error is None:
+            seen = self._sharp_values(problem, x, is_last)
+        elif state.sharpening is not None:
             kinks, report, afresh = sharpening.advance(state.sharpening, error, report)
-            state = state._replace(local=self.local.restart(local, afresh), sharpening=kinks)
-        return (state, report.verdict) if state.sampling is None else self._grow(state, report)
+            local, left = self.local.restart(local, afresh), left + error.size
+            facts = facts._replace(accuracy=facts.accuracy + error.wanted)
+            state = state._replace(sharpening=kinks)
+        state = state._replace(local=local, facts=facts, suboptimality=left)
 
-    def _grow(self, state: RefinementState, report: Report) -> tuple[RefinementState, Array]:
-        """A small sample may be infeasible or unbounded by chance; the run then starts again on the
-        largest, which alone gives a verdict."""
-        sampling, last = state.sampling, self.schedule.last_stage
-        assert sampling is not None
-        early = sampling.stage < last
-        far = tree.max_abs(state.x) > _RUNAWAY * jnp.maximum(tree.max_abs(sampling.start), 1)
-        stalled = report.verdict == Status.STALLED
-        failed = early & (far | ((report.verdict != Status.RUNNING) & ~stalled))
-        growing = early & (report.settled | stalled | (sampling.age >= _MOST_STEPS_IN_A_STAGE))
-        sampling = Sampling(
-            stage=sampling.stage + growing,
-            age=jnp.where(growing, 0, sampling.age + 1),
-            thorough=~growing
-            & (
-                sampling.thorough
-                | report.struggling
-                | (sampling.age >= _MOST_STEPS_IN_A_STAGE // 10)
-            ),
-            noise=report.noise / jnp.where(growing, GROWTH, 1).astype(report.noise.dtype),
-            start=sampling.start,
+        here = Point(x, *seen, facts.feasibility_tolerance)
+        here = tree.where(is_last, here, Point.none(x, self.model.layout))
+        final = report._replace(verdict=status.first_of((is_last, report.verdict)), facts=facts)
+        state, verdict = self._attempt(state, here, final, count)
+        if state.sampling is None:
+            return state, verdict
+        sampling, failed = state.sampling.after(state.x, report, last)
+        anew = self.init(sampling.start)._replace(
+            sampling=Sampling.at(last, sampling.start), attempts=self._forgetting(state)
         )
-        anew = self.init(sampling.start)
-        assert anew.sampling is not None
-        anew = anew._replace(sampling=anew.sampling._replace(stage=jnp.int32(last)))
-        verdict = jnp.where(early, jnp.int32(Status.RUNNING), report.verdict)
         return tree.where(failed, anew, state._replace(sampling=sampling)), verdict
 
-    def finish(self, state: RefinementState, source: Source) -> kkt.Certificate:
-        model, x = self.model, self.local.answer(state.local)
-        problem, facts = self.approximation(state, source), self.local.facts(state.local)
+    def _attempt(
+        self, state: RefinementState, here: Point, report: Report, count: Array
+    ) -> tuple[RefinementState, Array]:
+        attempts, restart, verdict = state.attempts.review(
+            here, report, self.model.layout, count == 0
+        )
+
+        def restarted() -> tuple[Any, Sharpening | None]:
+            warm = self.local.restart(state.local._replace(x=restart.x), restart.warm)
+            blank = self.init(restart.x)
+            cold = tree.where(restart.blank, blank.local, self.local.afresh(warm, restart.x))
+            # Wide rounding may be what stands in the way of feasibility.
+            widening = restart.cold & (attempts.aim == Aim.OPTIMUM)
+            kinks = tree.where(widening, blank.sharpening, state.sharpening)
+            return tree.where(restart.cold, cold, warm), kinks
+
+        kept = state.local, state.sharpening
+        local, kinks = when_any(restart.cold | restart.warm, restarted, kept)
+        return state._replace(local=local, sharpening=kinks, attempts=attempts), verdict
+
+    def finish(self, state: RefinementState, source: Source) -> Claim:
+        model, x, facts = self.model, self.local.answer(state.local), state.facts
+        problem, asked = self.approximation(state, source), self.tolerances
         draws = self.schedule.draws_at(problem.stage)
         if self.schedule.ends_on_all_rows:
-            problem = dataclasses.replace(
-                problem, schedule=dataclasses.replace(self.schedule, blocks=())
-            )
+            whole = dataclasses.replace(self.schedule, blocks=())
+            problem = dataclasses.replace(problem, schedule=whole)
 
         def measure(evaluate: Evaluate) -> tuple[Array, Array, PyTree]:
             (objective, values), pullback = jax.vjp(evaluate, x)
             return objective, values, pullback((jnp.ones_like(objective), facts.multipliers))[0]
 
+        def truth(z: PyTree) -> tuple[Array, Array]:
+            return problem.true.mean(lambda f: f(z))
+
         objective, values, gradient = problem.mean(measure)
-        if self.num_sites or self.model.has_counts or self._has_margins:
-            objective, values = problem.true.mean(lambda f: f(x))
-        unproven = jnp.asarray(False)
-        if self.tolerances.confidence is not None:
-            bounds = self._true_values(state, problem)
-            unproven = ~jnp.all(model.layout.is_eq | (bounds <= facts.feasibility_tolerance))
-            draws *= 2 if "ineq" in model.expectations else 1
-        residual, asked = kkt.stationarity_at(model.domain, x, gradient), self.tolerances
-        # A verdict from before a resume may be about other `args` or tolerances.
-        limit = state.gradient_limit if asked.optimality is None else asked.optimality
         tolerance = facts.feasibility_tolerance
-        found = kkt.Certificate(
-            x,
-            objective,
-            values,
-            facts.multipliers,
-            residual,
-            tolerance if asked.feasibility is None else jnp.full_like(tolerance, asked.feasibility),
-            stationary=~state.resumed | (residual <= limit),
-            suboptimality=jnp.where(
-                state.suboptimality > 0,
-                state.suboptimality,
-                jnp.where(state.gradient_limit > 0, 0, jnp.inf),
-            ),
-            draws=draws,
-            unproven=unproven,
+        if asked.feasibility is not None:
+            tolerance = jnp.full_like(tolerance, asked.feasibility)
+        is_rounded, is_tightened = self.rounding.size > 0, model.has_counts or self._has_margins
+        found = truth(x) if is_rounded or is_tightened else (objective, values)
+        sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
+        shown = Optimality(
+            gradient, facts.gradient_limit, sizes, jnp.zeros_like(objective), facts.accuracy
         )
+        claim = Claim(
+            Point(x, *found, tolerance), facts.multipliers, shown, state.suboptimality, draws
+        )
+        # Margins and surrogates give up some of the objective on purpose.
+        if not is_tightened:
+            errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
+            shown = shown._replace(
+                error=tree.total(jnp.abs(errors)), evaluate=None if model.is_smooth else truth
+            )
+            claim = claim._replace(optimality=shown, rival=state.attempts.best)
+        if asked.confidence is not None:
+            proven = jnp.all(model.layout.is_eq | (self._true_values(state, problem) <= tolerance))
+            draws *= 2 if "ineq" in model.expectations else 1
+            claim = claim._replace(unproven=~proven, draws=draws)
         if not self._may_be_inexact:
-            return found
-        has_stepped = state.gradient_limit != 0
-        return fallback.or_restored_start(Certifier(model, asked, source.key), found, has_stepped)
+            return claim
+        has_stepped = tree.max_abs(facts.sizes) > 0
+        return fallback.or_restored_start(Certifier(model, asked, source.key), claim, has_stepped)

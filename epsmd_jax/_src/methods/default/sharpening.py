@@ -12,116 +12,156 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import moves
 from epsmd_jax._src.methods.local_step import Facts, Report
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
+from epsmd_jax._src.sampling.rounding import ODD_COUNT
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import kinks
 from epsmd_jax._src.tracing.smooth_functions import Width
+from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.status import Status
 
-_FIRST_WIDTH = 0.1
+_FIRST_SHARE = 0.1
 _CAUTION_RISE = 3.0
-_WIDENING_STEPS = 4
-_SPREAD_SAMPLES, _BANDWIDTH = 64, 1.0
-_PROBE = 0.1
+_DRIFT = 4.0
 _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 # What may be left to gain, as a share of the rounding error: on the way, and at the end.
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
 
 
-def _precision(like: Array) -> tuple[float, float]:
-    """The error to accept relative to the objective, and the least width relative to a spread."""
-    return (1e-9, 1e-11) if tree.eps(like) < 1e-10 else (1e-5, 3e-6)
+class _Precision(NamedTuple):
+    """Attributes:
+    of_objective, of_terms: The error to accept, as a share of either.
+    least_size: The share of its reach that an entry of x at zero counts for.
+    """
+
+    of_objective: float
+    of_terms: float
+    least_size: float
+
+
+def precision(like: PyTree) -> _Precision:
+    is_wide = tree.eps(like) < 1e-10
+    return _Precision(1e-9, 1e-11, 1e-4) if is_wide else _Precision(1e-5, 3e-6, 1e-4)
 
 
 class Sharpening(NamedTuple):
     """Attributes:
-    share: Each site's width over its spread; zero before the first step.
-    spreads: How far each site's argument ranges.
+    share: Each entry's width over its spread.
+    reach: A large move, for each entry of x. It is zero until the step has found its sizes.
+    spreads: How far each entry of each site goes over such a move.
+    slopes: As in `Width`.
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
     caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
+    travelling: Whether the last step had more to gain than the rounding explains. Only then may
+        the reach grow with x, since a wide kink can itself drive x further out.
     """
 
     share: Array
+    reach: PyTree
     spreads: Array
+    slopes: Array
     value: Array
     last_error: Array
     caution: Array
-    age: Array
+    travelling: Array
 
     @classmethod
-    def start(cls, num_sites: int, dtype: Any) -> Self:
-        zero = jnp.zeros((), dtype)
-        return cls(zero, jnp.zeros(num_sites, dtype), zero, zero, zero, jnp.int32(0))
+    def start(cls, x: PyTree, num_entries: int) -> Self:
+        zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(num_entries, tree.dtype(x))
+        return cls(zero, x, zeros, zeros, zero, zero, zero, jnp.asarray(False)).reset()
+
+    def reset(self) -> Self:
+        blank = tree.zeros_like(self)
+        return blank._replace(share=blank.share + _FIRST_SHARE, caution=blank.caution + 1)
+
+    @property
+    def is_sizing(self) -> Array:
+        return tree.max_abs(self.reach) == 0
 
     @property
     def widths(self) -> Width:
-        sizes = jnp.maximum(self.share * self.spreads, tree.tiny(self.share) ** 0.25)
-        return Width(sizes, jnp.maximum(self.caution, 1))
+        return Width(self.share * self.spreads, self.slopes, None, self.is_sizing)
 
 
 class Error(NamedTuple):
+    true: tuple[Array, Array]  # The objective and the constraints.
     size: Array
     wanted: Array
     small: Array  # Whether the run may end at these widths.
-    finest: Array  # Whether rounding forbids narrower ones.
 
     @property
     def accuracy(self) -> Array:
         return self.size * jnp.where(self.small, _LAST_SHARE, _EARLY_SHARE).astype(self.size.dtype)
 
 
+def _resized(
+    state: Sharpening, problem: Approximation, x: PyTree, facts: Facts
+) -> tuple[Sharpening, Array]:
+    """With widths from how far each entry moves near x; and the size of the terms there."""
+    domain, eps, was_sizing = problem.schedule.model.domain, tree.eps(x), state.is_sizing
+    held = jax.tree.map(jnp.minimum, state.reach, facts.sizes)
+    state = state._replace(reach=tree.where(state.travelling | was_sizing, facts.sizes, held))
+    reach = tree.where(state.is_sizing, domain._sizes(x), state.reach)
+    length = jnp.maximum(state.share, eps ** (1 / 3))
+    first, second = (tree.mul(tree.scale(length, reach), tree.scatter(x, seed)) for seed in (3, 4))
+    own = tree.add_scaled(jax.tree.map(jnp.abs, x), precision(x).least_size, reach)
+    # Among the first three every entry goes both ways, so that no bound blocks them all.
+    third, last = tree.scale(-1, tree.add(first, second)), tree.mul(own, tree.scatter(x, 5))
+    moved = jax.vmap(lambda move: domain._lift(domain.project(tree.add(x, move))))(
+        tree.stack(tree.zeros_like(x), first, second, third, tree.scale(eps**0.5, last))
+    )
+    (objectives, values), sites = jax.vmap(problem.rounding.sites, (0, None))(
+        moved, problem.block()
+    )
+    motion = problem.rounding.motion(jax.tree.map(lambda stacked: stacked[:-1], sites))
+    spreads = jnp.where(state.is_sizing, motion.distances, motion.moves / length)
+    steady = (spreads < _DRIFT * state.spreads) & (state.spreads < _DRIFT * spreads) & ~was_sizing
+    changes = jnp.abs(objectives[-1] - objectives[0]) + tree.total(
+        jnp.abs(facts.multipliers * (values[-1] - values[0]))
+    )
+    state = state._replace(spreads=jnp.where(steady, state.spreads, spreads), slopes=motion.slopes)
+    return state, tree.finite_or_zero(changes) / eps**0.5
+
+
 def measure(
     state: Sharpening, problem: Approximation, x: PyTree, facts: Facts, noise: Scalar
 ) -> tuple[Sharpening, Error]:
-    model, fresh = problem.schedule.model, state.share == 0
-    sharp = dataclasses.replace(problem, widths=None)
-    # A start on a kink says nothing of its spread, so a point some way off is measured too.
-    probe = model.domain.project(
-        tree.add_scaled(x, _PROBE, moves.random_inward(model.domain, x, 3))
-    )
-    first_block = sharp.on(sharp.block())
-    here, there = jax.vmap(lambda z: kinks.smoothed(first_block, z, problem.widths).spreads)(
-        tree.stack(x, probe)
-    )
-    # Only the first steps may widen it: a widened kink can itself drive x further out.
-    widening = (state.age < _WIDENING_STEPS) & (here > 2 * state.spreads)
-    on_kink = here <= tree.eps(here) ** 0.4 * there
-    spreads = tree.nonzero(
-        jnp.where(fresh & on_kink, there, jnp.where(widening, here, state.spreads))
-    )
-    state = state._replace(
-        share=jnp.where(fresh, _FIRST_WIDTH, state.share), spreads=spreads, age=state.age + 1
-    )
-    problem = dataclasses.replace(problem, widths=state.widths)
+    state, terms = _resized(state, problem, x, facts)
+    rounding, widths = problem.rounding, state.widths
 
-    def both(sample: Sample) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        true = sharp.on(sample)(x)
-        return true, tree.sub(problem.on(sample)(x), true)
+    def errors(sample: Sample) -> tuple[Any, list[tuple[Array, Array]]]:
+        def both(size: Array) -> Any:
+            return rounding.both(x, sample, widths._replace(size=size))
 
-    ((_, values), (objective_error, row_errors)), _ = problem.over_samples(both, problem.stage)
-    size = tree.finite_or_zero(
-        jnp.abs(objective_error) + tree.total(jnp.abs(facts.multipliers * row_errors))
+        if not rounding.has_jumps:
+            true, soft = both(widths.size)
+            return true, [tree.sub(soft, true)]
+        # The edge of a blend is a wall, which costs what moving it would gain.
+        (true, soft), (_, by_width) = jax.jvp(both, (widths.size,), (widths.size,))
+        return true, [tree.sub(soft, true), by_width]
+
+    ((objective, values), kinds), _ = problem.over_samples(errors)
+    costs = [jnp.abs(own) + tree.total(jnp.abs(facts.multipliers * rows)) for own, rows in kinds]
+    size, tolerance = tree.max_abs(tree.finite_or_zero(costs)), facts.feasibility_tolerance
+    values += 0 if problem.margins is None else problem.margins
+    violated = jnp.abs(problem.schedule.model.layout.clip(values)) > tolerance
+    hiding = jnp.any(violated & (jnp.abs(kinds[0][1]) > tolerance / 10))
+    shares = precision(size)
+    # Across a jump the terms would seem endless; `size / share` is what the active kinks explain.
+    terms = jnp.minimum(terms, size / state.share)
+    wanted = tree.max_abs(
+        [
+            shares.of_objective * state.value,
+            shares.of_terms * terms,
+            _SHARE_OF_NOISE * noise + 0 * size,
+        ]
     )
-    tolerance = facts.feasibility_tolerance
-    hiding = jnp.any(
-        (jnp.abs(model.layout.clip(values)) > tolerance) & (jnp.abs(row_errors) > tolerance / 10)
-    )
-    relative, least_share = _precision(size)
-    wanted = jnp.maximum(relative * state.value, _SHARE_OF_NOISE * noise)
-    ranges = jnp.minimum(
-        spreads, jnp.where(jnp.maximum(here, there) > 0, jnp.maximum(here, there), spreads)
-    )
-    narrow = jnp.all(state.widths.size <= least_share * ranges)
-    # At a jump, unlike a kink, the error does not fall with the widths.
-    small = (size <= wanted) | (narrow & (size <= state.last_error / 2))
-    finest = jnp.all(state.share * spreads <= tree.eps(size) * ranges)
-    return state, Error(size, wanted, small & ~hiding & ~fresh, finest)
+    small = (size <= wanted) & ~hiding & ~state.is_sizing
+    return state, Error((objective, values), size, wanted, small)
 
 
 def advance(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening, Report, Array]:
@@ -129,34 +169,28 @@ def advance(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening
 
     Wide rounding may itself make a problem infeasible or undefined, so no failure is final with it.
     """
-    stalled = report.verdict == Status.STALLED
+    shares, stalled = precision(error.size), report.verdict == Status.STALLED
     failed = (report.verdict != Status.RUNNING) & (report.verdict != Status.CONVERGED) & ~stalled
     settled = report.settled & (state.caution <= 1)
     solved = (settled | stalled) & ~error.small
-    retrying = failed & (state.share > _precision(error.size)[1])
-    shrinking = (solved & ~error.finest) | retrying
+    retrying = failed & (state.share > shares.of_terms)
+    shrinking = (solved & (state.share > tree.eps(error.size) * shares.least_size)) | retrying
     # With no kink active the error falls as the square of the widths, so they can drop at once.
     distant = error.size <= state.last_error / _SHRINK**1.9
     needed = jnp.sqrt(2 * error.size / tree.nonzero(error.wanted))
     factor = jnp.where(distant, jnp.clip(needed, _SHRINK, _SHRINK_ON_FAILURE), _SHRINK)
-    change = jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
-    caution = change * jnp.maximum(state.caution, 1)
-    caution = jnp.where(report.settled, 1, jnp.clip(caution, 1, 1 / state.share))
+    caution = state.caution * jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
+    caution = jnp.where(report.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
     state = state._replace(
         caution=jnp.where(shrinking, factor, caution),
         share=state.share
         / jnp.where(retrying, _SHRINK_ON_FAILURE, jnp.where(shrinking, factor, 1)),
         value=tree.finite_or_zero(report.value),
         last_error=jnp.where(shrinking, error.size, state.last_error),
+        travelling=report.gain > 2 * error.size,
     )
-    verdict = jnp.where(
-        shrinking, Status.RUNNING, jnp.where(solved, Status.STALLED, report.verdict)
-    )
-    return (
-        state,
-        report._replace(verdict=verdict.astype(jnp.int32), settled=settled & error.small),
-        retrying,
-    )
+    verdict = status.first_of((solved & ~shrinking, Status.STALLED), (~shrinking, report.verdict))
+    return state, report._replace(verdict=verdict, settled=settled & error.small), retrying
 
 
 def for_derivatives(
@@ -168,17 +202,14 @@ def for_derivatives(
     """
     sizes, model = state.widths.size, problem.schedule.model
     if widen:
-        sharp = dataclasses.replace(problem, widths=None)
 
-        def spreads(seed: Array) -> Array:
-            key = jax.random.fold_in(problem.source.key, seed)
-            sample = model.draw_expectations(key) | (
-                model.draw_rows(key, 2) if model.num_rows else {}
-            )
-            return kinks.smoothed(sharp.on(sample), x, Width(sizes)).spreads
+        def sites(number: Array) -> Any:
+            key = jax.random.fold_in(problem.source.key, number)
+            sample = problem.block(number) if model.expectations else {}
+            rows = model.draw_rows(key, ODD_COUNT) if model.num_rows else {}
+            return problem.rounding.sites(x, sample | rows)[1]
 
-        seen = jax.vmap(spreads)(jnp.arange(_SPREAD_SAMPLES))
+        scatter = problem.rounding.motion(jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32))).moves
         draws = problem.schedule.draws_at(problem.stage).astype(sizes.dtype)
-        bandwidths = _BANDWIDTH * jnp.nanmean(seen, axis=0) * draws ** (-1 / 3)
-        sizes = jnp.where(jnp.nanmax(seen, axis=0) > jnp.nanmin(seen, axis=0), bandwidths, sizes)
-    return dataclasses.replace(problem, widths=Width(sizes))
+        sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
+    return dataclasses.replace(problem, widths=jax.lax.stop_gradient(Width(sizes, state.slopes)))

@@ -5,7 +5,7 @@ At a solution only about as many rows bind as there are variables, so a small se
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt
+from epsmd_jax._src.verdict.judge import Claim
 from epsmd_jax._src.verdict.status import Status
 
 _ROWS_FOR_EACH_VARIABLE, _FEWEST_ROWS = 8, 256
@@ -39,6 +39,12 @@ class WorkingSetState(NamedTuple):
     def penalty(self) -> Array:
         return self.inner.penalty
 
+    def lasting(self) -> dict[str, PyTree]:
+        return self.inner.lasting() | {"rows": self.rows}
+
+    def rebuilt(self, parts: dict[str, PyTree]) -> Self:
+        return self._replace(inner=self.inner.rebuilt(parts), rows=parts["rows"])
+
 
 class WorkingSetStepper(Stepper):
     is_exact = True
@@ -58,8 +64,8 @@ class WorkingSetStepper(Stepper):
         rows = jnp.arange(self._count, dtype=jnp.int32) * (self.model.num_rows // self._count)
         return WorkingSetState(self._on(rows).init(x), rows, tree.max_abs(x))
 
-    def resume(self, state: WorkingSetState, afresh: Array) -> WorkingSetState:
-        return state._replace(inner=self._on(state.rows).resume(state.inner, afresh))
+    def resume(self, state: WorkingSetState, afresh: Array, key: Array) -> WorkingSetState:
+        return state._replace(inner=self._on(state.rows).resume(state.inner, afresh, key))
 
     def source(self, state: WorkingSetState, key: Array, store: bool) -> Any:
         return self._on(state.rows).source(state.inner, key, store)
@@ -74,7 +80,7 @@ class WorkingSetStepper(Stepper):
     ) -> tuple[WorkingSetState, Array]:
         stepper, table = self._on(state.rows), Table(self.model)
         inner, verdict = stepper.step(state.inner, count, sample)
-        state, facts = state._replace(inner=inner), stepper.local.facts(inner.local)
+        state, facts = state._replace(inner=inner), inner.facts
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
         runaway = tree.max_abs(state.x) > _RUNAWAY * jnp.maximum(state.reach, 1)
 
@@ -101,14 +107,20 @@ class WorkingSetStepper(Stepper):
             violated, jnp.int32(Status.RUNNING), verdict
         )
 
-    def finish(self, state: WorkingSetState, source: Any) -> kkt.Certificate:
+    def finish(self, state: WorkingSetState, source: Any) -> Claim:
         stepper, table = self._on(state.rows), Table(self.model)
         found, shaped = stepper.finish(state.inner, source), stepper.model.layout
-        values = table.on(found.x, {})
+        point, shown = found.point, found.optimality
+        values = table.on(point.x, {})
         multipliers = jnp.zeros_like(values).at[state.rows].set(table.of(shaped, found.multipliers))
+        # Other points were measured on the working set alone.
         return found._replace(
-            constraints=table.merged(values, shaped, found.constraints),
+            point=point._replace(
+                constraints=table.merged(values, shaped, point.constraints),
+                tolerance=table.tolerances(shaped, point.tolerance),
+            ),
             multipliers=table.merged(multipliers, shaped, found.multipliers),
-            feasibility_tolerance=table.tolerances(shaped, found.feasibility_tolerance),
+            optimality=shown and shown._replace(evaluate=None),
             draws=jnp.maximum(found.draws, self.model.num_rows),
+            rival=None,
         )

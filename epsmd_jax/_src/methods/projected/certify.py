@@ -1,4 +1,4 @@
-"""The KKT test of a final point, for methods that have none in their steps."""
+"""Restores a final point and says what is known of it, for methods whose steps do neither."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,6 +21,8 @@ from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt
+from epsmd_jax._src.verdict.judge import GAIN_SLACK, Claim, Optimality
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 # The relative accuracy asked of a run that is noisy, or driven by the user's optimiser.
@@ -182,7 +184,7 @@ class Certifier:
             return 0.0
         return _FEASIBLE_ERRORS * self.population.constraint_errors(x)
 
-    def certify(self, x: PyTree, precision: float) -> kkt.Certificate:
+    def certify(self, x: PyTree, precision: float) -> Claim:
         """Finds the multipliers that fit `x` best, from a subproblem with firm constraints."""
         model, domain = self.model, self.model.domain
         objective, gradient = jax.value_and_grad(self.population.objective)(x)
@@ -207,11 +209,9 @@ class Certifier:
         tolerance = here.rows.tolerance + self._constraint_noise(x)
         point = Restored(x, here.values, tolerance, jnp.int32(0), jnp.asarray(False))
         residual = tree.add(gradient, here.jacobian.transpose(multipliers))
-        return self._judge(point, objective, multipliers, residual, gradient, precision)
+        return self._claim(point, objective, multipliers, residual, gradient, precision)
 
-    def certify_with(
-        self, point: Restored, multipliers: Array, precision: float
-    ) -> kkt.Certificate:
+    def certify_with(self, point: Restored, multipliers: Array, precision: float) -> Claim:
         """Tests given multipliers, in one backward pass over the data."""
 
         def evaluate(z: PyTree) -> tuple[Array, Array]:
@@ -220,11 +220,11 @@ class Certifier:
         (objective, _), pullback = jax.vjp(evaluate, point.x)
         (residual,) = pullback((jnp.ones_like(objective), multipliers))
         gradient = jax.grad(self.model.objective)(point.x, self.model.draw(self.key))
-        return self._judge(
+        return self._claim(
             point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision
         )
 
-    def _judge(
+    def _claim(
         self,
         point: Restored,
         objective: Array,
@@ -232,41 +232,26 @@ class Certifier:
         lagrangian_gradient: PyTree,
         gradient: PyTree,
         precision: float,
-    ) -> kkt.Certificate:
+    ) -> Claim:
         model, domain, x = self.model, self.model.domain, point.x
         sizes, sample = domain._sizes(x), model.draw(self.key)
         product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
         curvature = kkt.probe_curvature(product, domain, x, sizes)
-        limits = kkt.stationarity_limits(
-            domain, sizes, gradient, curvature, precision, self.tolerances.optimality
-        )
-        slack = point.tolerance
+        limit, slack = kkt.gradient_limit(sizes, gradient, curvature, precision), point.tolerance
         if model.sampled:
             gradient_errors, value_errors = self.population.step_errors(x, multipliers)
             slack = slack + _STATIONARY_ERRORS * value_errors
-            if self.tolerances.optimality is None:
-                # Constraints and domains mix the entries, and their noise with them.
-                typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
-                errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
-                limits = limits._replace(
-                    tolerance=tree.add_scaled(limits.tolerance, _STATIONARY_ERRORS, errors)
-                )
-        residual, stationary = kkt.stationarity(domain, x, lagrangian_gradient, limits)
-        # Complementarity: slack under a multiplier forgoes objective, at most what a move by the
-        # tolerance could gain.
-        forgone = tree.vdot(
-            multipliers, jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
-        )
-        stationary &= forgone <= tree.max_abs(tree.mul(limits.tolerance, sizes))
-        stationary &= domain._is_convex
-        return kkt.Certificate(
-            x,
-            objective,
-            point.values,
+            # Constraints and domains mix the entries, and their noise with them.
+            typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
+            errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
+            limit = tree.add_scaled(limit, _STATIONARY_ERRORS, errors)
+        # Slack under a multiplier forgoes objective: at most what a move within the limit gains.
+        room = jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
+        forgone, accuracy = tree.vdot(multipliers, room), tree.max_abs(tree.mul(limit, sizes))
+        return Claim(
+            Point(x, objective, point.values, point.tolerance),
             multipliers,
-            residual,
-            point.tolerance,
-            stationary,
-            point.stuck,
+            Optimality(lagrangian_gradient, limit, sizes, forgone, accuracy / GAIN_SLACK),
+            stuck=point.stuck,
             unproven=point.unproven,
         )

@@ -13,7 +13,8 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs
-from epsmd_jax._src.verdict.kkt import Certificate
+from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _FEWEST_EQUALITIES, _FEWEST_VARIABLES = 17, 100
@@ -45,28 +46,23 @@ def _is_nearly_met(model: Model, start: PyTree, violation: Array) -> Array:
     return violation <= _NEARLY_MET * tree.max_abs(model.layout.clip(model.constraints(start, {})))
 
 
-def or_restored_start(
-    certifier: Certifier, found: Certificate, wanted: Array | bool = True
-) -> Certificate:
+def or_restored_start(certifier: Certifier, found: Claim, wanted: Array | bool = True) -> Claim:
     """`found` if feasible. Otherwise the restored start, unless that is clearly more violated."""
     model, layout = certifier.model, certifier.model.layout
-    start, violation = (
-        model.domain._enter(model.example),
-        tree.max_abs(layout.clip(found.constraints)),
-    )
-    found = found._replace(
-        inexact=jnp.asarray(False), suboptimality=jnp.asarray(found.suboptimality, model.dtype)
-    )
+    start, violation = model.domain._enter(model.example), found.point.violation(layout)
 
-    def second_attempt() -> Certificate:
+    def second_attempt() -> tuple[Point, Array]:
         point = certifier.restore(start, _STEPS)
-        objective, reached = model.objective(point.x, {}), tree.max_abs(layout.clip(point.values))
-        other = found.at(point.x, objective, point.values)._replace(
-            feasibility_tolerance=point.tolerance
-        )
-        # Up to a point, a lower objective makes up for a higher violation.
-        excused = jnp.where(objective < found.objective, 10, 1)
-        kept = tree.where(reached < excused * violation, other, found)
-        return kept._replace(inexact=_is_nearly_met(model, start, jnp.minimum(reached, violation)))
+        other = Point(point.x, model.objective(point.x, {}), point.values, point.tolerance)
+        return other, _is_nearly_met(model, start, jnp.minimum(other.violation(layout), violation))
 
-    return when_any(wanted & jnp.any(found.violated(layout)), second_attempt, found)
+    needed = wanted & ~found.point.is_feasible(layout)
+    other, inexact = when_any(needed, second_attempt, (found.point, jnp.asarray(False)))
+    # Up to a point, a lower objective makes up for a higher violation.
+    excused = jnp.where(other.objective < found.point.objective, 10, 1)
+    taken, shown = needed & (other.violation(layout) < excused * violation), found.optimality
+    return found._replace(
+        point=tree.where(taken, other, found.point),
+        optimality=shown and shown._replace(error=jnp.where(taken, jnp.inf, shown.error)),
+        inexact=inexact,
+    )

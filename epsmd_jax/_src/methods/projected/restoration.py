@@ -11,6 +11,7 @@ from jax import Array
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.domains.base import uniform
 from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.choice import choose_algebra
 from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.methods.projected.survey import Survey
@@ -50,9 +51,10 @@ def _algebra(constraints: Callable[[PyTree], Array], layout: Layout, x: PyTree) 
         return None
     point, unravel = tree.ravel(x)
     forward = jaxprs.has_forward_mode(jaxprs.primitives(constraints, x))
-    return choose_algebra(
+    algebra = choose_algebra(
         lambda z: (jnp.zeros((), z.dtype), constraints(unravel(z))), point, forward
     )
+    return None if isinstance(algebra, ByProducts) else algebra
 
 
 def restore_feasibility(

@@ -44,9 +44,7 @@ class ProjectedState(NamedTuple):
     radius: Array  # Zero before the first step.
     steep: Array | None
     watch: stopping.Watch
-    best: stopping.BestIterate
     last_move: Array
-    feasibility_tolerance: Array
 
 
 class _Outcome(NamedTuple):
@@ -77,9 +75,9 @@ class ProjectedStep(LocalStep):
         zero, rows = jnp.zeros((), dtype), jnp.zeros(size, dtype)
         may_be_steep = self._automatic and not self.model.domain._is_euclidean
         steep = jnp.asarray(False) if may_be_steep else None
-        weights, best = Weights.unknown(size, dtype), stopping.BestIterate(x, zero)
+        weights = Weights.unknown(size, dtype)
         return ProjectedState(
-            x, x, rows, zero, weights, zero, zero, steep, stopping.Watch.start(), best, zero, rows
+            x, x, rows, zero, weights, zero, zero, steep, stopping.Watch.start(), zero
         )
 
     def _begin(self, state: ProjectedState, evaluate: Evaluate) -> ProjectedState:
@@ -94,14 +92,10 @@ class ProjectedStep(LocalStep):
             radius=jnp.full_like(state.radius, step_size.first_length(x)),
             steep=steep,
             watch=stopping.Watch.start(),
-            best=stopping.BestIterate(x, jnp.full_like(state.radius, jnp.inf)),
         )
 
     def restart(self, state: ProjectedState, needed: Array) -> ProjectedState:
         return state._replace(radius=jnp.where(needed, 0, state.radius))
-
-    def facts(self, state: ProjectedState) -> Facts:
-        return Facts(state.multipliers, state.feasibility_tolerance)
 
     def answer(self, state: ProjectedState) -> PyTree:
         # Each step has lifted it, and once more would round it off the constraints.
@@ -122,11 +116,12 @@ class ProjectedStep(LocalStep):
             self.method.matrix_free,
         )
         objective = LocalObjective.at(model, evaluate, state.x, state.multipliers, sizes)
-        safeguard = self._safeguard(state, evaluate, here, objective)
+        safeguard = self._safeguard(state, evaluate, here, objective, goal)
         _ = safeguard.noise  # Cached here, outside any branch.
         advance = functools.partial(self._advance, state, count, goal, safeguard, objective)
         zero, no = jnp.zeros_like(state.radius), jnp.asarray(False)
-        failure = Report(jnp.int32(0), no, zero + jnp.inf, zero, zero, zero, ~no)
+        facts = Facts(state.multipliers, here.rows.tolerance, sizes, zero, tree.zeros_like(sizes))
+        failure = Report(jnp.int32(0), no, zero + jnp.inf, zero, zero, ~no, facts)
         if state.steep is None:
             outcome = advance(domain)
         else:
@@ -158,8 +153,12 @@ class ProjectedStep(LocalStep):
     ) -> tuple[ProjectedState, Report]:
         here = safeguard.here
         plain, next_step_size = self._plain_step(state, count, objective, safeguard, geometry)
-        limits, multipliers, optimal = stopping.first_order_test(
-            safeguard, objective, plain.solution.multipliers, self.tolerances.optimality
+        asked = self.tolerances.optimality
+        limit, multipliers, optimal = stopping.first_order_test(
+            safeguard,
+            objective,
+            plain.solution.multipliers,
+            None if asked is None else goal.weight * asked,
         )
         optimal &= state.last_move <= kkt.precision(here.x) ** 0.5
         # The tolerances take x to be of size one or more; a gain does not.
@@ -186,10 +185,7 @@ class ProjectedStep(LocalStep):
         )
         converged = verdict == Status.CONVERGED
         moving &= verdict == Status.RUNNING  # A verdict is about the point that was tested.
-        violation = tree.max_abs(here.layout.clip(here.values))
-        least = state.best.update(state.x, violation)
-        returning = watch.second_try & ~state.watch.second_try & (least.violation < violation / 2)
-        x = tree.where(moving, best.x, tree.where(returning, least.x, state.x))
+        x = tree.where(moving, best.x, state.x)
         weights = _adapt_penalty(safeguard, objective, plain, best, decrease)
         stepped = state._replace(
             x=x,
@@ -202,9 +198,13 @@ class ProjectedStep(LocalStep):
             step_size=next_step_size,
             radius=outcome.radius,
             watch=watch,
-            best=least,
             last_move=moves.distance(state.x, x, here.sizes),
-            feasibility_tolerance=here.rows.tolerance,
+        )
+        # A goal that is met early excuses the gradient that goes with it.
+        accuracy = jnp.maximum(goal.accuracy, safeguard.noise + kkt.precision(x) * objective.terms)
+        slope = jnp.sqrt(goal.accuracy * (objective.stiffness + objective.force))
+        limit = jax.tree.map(
+            lambda own, size: _GRADIENT_SLACK * (own + slope / size), limit, here.sizes
         )
         return stepped, Report(
             verdict=status.first_of((goal.final | ~converged, verdict)),
@@ -212,17 +212,22 @@ class ProjectedStep(LocalStep):
             gain=jnp.where(converged, jnp.minimum(gain, safeguard.noise), gain),
             value=objective.terms,
             noise=jnp.zeros_like(gain),
-            gradient_limit=_GRADIENT_SLACK * tree.max_abs(limits.tolerance),
             struggling=~moving,
+            facts=Facts(stepped.multipliers, here.rows.tolerance, here.sizes, accuracy, limit),
         )
 
     def _safeguard(
-        self, state: ProjectedState, evaluate: Evaluate, here: Survey, objective: LocalObjective
+        self,
+        state: ProjectedState,
+        evaluate: Evaluate,
+        here: Survey,
+        objective: LocalObjective,
+        goal: Goal,
     ) -> Safeguard:
         force = jnp.maximum(objective.force, _LEAST_STIFFNESS * objective.stiffness)
         combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
         weights = tree.where(
-            state.watch.second_try,
+            goal.in_user_units,
             penalty_rule.equalize(state.weights),
             penalty_rule.rescale(
                 state.weights, here.rows.units, state.multipliers, force, combinatorial

@@ -1,9 +1,4 @@
-"""When an exact run ends.
-
-A point that passes the first-order test may be a saddle, so the run first probes it for negative
-curvature. An infeasible dead end gets a second try, from the least violated point seen and with
-all constraints in the user's units. It escapes, or ends at the least violation in those units.
-"""
+"""When the projected step ends: a point that would pass the judge is probed for a saddle."""
 
 from typing import NamedTuple, Self
 
@@ -23,24 +18,13 @@ _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60
 
 
-class BestIterate(NamedTuple):
-    """The least violated point so far."""
-
-    x: PyTree
-    violation: Array
-
-    def update(self, x: PyTree, violation: Array) -> Self:
-        return tree.where(violation <= self.violation, type(self)(x, violation), self)
-
-
 class Watch(NamedTuple):
     failed_probes: Array
     idle_steps: Array
-    second_try: Array
 
     @classmethod
     def start(cls) -> Self:
-        return cls(jnp.int32(0), jnp.int32(0), jnp.asarray(False))
+        return cls(jnp.int32(0), jnp.int32(0))
 
     def probe_radius(self, dtype: jnp.dtype) -> Array:
         return 0.1 * 0.2 ** self.failed_probes.astype(dtype)
@@ -62,17 +46,13 @@ def review(
     idle_steps = jnp.where(progressed, 0, watch.idle_steps + 1)
     minimal = probe_failed & (~concave | (failed_probes >= _MOST_PROBES))
     idle = idle_steps >= _MOST_IDLE_STEPS
-    dead_end = (minimal | idle) & ~feasible
+    restart = minimal | idle
     verdict = status.first_of(
         (minimal & feasible, Status.CONVERGED),
         (idle & feasible, Status.STALLED),
-        (dead_end & watch.second_try, Status.INFEASIBLE),
+        (restart, Status.INFEASIBLE),
     )
-    restart = minimal | idle
-    second_try = (watch.second_try | dead_end) & ~feasible
-    return Watch(
-        jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps), second_try
-    ), verdict
+    return Watch(jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps)), verdict
 
 
 def first_order_test(
@@ -80,8 +60,8 @@ def first_order_test(
     objective: LocalObjective,
     scaled_multipliers: Array,
     requested: Scalar | None,
-) -> tuple[kkt.Limits, Array, Array]:
-    """The limits, the multipliers in the user's units, and whether they make x a KKT point."""
+) -> tuple[PyTree, Array, Array]:
+    """The gradient's limit, the multipliers in the user's units, and whether x is a KKT point."""
     domain, here, weights = safeguard.model.domain, safeguard.here, safeguard.weights
     # The endless curvature beside a barrier must not loosen the tolerance.
     over_sizes = jax.tree.map(
@@ -90,16 +70,14 @@ def first_order_test(
         here.sizes,
     )
     curvature = objective.curvature._replace(over_sizes=over_sizes)
-    limits = kkt.stationarity_limits(
-        domain, here.sizes, objective.gradient, curvature, kkt.precision(here.x), requested
-    )
+    limit = kkt.gradient_limit(here.sizes, objective.gradient, curvature, kkt.precision(here.x))
     multipliers = jnp.where(objective.force > 0, scaled_multipliers / weights.divisors, 0)
     multipliers = kkt.complementary(
         multipliers, here.values, here.rows.tolerance, here.layout.is_eq
     )
     gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
-    _, stationary = kkt.stationarity(domain, here.x, gradient, limits)
-    return limits, multipliers, here.feasible & stationary
+    stationary = kkt.is_stationary(domain, here.x, gradient, here.sizes, limit, requested)
+    return limit, multipliers, here.feasible & stationary
 
 
 def is_infeasible_stationary(safeguard: Safeguard, force: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +36,7 @@ from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.judge import Claim
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -175,6 +176,13 @@ class SubgradientState(NamedTuple):
     def penalty(self) -> Array:
         return self.rule.penalty
 
+    def lasting(self) -> dict[str, PyTree]:
+        return {"x": self.x, "latent": self.y, "average": self.average, "penalty": self.penalty}
+
+    def rebuilt(self, parts: dict[str, PyTree]) -> Self:
+        y, rule = parts["latent"], self.rule._replace(penalty=parts["penalty"])
+        return self._replace(x=parts["x"], y=y, previous_y=y, rule=rule, average=parts["average"])
+
 
 class _SubgradientStepper(Stepper):
     has_unchecked_step = True
@@ -258,7 +266,7 @@ class _SubgradientStepper(Stepper):
         )
         return stepped, objective, values, capped
 
-    def finish(self, state: SubgradientState, key: Array) -> kkt.Certificate:
+    def finish(self, state: SubgradientState, key: Array) -> Claim:
         model = self.model
         x = model.domain.project(state.average) if self.method.average else state.x
         # No step has yet looked at the last iterate.

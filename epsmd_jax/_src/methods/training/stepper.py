@@ -1,7 +1,7 @@
 """The step for an optax optimiser or a given step size: one backward pass on the Lagrangian."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,11 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.sharing import share_subexpressions
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.judge import Claim
 
 _AVERAGING_POWER = 5.0
+_LASTING = ("x", "average", "driver", "latent", "model_state")
 _CAUTION_FALL, _CAUTION_RISE = 4.0, 1.1
 
 
@@ -54,6 +56,19 @@ class TrainingState(NamedTuple):
     @property
     def penalty(self) -> Array:
         return self.dual.penalty
+
+    def lasting(self) -> dict[str, PyTree]:
+        kept = {name: getattr(self, name) for name in _LASTING}
+        return kept | {"multipliers": self.average_weights, "penalty": self.penalty}
+
+    def rebuilt(self, parts: dict[str, PyTree]) -> Self:
+        weights = parts["multipliers"]
+        return self._replace(
+            **{name: parts[name] for name in _LASTING},
+            previous=parts["x"],
+            average_weights=weights,
+            dual=self.dual._replace(multipliers=weights, weights=weights, penalty=parts["penalty"]),
+        )
 
 
 class TrainingStepper(Stepper):
@@ -195,7 +210,7 @@ class TrainingStepper(Stepper):
             x = tree.where(merits[1] < merits[0], state.x, x)
         return model.domain._lift(x)
 
-    def finish(self, state: TrainingState, key: Array) -> kkt.Certificate:
+    def finish(self, state: TrainingState, key: Array) -> Claim:
         model, multipliers = self.model.in_state(state.model_state), state.average_weights
         certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
         restored = certifier.restore(self.last_point(state, key), restoration.MOST_STEPS)

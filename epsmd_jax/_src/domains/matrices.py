@@ -1,4 +1,4 @@
-"""Positive semidefinite matrices of fixed trace, with the matrix-entropy mirror map."""
+"""Sets of positive semidefinite matrices."""
 
 import dataclasses
 import functools
@@ -10,12 +10,33 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from epsmd_jax._src.domains.base import Domain, as_floats, uniform
+from epsmd_jax._src.domains.chart import Chart, join
+from epsmd_jax._src.domains.roots import root_chart
 from epsmd_jax._src.domains.simplex import enter_interior, scaled_softmax
 from epsmd_jax._src.domains.simplex_projection import project_on_simplex
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _OnSpectrum = Callable[[Array, Array], Array]
+
+# With more entries in their triangles, a projection is far cheaper than a Newton system.
+_MOST_ENTRIES = 2500
+
+
+@dataclasses.dataclass(frozen=True)
+class Semidefinite(Domain):
+    """Symmetric `x ⪰ 0`, with any trace. Each leaf is a square matrix, or a stack of them.
+
+    >>> print(ep.Semidefinite().project(jnp.diag(jnp.array([2.0, -1.0]))))
+    [[2. 0.]
+     [0. 0.]]
+    """
+
+    def project(self, x: PyTree) -> PyTree:
+        return _on_spectra(self, _positive_part, 1.0, x)
+
+    def _chart(self, x: PyTree) -> Chart | None:
+        return _by_roots(self.project(x), None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,16 +54,10 @@ class Spectrahedron(Domain):
         yield checks.positive("trace", self.trace)
 
     def _on_each(self, function: _OnSpectrum, x: PyTree) -> PyTree:
-        def on_leaf(leaf: Array) -> Array:
-            if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
-                raise ValueError(f"Spectrahedron needs square matrices; x has shape {leaf.shape}.")
-            trace = jnp.asarray(self.trace, leaf.dtype)
-            on_matrix = jnp.vectorize(
-                lambda matrix: _map_spectrum(function, matrix, trace), signature="(n,n)->(n,n)"
-            )
-            return on_matrix(leaf)
+        return _on_spectra(self, function, self.trace, x)
 
-        return jax.tree.map(on_leaf, as_floats(x))
+    def _chart(self, x: PyTree) -> Chart | None:
+        return _by_roots(self._enter(x), self.trace)
 
     def project(self, x: PyTree) -> PyTree:
         return self._on_each(project_on_simplex, x)
@@ -62,6 +77,30 @@ class Spectrahedron(Domain):
 
     def _sizes(self, x: PyTree) -> PyTree:
         return uniform(x, self.trace)
+
+
+def _on_spectra(domain: Domain, function: _OnSpectrum, trace: Scalar, x: PyTree) -> PyTree:
+    def on_leaf(leaf: Array) -> Array:
+        if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
+            name = type(domain).__name__
+            raise ValueError(f"{name} needs square matrices; x has shape {leaf.shape}.")
+        total = jnp.asarray(trace, leaf.dtype)
+        return jnp.vectorize(
+            lambda matrix: _map_spectrum(function, matrix, total), signature="(n,n)->(n,n)"
+        )(leaf)
+
+    return jax.tree.map(on_leaf, as_floats(x))
+
+
+def _by_roots(x: PyTree, trace: Scalar | None) -> Chart | None:
+    leaves, structure = jax.tree.flatten(x)
+    if sum(leaf.size * (1 + 1 / leaf.shape[-1]) / 2 for leaf in leaves) > _MOST_ENTRIES:
+        return None
+    return join([root_chart(leaf, trace) for leaf in leaves], structure)
+
+
+def _positive_part(spectrum: Array, trace: Array) -> Array:
+    return jnp.where(spectrum > 0, spectrum, 0)
 
 
 def _safe_log(spectrum: Array, trace: Array) -> Array:
