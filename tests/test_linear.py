@@ -132,3 +132,40 @@ def test_a_batch_of_general_sparse_problems():
     batch = jax.vmap(lambda t: ep.solve(problem, np.zeros(300), args=(t,)))(targets)
     assert batch.success.all()
     assert_allclose(batch.x[:, 5], targets.mean(axis=1), atol=1e-9)
+
+
+def least_squares_with_bounds(size, seed=0):
+    """The answer is planted: half its entries are at a bound, with the gradient pushing on it."""
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(size + size // 3, size)) / size**0.5
+    units = 10 ** random.uniform(-3, 3, size)
+    answer = np.where(random.random(size) < 0.5, 0, random.uniform(0.1, 2, size))
+    forces = np.where(answer == 0, random.uniform(0.1, 1, size), 0)
+    targets = matrix @ (answer - np.linalg.solve(matrix.T @ matrix, forces))
+    problem = ep.Problem(lambda x, a, b: jnp.sum((a @ x - b) ** 2), domain=ep.Box(0, 5 * units))
+    return problem, (matrix / units, targets), answer, units
+
+
+@pytest.mark.parametrize("size", [300, pytest.param(3000, marks=pytest.mark.slow)])
+def test_dense_least_squares_by_products_in_any_units(size, dtype):
+    problem, data, answer, units = least_squares_with_bounds(size)
+    result = ep.solve(
+        problem,
+        np.zeros(size, dtype),
+        args=tuple(a.astype(dtype) for a in data),
+        method=ep.ProxLinear(matrix_free=True if size == 300 else None),
+        max_steps=100,
+    )
+    assert result.success
+    assert_allclose(result.x / units, answer, atol=1e-6 if dtype == jnp.float64 else 1e-2)
+
+
+def test_products_keep_a_few_rows_and_leave_a_saddle():
+    # The least of a quadratic form on the sphere is its least eigenvalue.
+    values = np.linspace(-1, 3, 40)
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    matrix = basis * values[None] @ basis.T
+    problem = ep.Problem(lambda x: x @ matrix @ x, eq=lambda x: x @ x - 1)
+    result = ep.solve(problem, basis[:, 20], method=ep.ProxLinear(matrix_free=True))
+    assert result.success
+    assert_allclose(result.objective, -1)

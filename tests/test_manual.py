@@ -113,6 +113,16 @@ def test_the_portfolio_matches_cvxpy():
         assert_allclose(result.objective, names["reference_cvar"](), rtol=1e-6)
 
 
+def test_the_nearest_correlation_matrix_matches_cvxpy():
+    with jax.enable_x64():
+        names = example("correlation")
+        result = ep.solve(names["problem"], names["estimate"])
+        assert result.success
+        assert np.linalg.eigvalsh(names["estimate"])[0] < -0.1
+        assert np.linalg.eigvalsh(result.x)[0] > -1e-12
+        assert_allclose(result.objective, names["reference_distance"](), rtol=1e-6)
+
+
 @pytest.mark.sparse
 def test_the_trajectory_matches_ipopt():
     with jax.enable_x64():
