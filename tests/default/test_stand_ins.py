@@ -80,6 +80,14 @@ def test_a_stored_verdict_is_not_taken_on_trust(tmp_path):
         assert_allclose(result.x, 1000 / (1 + c), rtol=1e-5)
 
 
+@pytest.mark.parametrize("cap", [0.5, 2.0])
+def test_a_state_is_judged_on_the_constraints_as_they_are_now(cap):
+    problem = ep.Problem(lambda x, _: (x - 3) ** 2, ineq=lambda x, cap: x - cap)
+    first = ep.solve(problem, 0.0, args=(1.0,))
+    later = ep.solve(problem, 0.0, args=(cap,), state=first.state, max_steps=int(first.steps))
+    assert not later.success
+
+
 def test_counts_and_loop_bounds_keep_their_meaning():
     rates = np.array([[-1.0, 1], [0, -2]])
     assert_allclose(solved(lambda k: -jax.scipy.linalg.expm(k * rates)[0, 1], 1.0).x, np.log(2))

@@ -15,7 +15,7 @@ from epsmd_jax._src.analysis.implicit import answer_of
 from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Inputs
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.default.method import ProxLinear
-from epsmd_jax._src.methods.default.refinement import RefinementState
+from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup

@@ -14,9 +14,9 @@ from epsmd_jax._src.methods.barrier.state import (
     Units,
 )
 from epsmd_jax._src.methods.default.attempts import Attempts
-from epsmd_jax._src.methods.default.refinement import RefinementState
 from epsmd_jax._src.methods.default.sharpening import Sharpening
 from epsmd_jax._src.methods.default.stages import Sampling
+from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.working_set import WorkingSetState
 from epsmd_jax._src.methods.local_step import Facts
 from epsmd_jax._src.methods.projected.penalty_rule import Weights

@@ -9,6 +9,7 @@ from jax import Array
 from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.domains.moves import mirrored
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
+from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
@@ -104,3 +105,8 @@ def unblocked(domain: Domain, x: PyTree, gradient: PyTree, metric: PyTree) -> Py
 def complementary(multipliers: Array, values: Array, tolerance: Array, is_eq: Array) -> Array:
     """Zeroes the multipliers of slack inequalities, so that stationarity covers complementarity."""
     return jnp.where(is_eq | (values >= -tolerance), multipliers, 0)
+
+
+def forgone(multipliers: Array, values: Array, tolerance: Array, layout: Layout) -> Array:
+    """The objective that is given up by room under inequalities that have a multiplier."""
+    return tree.vdot(multipliers, jnp.where(layout.is_eq, 0, jnp.maximum(-values - tolerance, 0)))

@@ -6,7 +6,7 @@ smooth, exact problem is its own stand-in.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,18 @@ from epsmd_jax._src.domains import moves
 from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.sparse import Sparse
-from epsmd_jax._src.methods.default import sharpening
+from epsmd_jax._src.methods.default import claim, sharpening
 from epsmd_jax._src.methods.default.attempts import Aim, Attempts
 from epsmd_jax._src.methods.default.choice import choose_step
 from epsmd_jax._src.methods.default.sharpening import Sharpening
 from epsmd_jax._src.methods.default.stages import Sampling
+from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.local_step import Facts, Goal, Report
 from epsmd_jax._src.methods.projected import fallback
 from epsmd_jax._src.methods.projected.certify import Certifier
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.stepper import Stepper
-from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
-from epsmd_jax._src.sampling.holdout import Holdout
+from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
@@ -35,61 +35,10 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.judge import Claim, Optimality
+from epsmd_jax._src.verdict.judge import Claim
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
-
-
-class RefinementState(NamedTuple):
-    """`suboptimality` is the last estimate of what is left to gain."""
-
-    local: Any
-    facts: Facts
-    attempts: Attempts
-    sampling: Sampling | None
-    sharpening: Sharpening | None
-    margins: Margins | None
-    suboptimality: Array
-
-    @property
-    def x(self) -> PyTree:
-        return self.local.x
-
-    @property
-    def penalty(self) -> Array:
-        return self.local.penalty * self.attempts.unit
-
-    def lasting(self) -> dict[str, PyTree]:
-        return {
-            "x": self.x,
-            "penalty": self.penalty,
-            "multipliers": self.facts.multipliers,
-            "tolerance": self.facts.feasibility_tolerance,
-            "gradient_limit": self.facts.gradient_limit,
-            "suboptimality": self.suboptimality,
-            "stage": self.sampling and self.sampling.stage,
-            "start": self.sampling and self.sampling.start,
-            "margins": self.margins and self.margins.offsets,
-        }
-
-    def rebuilt(self, parts: dict[str, PyTree]) -> Self:
-        best = self.attempts.best._replace(x=parts["x"], objective=parts["penalty"] + jnp.inf)
-        facts = self.facts._replace(
-            multipliers=parts["multipliers"],
-            feasibility_tolerance=parts["tolerance"],
-            gradient_limit=parts["gradient_limit"],
-        )
-        return self._replace(
-            local=self.local._replace(x=parts["x"], penalty=parts["penalty"]),
-            facts=facts,
-            attempts=self.attempts._replace(best=best, unit=self.attempts.unit + 1),
-            sampling=self.sampling
-            and self.sampling._replace(stage=parts["stage"], start=parts["start"]),
-            sharpening=self.sharpening and self.sharpening.reset(),
-            margins=self.margins and self.margins._replace(offsets=parts["margins"]),
-            suboptimality=parts["suboptimality"],
-        )
 
 
 class RefinementStepper(Stepper):
@@ -205,15 +154,6 @@ class RefinementStepper(Stepper):
         fitted = state._replace(local=state.local._replace(x=x)), jnp.int32(Status.STALLED)
         return when_any(~inexact, lambda: self._step(state, count, source), fitted)
 
-    def _true_values(self, state: RefinementState, problem: Approximation) -> Array:
-        _, values = problem.true.mean(lambda f: f(state.x))
-        if self.tolerances.confidence is None:
-            return values
-        holdout = Holdout(
-            self.model, self.tolerances.confidence, problem.source.key, self.tolerances.draws
-        )
-        return holdout.upper_bounds(state.x, values)
-
     def _calibrate(
         self, state: RefinementState, verdict: Array, source: Source
     ) -> tuple[RefinementState, Array]:
@@ -225,7 +165,7 @@ class RefinementStepper(Stepper):
         def review() -> tuple[Margins, Array]:
             problem = self.approximation(state, source)
             true, (_, assumed) = (
-                self._true_values(state, problem),
+                claim.binding_values(problem, state.x, self.tolerances),
                 problem.mean(lambda f: f(state.x)),
             )
             return margins.review(
@@ -317,45 +257,9 @@ class RefinementStepper(Stepper):
         return state._replace(local=local, sharpening=kinks, attempts=attempts), verdict
 
     def finish(self, state: RefinementState, source: Source) -> Claim:
-        model, x, facts = self.model, self.local.answer(state.local), state.facts
-        problem, asked = self.approximation(state, source), self.tolerances
-        draws = self.schedule.draws_at(problem.stage)
-        if self.schedule.ends_on_all_rows:
-            whole = dataclasses.replace(self.schedule, blocks=())
-            problem = dataclasses.replace(problem, schedule=whole)
-
-        def measure(evaluate: Evaluate) -> tuple[Array, Array, PyTree]:
-            (objective, values), pullback = jax.vjp(evaluate, x)
-            return objective, values, pullback((jnp.ones_like(objective), facts.multipliers))[0]
-
-        def truth(z: PyTree) -> tuple[Array, Array]:
-            return problem.true.mean(lambda f: f(z))
-
-        objective, values, gradient = problem.mean(measure)
-        tolerance = facts.feasibility_tolerance
-        if asked.feasibility is not None:
-            tolerance = jnp.full_like(tolerance, asked.feasibility)
-        is_rounded, is_tightened = self.rounding.size > 0, model.has_counts or self._has_margins
-        found = truth(x) if is_rounded or is_tightened else (objective, values)
-        sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
-        shown = Optimality(
-            gradient, facts.gradient_limit, sizes, jnp.zeros_like(objective), facts.accuracy
-        )
-        claim = Claim(
-            Point(x, *found, tolerance), facts.multipliers, shown, state.suboptimality, draws
-        )
-        # Margins and surrogates give up some of the objective on purpose.
-        if not is_tightened:
-            errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
-            shown = shown._replace(
-                error=tree.total(jnp.abs(errors)), evaluate=None if model.is_smooth else truth
-            )
-            claim = claim._replace(optimality=shown, rival=state.attempts.best)
-        if asked.confidence is not None:
-            proven = jnp.all(model.layout.is_eq | (self._true_values(state, problem) <= tolerance))
-            draws *= 2 if "ineq" in model.expectations else 1
-            claim = claim._replace(unproven=~proven, draws=draws)
+        problem = self.approximation(state, source)
+        found = claim.claim_at(self.local.answer(state.local), state, problem, self.tolerances)
         if not self._may_be_inexact:
-            return claim
-        has_stepped = tree.max_abs(facts.sizes) > 0
-        return fallback.or_restored_start(Certifier(model, asked, source.key), claim, has_stepped)
+            return found
+        certifier = Certifier(self.model, self.tolerances, source.key)
+        return fallback.or_restored_start(certifier, found, tree.max_abs(state.facts.sizes) > 0)

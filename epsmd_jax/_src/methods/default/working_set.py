@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra
-from epsmd_jax._src.methods.default.refinement import RefinementState, RefinementStepper
+from epsmd_jax._src.methods.default.refinement import RefinementStepper
+from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows

@@ -245,9 +245,9 @@ class Certifier:
             typical = tree.norm(gradient_errors) / tree.size(x) ** 0.5
             errors = jax.tree.map(lambda error: jnp.maximum(error, typical), gradient_errors)
             limit = tree.add_scaled(limit, _STATIONARY_ERRORS, errors)
-        # Slack under a multiplier forgoes objective: at most what a move within the limit gains.
-        room = jnp.where(model.layout.is_eq, 0, jnp.maximum(-point.values - slack, 0))
-        forgone, accuracy = tree.vdot(multipliers, room), tree.max_abs(tree.mul(limit, sizes))
+        # No more may be forgone than a move within the limit could gain.
+        forgone = kkt.forgone(multipliers, point.values, slack, model.layout)
+        accuracy = tree.max_abs(tree.mul(limit, sizes))
         return Claim(
             Point(x, objective, point.values, point.tolerance),
             multipliers,

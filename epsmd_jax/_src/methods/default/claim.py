@@ -1,0 +1,62 @@
+"""What the default method says of its answer, measured anew on the functions as they are."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.default.state import RefinementState
+from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
+from epsmd_jax._src.sampling.holdout import Holdout
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt
+from epsmd_jax._src.verdict.judge import Claim, Optimality
+from epsmd_jax._src.verdict.point import Point
+from epsmd_jax._src.verdict.tolerances import Tolerances
+
+
+def binding_values(problem: Approximation, x: PyTree, asked: Tolerances) -> Array:
+    """The figures that must hold: the true constraints, or their bounds under `confidence`."""
+    _, values = problem.true.mean(lambda f: f(x))
+    if asked.confidence is None:
+        return values
+    holdout = Holdout(problem.schedule.model, asked.confidence, problem.source.key, asked.draws)
+    return holdout.upper_bounds(x, values)
+
+
+def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: Tolerances) -> Claim:
+    schedule, model, facts = problem.schedule, problem.schedule.model, state.facts
+    draws, tolerance = schedule.draws_at(problem.stage), facts.feasibility_tolerance
+    if schedule.ends_on_all_rows:
+        problem = dataclasses.replace(problem, schedule=dataclasses.replace(schedule, blocks=()))
+    if asked.feasibility is not None:
+        tolerance = jnp.full_like(tolerance, asked.feasibility)
+
+    def measure(evaluate: Evaluate) -> tuple[Array, Array, PyTree]:
+        (objective, values), pullback = jax.vjp(evaluate, x)
+        return objective, values, pullback((jnp.ones_like(objective), facts.multipliers))[0]
+
+    def truth(z: PyTree) -> tuple[Array, Array]:
+        return problem.true.mean(lambda f: f(z))
+
+    objective, values, gradient = problem.mean(measure)
+    is_tightened = model.has_counts or state.margins is not None
+    found = truth(x) if state.sharpening is not None or is_tightened else (objective, values)
+    point = Point(x, *found, tolerance)
+    forgone = kkt.forgone(facts.multipliers, values, tolerance, model.layout)
+    sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
+    shown = Optimality(gradient, facts.gradient_limit, sizes, forgone, facts.accuracy)
+    claim = Claim(point, facts.multipliers, shown, state.suboptimality, draws)
+    # Margins and surrogates give up some of the objective on purpose.
+    if not is_tightened:
+        errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
+        shown = shown._replace(
+            error=forgone + tree.total(jnp.abs(errors)), evaluate=None if model.is_smooth else truth
+        )
+        return claim._replace(optimality=shown, rival=state.attempts.best)
+    if asked.confidence is None:
+        return claim
+    proven = jnp.all(model.layout.is_eq | (binding_values(problem, x, asked) <= tolerance))
+    return claim._replace(unproven=~proven, draws=draws * (1 + ("ineq" in model.expectations)))
