@@ -15,6 +15,7 @@ from epsmd_jax._src.support.tree import PyTree
 class Goal(NamedTuple):
     """Attributes:
     accuracy: A gain this small may be left. At zero the step's own tolerance holds.
+    tolerable: So may one this small, once steps have ceased to gain.
     noise_share: So may this share of the gain that sampling error alone would show.
     final: Whether meeting the goal at a feasible point ends the run.
     in_user_units: Whether all rows share one scale, so that a violation that cannot be removed is
@@ -26,6 +27,7 @@ class Goal(NamedTuple):
     """
 
     accuracy: Array | float = 0.0
+    tolerable: Array | float = 0.0
     noise_share: Array | float = 0.0
     final: Array | bool = True
     in_user_units: Array | bool = False

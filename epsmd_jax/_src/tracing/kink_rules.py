@@ -91,7 +91,7 @@ def _svd(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite) -
 def _interp(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite) -> list[Array]:
     """Each piece's line is found by forcing the search for it, which suits any batching."""
     point, count = inputs[0], min(inputs[1].shape[-1], inputs[2].shape[-1])
-    if count > _MOST_KNOTS:
+    if count > _MOST_KNOTS or point.shape != hard[0].shape:
         return hard
 
     def line_of(piece: Array) -> tuple[Array, Array]:
@@ -105,19 +105,20 @@ def _interp(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite
         def value(at: Array) -> Array:
             return walker.walk(equation.params["jaxpr"], [at, *inputs[1:]], forced)[0]
 
-        return jax.jvp(value, (point,), (jnp.ones_like(point),))
+        return jax.jvp(value, (jnp.zeros_like(point),), (jnp.ones_like(point),))
 
-    lines, slopes = jax.vmap(line_of, out_axes=-1)(jnp.arange(count + 1, dtype=jnp.int32))
+    levels, slopes = jax.vmap(line_of, out_axes=-1)(jnp.arange(count + 1, dtype=jnp.int32))
     bends, rounding = jnp.diff(slopes), 100 * tree.eps(point)
     bent = jnp.abs(bends) > rounding * jnp.abs(slopes[..., 1:])
-    margins = jnp.where(bent, jnp.diff(lines), 0) / jnp.where(bent, bends, 1)
+    margins = jnp.where(bent, point[..., None] + jnp.diff(levels) / jnp.where(bent, bends, 1), 0)
+    lines = levels + slopes * point[..., None]
     # The margins choose the piece, so that its slope changes exactly where the fillets' does.
     pieces = jax.lax.broadcasted_iota(jnp.int32, lines.shape, lines.ndim - 1)
     piece = jnp.max(jnp.where(margins > 0, pieces[..., 1:], 0), -1, keepdims=True)
     line = jnp.sum(jnp.where(pieces == piece, lines, 0), -1)
     fillets = jnp.sum(jnp.where(bent, bends, 0) * smooth.fillet(margins, site(margins)), -1)
     # Where that line is not the true one, the table has a jump.
-    agree = jnp.abs(line - hard[0]) <= rounding * jnp.max(jnp.abs(lines), -1)
+    agree = jnp.abs(line - hard[0]) <= rounding * jnp.max(jnp.abs(lines) + jnp.abs(levels), -1)
     return [jnp.where(agree, line + fillets, hard[0])]
 
 

@@ -29,6 +29,7 @@ _MOST_ATTEMPTS = 40
 _ROUNDINGS = 4.0
 _KICK = 1e-3
 _LEASH = 1e-5
+_LARGEST_UNREFINED = 24
 
 
 def negligible_shift(like: Array) -> float:
@@ -60,6 +61,7 @@ class NewtonSystem:
     here: LocalModel
     state: BarrierState
     has_kinks: bool
+    is_struggling: Array
 
     @functools.cached_property
     def gaps(self) -> Array:
@@ -159,9 +161,11 @@ class NewtonSystem:
             return solver(a, b)
         # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
         removed = (1 - tree.eps(a) ** 0.5) * self._padding
-        return without_padding(
-            solver, removed, here.rounding + tree.eps(a) * self.state.units.scales
-        )(a, b)
+        negligible = here.rounding + tree.eps(a) * self.state.units.scales
+        if a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks:
+            # In a small problem in float64 the next step usually mends what the padding spoils.
+            negligible = jnp.where(self.is_struggling, negligible, jnp.inf)
+        return without_padding(solver, removed, negligible)(a, b)
 
     def noise_gain(self, error: Slopes | None) -> Array:
         """The gain that the sampling error of the derivatives would show by itself."""

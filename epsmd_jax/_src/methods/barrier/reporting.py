@@ -10,6 +10,7 @@ from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.barrier.stopping import active_multipliers
 from epsmd_jax._src.methods.local_step import Facts, Report
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 
 _GRADIENT_SLACK = 30.0
 
@@ -22,8 +23,12 @@ def report(search: LineSearch, reached: BarrierState, stands: Array, domain: Dom
         multipliers=active_multipliers(here.geometry, reached)[:rows],
         feasibility_tolerance=outlook.tolerance[:rows],
         sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
-        accuracy=outlook.allowed,
-        gradient_limit=_gradient_limit(search, reached, domain),
+        accuracy=tree.finite_or_zero(outlook.allowed),
+        gradient_limit=when_any(
+            outlook.converged,
+            lambda: _gradient_limit(search, reached, domain),
+            tree.zeros_like(reached.x),
+        ),
     )
     return Report(
         verdict=jnp.int32(0),
@@ -32,7 +37,7 @@ def report(search: LineSearch, reached: BarrierState, stands: Array, domain: Dom
         value=here.value + jnp.abs(here.slopes.objective),
         noise=jnp.zeros_like(outlook.gain),
         struggling=~stands,
-        facts=tree.finite_or_zero(facts),
+        facts=facts,
     )
 
 

@@ -26,6 +26,8 @@ from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
+_EASY_STEPS = 20
+
 
 def on_chart(chart: Chart, evaluate: Evaluate) -> Functions:
     """The problem in the chart's variables, with the domain's rows after its own."""
@@ -65,7 +67,7 @@ class BarrierStep(LocalStep):
     def step(
         self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[BarrierState, Report]:
-        system, evaluate, error = self._system(state, problem, goal)
+        system, evaluate, error = self._system(state, problem, goal, count)
         direction = system.direction(stopping.needs_kick(system), count)
         noise = system.noise_gain(error)
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
@@ -84,7 +86,7 @@ class BarrierStep(LocalStep):
         )
 
     def _system(
-        self, state: BarrierState, problem: Approximation, goal: Goal
+        self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[NewtonSystem, Functions, Slopes | None]:
         """The Newton system here, the functions that it models, and its sampling error."""
         geometry, fresh = Geometry(self.chart, self.model.layout), ~state.started
@@ -119,7 +121,7 @@ class BarrierStep(LocalStep):
             trust=state.trust._replace(elasticity=elasticity),
             units=rules.next_units(state.units, here, goal.in_user_units),
         )
-        return NewtonSystem(here, state, self.has_kinks), evaluate, error
+        return NewtonSystem(here, state, self.has_kinks, count >= _EASY_STEPS), evaluate, error
 
     def _margins(self, here: LocalModel, goal: Goal) -> Array:
         """Aiming inside an inequality by its rounding error leaves it satisfied as computed.

@@ -141,7 +141,7 @@ def assess(
     hidden, gap = tree.totals([pulls, system.duals * system.gaps])
     gain = jnp.maximum(jnp.abs(descent), direction.bend) + hidden
     gap += tree.total(jnp.abs(system.leash * here.point))
-    noise = jnp.maximum(eps**0.6 * here.value + cancellation, target)
+    noise = jnp.maximum(eps**0.6 * here.value + cancellation, jnp.maximum(target, goal.tolerable))
 
     # A shifted model understates the gain, unless kicks have found no way down its curvature.
     doubtful = (system.factorisation.shift > negligible_shift(gap)) | here.is_flat

@@ -6,7 +6,6 @@ restoration phase. Only if that fails too does it look for the least violation, 
 """
 
 import enum
-import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -85,6 +84,7 @@ class Attempts(NamedTuple):
         firmness = jnp.where(self.returns > 0, _FIRMER ** self.returns.astype(self.unit.dtype), 0)
         return goal._replace(
             accuracy=goal.accuracy * self.weight,
+            tolerable=goal.tolerable * self.weight,
             in_user_units=self.aim == Aim.LEAST_VIOLATION,
             has_objective=self.aim != Aim.FEASIBILITY,
             least_penalty=firmness,
@@ -92,12 +92,25 @@ class Attempts(NamedTuple):
             weight=1 / self.unit,
         )
 
+    def passing(self, here: Point, layout: Layout) -> Self:
+        nearer = here.violation(layout) < _NEARER * self.best.violation(layout)
+        waited = jnp.where(nearer | here.is_feasible(layout), 0, self.waited + 1)
+        return self._replace(best=self.best.or_better(here, layout), waited=waited)
+
+    def needs_review(self, here: Point, report: Report, is_first: Array) -> Array:
+        """Not on the way, nor at an end that no point passed has clearly beaten."""
+        lower = self.best.objective < here.objective - negligible(report.facts.accuracy, here)
+        is_plain = (report.verdict == Status.RUNNING) | (
+            (report.verdict == Status.CONVERGED) & ~lower
+        )
+        return ~is_plain | (self.aim != Aim.OPTIMUM) | (is_first & _is_extreme(report.value))
+
     def review(
         self, here: Point, report: Report, layout: Layout, is_first: Array
     ) -> tuple[Self, Restart, Array]:
         """After a step from `here`: the next attempts, where to go on, and the verdict."""
         verdict, facts, feasible = report.verdict, report.facts, here.is_feasible(layout)
-        best, ended = self.best.or_better(here, layout), verdict != Status.RUNNING
+        best, ended = self.best, verdict != Status.RUNNING
         stalled, converged = verdict == Status.STALLED, verdict == Status.CONVERGED
         nearly = stalled & ~feasible  # It then needs feasibility where it is.
         stuck = (verdict == Status.INFEASIBLE) | nearly
@@ -114,18 +127,16 @@ class Attempts(NamedTuple):
         yielding = (seeking & (ended | (self.waited >= _PATIENCE_SEEKING)) & ~found) | spent
         aims = (seek, Aim.FEASIBILITY), (yielding, Aim.LEAST_VIOLATION), (found, Aim.OPTIMUM)
 
-        orders = tree.finite_or_zero(jnp.abs(jnp.log(report.value)))
-        extreme = is_first & (orders > _SAFE_POWER * math.log(jnp.finfo(margin.dtype).max))
+        extreme = is_first & _is_extreme(report.value)
         is_near = jnp.where(seek, nearly, self.is_near)
         switching = seek | (seeking & (found | yielding))
         cold = extreme | (going_back & ~converged) | (switching & ~is_near)
-        nearer = feasible | (here.violation(layout) < _NEARER * self.best.violation(layout))
         following = type(self)(
             best=best,
             is_near=is_near,
             aim=status.first_of(*aims, (~found, self.aim)),
             returns=self.returns + (going_back | seek),
-            waited=jnp.where(nearer | cold | switching, 0, self.waited + 1),
+            waited=jnp.where(cold | switching, 0, self.waited),
             unit=jnp.where(extreme, report.value, self.unit),
         )
         x = tree.where(extreme | nearly | found, here.x, best.x)
@@ -135,3 +146,8 @@ class Attempts(NamedTuple):
             Restart(x, going_back | switching, cold, extreme),
             status.first_of((~goes_on, verdict)),
         )
+
+
+def _is_extreme(value: Array) -> Array:
+    safe = float(jnp.finfo(value.dtype).max) ** _SAFE_POWER
+    return ((value > safe) & (value < jnp.inf)) | ((value > 0) & (value < 1 / safe))

@@ -207,6 +207,7 @@ class RefinementStepper(Stepper):
             state, seen = state._replace(sharpening=kinks), error.true
             goal = goal._replace(
                 accuracy=error.accuracy,
+                tolerable=error.wanted,
                 final=goal.final & error.small & (kinks.caution <= 1),
             )
 
@@ -239,21 +240,28 @@ class RefinementStepper(Stepper):
     def _attempt(
         self, state: RefinementState, here: Point, report: Report, count: Array
     ) -> tuple[RefinementState, Array]:
-        attempts, restart, verdict = state.attempts.review(
-            here, report, self.model.layout, count == 0
-        )
+        layout = self.model.layout
+        passed = state.attempts.passing(here, layout)
 
-        def restarted() -> tuple[Any, Sharpening | None]:
+        def reviewed() -> tuple[Any, Sharpening | None, Attempts, Array]:
+            attempts, restart, verdict = passed.review(here, report, layout, count == 0)
             warm = self.local.restart(state.local._replace(x=restart.x), restart.warm)
             blank = self.init(restart.x)
             cold = tree.where(restart.blank, blank.local, self.local.afresh(warm, restart.x))
+            local = tree.where(restart.cold, cold, tree.where(restart.warm, warm, state.local))
             # Wide rounding may be what stands in the way of feasibility.
             widening = restart.cold & (attempts.aim == Aim.OPTIMUM)
-            kinks = tree.where(widening, blank.sharpening, state.sharpening)
-            return tree.where(restart.cold, cold, warm), kinks
+            return (
+                local,
+                tree.where(widening, blank.sharpening, state.sharpening),
+                attempts,
+                verdict,
+            )
 
-        kept = state.local, state.sharpening
-        local, kinks = when_any(restart.cold | restart.warm, restarted, kept)
+        usual = state.local, state.sharpening, passed, report.verdict
+        local, kinks, attempts, verdict = when_any(
+            passed.needs_review(here, report, count == 0), reviewed, usual
+        )
         return state._replace(local=local, sharpening=kinks, attempts=attempts), verdict
 
     def finish(self, state: RefinementState, source: Source) -> Claim:
