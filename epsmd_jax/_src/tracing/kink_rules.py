@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.tracing import continuity, walker
 from epsmd_jax._src.tracing import smooth_functions as smooth
+from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.smooth_functions import Width
 
 _MOST_KNOTS = 256
@@ -89,37 +89,38 @@ def _svd(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite) -
 
 
 def _interp(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite) -> list[Array]:
-    """Each piece's line is found by forcing the search for it, which suits any batching."""
-    point, count = inputs[0], min(inputs[1].shape[-1], inputs[2].shape[-1])
-    if count > _MOST_KNOTS or point.shape != hard[0].shape:
+    """The table is read through the function itself, since `vmap` may have rearranged it."""
+    point, knots = inputs[0], _beside(inputs[1], inputs[0])
+    if knots is None or knots.shape[-1] > _MOST_KNOTS or point.shape != hard[0].shape:
         return hard
 
-    def line_of(piece: Array) -> tuple[Array, Array]:
-        def forced(inner: Any, given: list[Any]) -> Any:
-            name, kind = inner.primitive.name, inner.outvars[0].aval
-            if not continuity.is_discrete(inner) or name == "le":  # That one compares two knots.
-                return walker.bind(inner, given)
-            value = {"lt": piece == 0, "gt": piece == count}.get(name, piece)
-            return [jnp.full(kind.shape, value, kind.dtype)]
+    def value(at: Array) -> Array:
+        return walker.walk(equation.params["jaxpr"], [at, *inputs[1:]], walker.bind)[0]
 
-        def value(at: Array) -> Array:
-            return walker.walk(equation.params["jaxpr"], [at, *inputs[1:]], forced)[0]
-
-        return jax.jvp(value, (jnp.zeros_like(point),), (jnp.ones_like(point),))
-
-    levels, slopes = jax.vmap(line_of, out_axes=-1)(jnp.arange(count + 1, dtype=jnp.int32))
-    bends, rounding = jnp.diff(slopes), 100 * tree.eps(point)
-    bent = jnp.abs(bends) > rounding * jnp.abs(slopes[..., 1:])
-    margins = jnp.where(bent, point[..., None] + jnp.diff(levels) / jnp.where(bent, bends, 1), 0)
-    lines = levels + slopes * point[..., None]
-    # The margins choose the piece, so that its slope changes exactly where the fillets' does.
-    pieces = jax.lax.broadcasted_iota(jnp.int32, lines.shape, lines.ndim - 1)
-    piece = jnp.max(jnp.where(margins > 0, pieces[..., 1:], 0), -1, keepdims=True)
-    line = jnp.sum(jnp.where(pieces == piece, lines, 0), -1)
-    fillets = jnp.sum(jnp.where(bent, bends, 0) * smooth.fillet(margins, site(margins)), -1)
+    span = knots[..., -1:] - knots[..., :1]
+    places = jnp.concatenate([knots[..., :1] - span, knots, knots[..., -1:] + span], -1)
+    values = jax.vmap(value, -1, -1)(places)
+    slopes = tree.finite_or_zero(jnp.diff(values) / tree.nonzero(jnp.diff(places)))
+    margins = point[..., None] - knots
+    # The line through the nearest knot, whose slope changes exactly where the fillets' does.
+    lines = values[..., 1:-1] + margins * jnp.where(margins > 0, slopes[..., 1:], slopes[..., :-1])
+    nearest = jnp.argmin(jnp.abs(margins), -1, keepdims=True)
+    is_nearest = jax.lax.broadcasted_iota(nearest.dtype, lines.shape, point.ndim) == nearest
+    line = jnp.sum(jnp.where(is_nearest, lines, 0), -1)
+    fillets = jnp.sum(jnp.diff(slopes) * smooth.fillet(margins, site(margins)), -1)
     # Where that line is not the true one, the table has a jump.
-    agree = jnp.abs(line - hard[0]) <= rounding * jnp.max(jnp.abs(lines) + jnp.abs(levels), -1)
-    return [jnp.where(agree, line + fillets, hard[0])]
+    rounding = 100 * tree.eps(point) * jnp.max(tree.finite_or_zero(jnp.abs(values)), -1)
+    return [jnp.where(jnp.abs(line - hard[0]) <= rounding, line + fillets, hard[0])]
+
+
+def _beside(knots: Array, point: Array) -> Array | None:
+    """Each entry's own knots, along a last axis, if their other axes are its last or its first."""
+    *batch, count = knots.shape
+    for first in (point.ndim - len(batch), 0):
+        if first >= 0 and list(point.shape[first : first + len(batch)]) == batch:
+            axes = (*range(first, first + len(batch)), point.ndim)
+            return jax.lax.broadcast_in_dim(knots.astype(point.dtype), (*point.shape, count), axes)
+    return None
 
 
 RULES: dict[str, Callable[[Any, list[Array], list[Array], NewSite], list[Array]]] = {
