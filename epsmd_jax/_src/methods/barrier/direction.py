@@ -85,11 +85,12 @@ class NewtonSystem:
 
     @functools.cached_property
     def leash(self) -> Array:
-        """A faint pull towards each lone bound, or the barrier would push an entry that nothing
-        else holds to infinity (Wächter and Biegler, 2006, section 3.7)."""
+        """A faint pull towards each bound. Far off it cancels the barrier, which would push an
+        entry that nothing else holds to infinity (Wächter and Biegler, 2006, section 3.7)."""
         geometry, state = self.here.geometry, self.state
-        sides = geometry.on_entries(geometry.exists.astype(self.gaps.dtype), signed=True)
-        return _LEASH * state.barrier.weight * sides / state.units.sizes
+        lengths = jnp.maximum(geometry.lengths(*state.units[:2]) / _LEASH, self.gaps)
+        pulls = jnp.where(geometry.exists, state.barrier.weight / lengths, 0)
+        return geometry.on_entries(pulls, signed=True)
 
     @functools.cached_property
     def metric(self) -> Array:

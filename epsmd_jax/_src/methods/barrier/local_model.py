@@ -66,6 +66,11 @@ class LocalModel:
         """How much the objective changes over a large move, to first order."""
         return jnp.where(self._sums[0] > 0, self._sums[0], self.scale)
 
+    @property
+    def greatest_force(self) -> Array:
+        """The objective's own, here or at the start. No multiplier counts in it."""
+        return jnp.maximum(self._sums[0], self.fallback)
+
     @functools.cached_property
     def scale(self) -> Array:
         """Likewise for the Lagrangian, to second order. The endless curvature of a kink, or beside

@@ -43,7 +43,7 @@ def next_trust(search: LineSearch, trial: Trial) -> Trust:
 def _next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
     """Vanishes quickly while steps are long, and returns when the linearised rows mislead."""
     here, state = system.here, system.state
-    dominant = state.strength >= dominance(share) * jnp.maximum(here.force, state.units.first_scale)
+    dominant = state.strength >= dominance(share) * here.greatest_force
     fallen = _ELASTIC_FALL * state.trust.elasticity * jnp.minimum(1, 10 * system.violation)
     raised = jnp.clip(_ELASTIC_RISE * state.trust.elasticity, _LEAST_RAISED, 1)
     elasticity = jnp.where(share < _SHORT_SHARE, raised, fallen)

@@ -17,6 +17,7 @@ from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
 from epsmd_jax._src.methods.barrier.state import BarrierState
+from epsmd_jax._src.methods.barrier.strength import dominance
 from epsmd_jax._src.methods.local_step import Goal, LocalStep, Report
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
@@ -126,12 +127,13 @@ class BarrierStep(LocalStep):
     def _margins(self, here: LocalModel, goal: Goal) -> Array:
         """Aiming inside an inequality by its rounding error leaves it satisfied as computed.
 
-        A run that has had to go back leaves alone an equality that is met, as one with no gradient
+        A run in trouble leaves alone an equality that is met, since one with no gradient
         there would need an endless multiplier to be met more closely.
         """
         geometry, values = here.geometry, here.slopes.values
         tolerance = kkt.row_tolerance(here.units, here.rounding, self.tolerances.feasibility)
-        met = (jnp.abs(values) <= tolerance / 2) & (goal.least_penalty > 0)
+        dominant = here.strength >= dominance(values) * here.greatest_force
+        met = (jnp.abs(values) <= tolerance / 2) & (dominant | (goal.least_penalty > 0))
         margins = jnp.where(geometry.is_eq, jnp.where(met, -values, 0), here.rounding)
         return jnp.where(geometry.is_elastic, tree.finite_or_zero(margins), 0)
 

@@ -140,7 +140,6 @@ def assess(
     pulls = jnp.maximum(-system.duals - direction.dual_moves, 0) * lengths
     hidden, gap = tree.totals([pulls, system.duals * system.gaps])
     gain = jnp.maximum(jnp.abs(descent), direction.bend) + hidden
-    gap += tree.total(jnp.abs(system.leash * here.point))
     noise = jnp.maximum(eps**0.6 * here.value + cancellation, jnp.maximum(target, goal.tolerable))
 
     # A shifted model understates the gain, unless kicks have found no way down its curvature.
@@ -150,7 +149,7 @@ def assess(
     )
     allowed = jnp.where(state.progress.idle >= _IDLE_STEPS_TO_SETTLE, noise, target)
     settled = trusted & (gain + gap <= allowed)
-    dominant = strength >= dominance(gap) * jnp.maximum(here.force, state.units.first_scale)
+    dominant = strength >= dominance(gap) * here.greatest_force
     dominant |= jnp.logical_not(goal.has_objective)
     locally_infeasible = (
         trusted & dominant & (gain + gap <= strength * system.violation / dominance(gap))

@@ -30,7 +30,7 @@ def share_left(system: NewtonSystem, direction: Direction) -> Array:
 
 def next_strength(system: NewtonSystem, direction: Direction) -> Array:
     """Above the multipliers, so that the step descends; far above if it hardly nears the set."""
-    state, force = system.state, jnp.maximum(system.here.force, system.state.units.first_scale)
+    state, force = system.state, system.here.greatest_force
     headroom = jnp.where(
         share_left(system, direction) > _STALLED_SHARE, _STALLED_HEADROOM, _HEADROOM
     )

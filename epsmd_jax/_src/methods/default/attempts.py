@@ -51,6 +51,7 @@ class Attempts(NamedTuple):
     returns: How often the run has gone back to it.
     waited: The steps since one came clearly nearer to the constraints.
     unit: The steps see the objective divided by this.
+    is_only: Whether the run may not go back at all, since another attempt follows it.
     """
 
     best: Point
@@ -59,17 +60,12 @@ class Attempts(NamedTuple):
     returns: Array
     waited: Array
     unit: Array
+    is_only: Array
 
     @classmethod
     def start(cls, x: PyTree, layout: Layout) -> Self:
-        return cls(
-            Point.none(x, layout),
-            jnp.int32(Aim.OPTIMUM),
-            jnp.asarray(False),
-            jnp.int32(0),
-            jnp.int32(0),
-            jnp.ones((), tree.dtype(x)),
-        )
+        count, no, one = jnp.int32(0), jnp.asarray(False), jnp.ones((), tree.dtype(x))
+        return cls(Point.none(x, layout), jnp.int32(Aim.OPTIMUM), no, count, count, one, no)
 
     @property
     def weight(self) -> Array:
@@ -77,7 +73,7 @@ class Attempts(NamedTuple):
 
     @property
     def may_return(self) -> Array:
-        return (self.aim == Aim.OPTIMUM) & (self.returns < _MOST_RETURNS)
+        return (self.aim == Aim.OPTIMUM) & (self.returns < _MOST_RETURNS) & ~self.is_only
 
     def aimed(self, goal: Goal) -> Goal:
         """Each return is under a higher penalty, or it would only repeat the run."""
@@ -117,7 +113,7 @@ class Attempts(NamedTuple):
         margin = negligible(facts.accuracy, here)
         beaten = best.is_feasible(layout) & best.beats(here, facts.multipliers, layout, margin)
         # A stall far from the goal is one of the multipliers, and not of rounding.
-        jammed = stalled & (report.gain > _JAMMED * facts.accuracy) & (self.returns == 0)
+        jammed = stalled & (report.gain > _JAMMED * facts.accuracy)
         going_back = self.may_return & (converged | stalled | stuck) & (beaten | jammed) & ~nearly
 
         seeking = self.aim == Aim.FEASIBILITY
@@ -133,6 +129,7 @@ class Attempts(NamedTuple):
         cold = extreme | (going_back & ~converged) | (switching & ~is_near)
         following = type(self)(
             best=best,
+            is_only=self.is_only,
             is_near=is_near,
             aim=status.first_of(*aims, (~found, self.aim)),
             returns=self.returns + (going_back | seek),
