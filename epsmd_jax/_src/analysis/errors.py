@@ -4,6 +4,7 @@ Part of a sample has its own gradient and constraint values. The KKT conditions 
 such difference would move the answer, and the spread of those moves is the standard error.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ from epsmd_jax._src.tracing.programs import program
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _PARTS = 256
+# The factor widens 1.96 errors to Student's interval for so few samples.
+_SCRAMBLINGS, _STUDENT = 16, 2.131 / 1.96
 _MOST_RESAMPLED_ROWS = 2048
 
 _Measure = Callable[[Sample], Any]
@@ -54,9 +57,9 @@ def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> Stan
         args: Those of `solve`.
 
     >>> problem = ep.Problem(ep.Expectation(lambda x, noise: (x - noise) ** 2, jax.random.normal))
-    >>> result = ep.solve(problem, 1.0, key=jax.random.key(0), max_draws=10_000)
-    >>> print(f"{ep.standard_errors(problem, result).x:.2f}")
-    0.01
+    >>> result = ep.solve(problem, 1.0, key=jax.random.key(0))
+    >>> print(ep.standard_errors(problem, result).x < 1e-4)
+    True
     """
     require_problem(problem)
     if not isinstance(result, Result):
@@ -78,9 +81,10 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     tolerances = Tolerances(max_draws=max_draws, confidence=0.5 if had_confidence else None)
     machine = Machine(Setup(problem, args, ProxLinear(), tolerances), result.x)
     model, x = machine.model, result.x
-    stand_in, algebra = machine.stepper.stand_in(
-        result.state._inner, machine.source(result.state), widen=model.is_random
-    )
+    inner, source = result.state._inner, machine.source(result.state)
+    stand_in, algebra = machine.stepper.stand_in(inner, source, widen=model.is_random)
+    # Wide kinks give a steady curvature, but would hide some of the sample's error.
+    solved, _ = machine.stepper.stand_in(inner, source, widen=False)
     answer = answer_of(model, result)
     evaluate: Evaluate = stand_in.evaluate
     if stand_in.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
@@ -91,9 +95,9 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         return objective + tree.vdot(tilt[0], z), values + tilt[1]
 
     def measure(sample: Sample) -> tuple[Array, tuple[PyTree, Array]]:
-        (objective, values), pullback = jax.vjp(stand_in.on(sample), x)
+        (objective, values), pullback = jax.vjp(solved.on(sample), x)
         (gradient,) = pullback((jnp.ones_like(objective), answer.multipliers))
-        if model.has_counts:
+        if model.has_counts or solved.rounding.has_random_jumps:
             objective, values = stand_in.true.on(sample)(x)
         return objective + tree.vdot(answer.multipliers, values), (gradient, values)
 
@@ -147,10 +151,23 @@ def _to_second_order(problem: Approximation, x: PyTree, multipliers: Array) -> E
     return expansion
 
 
+def _on_other_scramblings(problem: Approximation, measure: _Measure) -> Any:
+    """The parts of a Sobol sample make up for each other, so only whole samples can be compared."""
+
+    def on_whole_sample(key: Array) -> Any:
+        other = dataclasses.replace(problem, source=problem.source._replace(key=key, stored=None))
+        return other.over_samples(measure)[0]
+
+    key = jax.random.fold_in(problem.source.key, jnp.uint32(2**32 - 5))
+    return jax.lax.map(on_whole_sample, jax.random.split(key, _SCRAMBLINGS))
+
+
 def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, float]]:
     """For each source of noise: the measures of many parts, and a part's share of the whole."""
     schedule, model = problem.schedule, problem.schedule.model
-    if model.expectations:
+    if schedule.is_scrambled:
+        yield _on_other_scramblings(problem, measure), _STUDENT**2
+    elif model.expectations:
         blocks = schedule.blocks[-1]
         pieces = min(schedule.block, -(-_PARTS // blocks))
         size = schedule.block // pieces

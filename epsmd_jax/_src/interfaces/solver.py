@@ -87,7 +87,7 @@ def solve(
         confidence: With this probability, all sampled inequalities hold together on the population.
             A third of the rows, or half of the draws, are then held out to measure them.
         max_draws: The most draws of an `Expectation` that the default method may use; 32,768 unless
-            `num_samples` is larger.
+            `num_samples` is larger. Sobol draws use the largest power of two within it.
         num_samples: With an optimiser, a step size or `Subgradient`, the fresh draws behind the
             final estimates of an `Expectation`.
         progress: Whether to show a progress bar.

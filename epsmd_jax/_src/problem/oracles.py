@@ -28,12 +28,19 @@ class Expectation(Node):
     Every `Expectation` of a problem gets the same key in a step, so two that share `sample` see
     the same ω.
 
+    The default method gives `sample` scrambled Sobol bits in place of random ones. Each draw has
+    the same distribution, and their mean is far more accurate. With `independent=True` on any
+    `Expectation` of a problem, all its draws are independent instead.
+
     >>> noisy = ep.Expectation(lambda x, noise: (x - noise) ** 2, jax.random.normal)
     """
 
     fn: Callable[..., PyTree]
     sample: Callable[[Array], PyTree]
+    _: dataclasses.KW_ONLY
+    independent: bool = False
 
+    _static = ("independent",)
     _code = ("fn", "sample")
 
     def __post_init__(self) -> None:

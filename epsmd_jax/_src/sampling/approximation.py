@@ -83,7 +83,7 @@ class Approximation:
         return self.mean_and_error(compute)[0]
 
     def mean_and_error(self, compute: Callable[[Evaluate], Output]) -> tuple[Output, Output | None]:
-        """The error is half the difference of the even and odd blocks: one draw of the mean's."""
+        """The error is half the difference of the sample's two halves: one draw of the mean's."""
         return self.over_samples(lambda sample: compute(self.on(sample)))
 
     def over_samples(self, compute: Callable[[Sample], Output]) -> tuple[Output, Any]:
@@ -98,7 +98,7 @@ class Approximation:
             term, (mean, error) = compute_block(number), sums
             # A running mean leaves a function that is not sampled exactly as it is.
             change = tree.sub(term, mean)
-            sign = 1 - 2 * (number % 2)
+            sign = jnp.where(2 * number < count, 1, -1)
             added = (
                 tree.add_scaled(mean, 1 / (number + 1), change),
                 tree.add_scaled(error, sign / count, term),

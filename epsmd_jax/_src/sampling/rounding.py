@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.sampling.schedule import Schedule
+from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs, kinks
@@ -19,16 +19,19 @@ from epsmd_jax._src.tracing.smooth_functions import Width
 
 # On a sample of this size, the axes that run over draws or rows can be told by their length.
 ODD_COUNT = 1009
+_NEAR = 0.02
 
 Values = tuple[Array, Array]
 
 
 class Motion(NamedTuple):
-    """For each entry: its distance from its kink, how far it moves, and its `Width.slope`."""
+    """For each entry: its distance from its kink, how far it moves, its `Width.slope`, and
+    the share of its branches' difference that is left at the switch."""
 
     distances: Array
     moves: Array
     slopes: Array
+    leaps: Array
 
 
 class Rounding:
@@ -36,12 +39,14 @@ class Rounding:
 
     def __init__(self, schedule: Schedule) -> None:
         self._model, sites = schedule.model, []
+        self._counts = self._model.is_random
         # Each step uses these many times, so their traces are kept.
         self.sharp = self._traced_once(lambda function, x: kinks.sites_of(function, x)[0])
         self.soft = self._traced_once(lambda *given: self._both(*given)[1])
         self.both = self._traced_once(self._both)
         if kinks.SUSPECTS & self._model.primitives:
-            sample = jax.eval_shape(lambda: schedule.any_sample(ODD_COUNT))
+            source = Source(jax.random.key(0), self._model.example, None)
+            sample = jax.eval_shape(lambda: schedule.independent_sample(source, ODD_COUNT))
             sites = jax.eval_shape(self.sites, self._model.example, sample)[1]
         pooled = bool(schedule.blocks)
         self._shapes = [
@@ -49,6 +54,7 @@ class Rounding:
         ]
         self.size = sum(map(math.prod, self._shapes))
         self.has_jumps = any(site.jumps is not None for site in sites)
+        self.has_random_jumps = self.has_jumps and self._counts
 
     def _traced_once(self, compute: Callable[..., Any]) -> Callable[..., Any]:
         model = self._model
@@ -61,20 +67,18 @@ class Rounding:
     def _both(
         self, function: Callable[[PyTree], Values], x: PyTree, widths: Width
     ) -> tuple[Values, Values]:
-        ends = list(itertools.accumulate(map(math.prod, self._shapes)))[:-1]
-        parts = zip(*(jnp.split(flat, ends) for flat in widths[:2]), self._shapes, strict=True)
-        return kinks.rounded(
-            function,
-            x,
-            [
-                widths._replace(size=a.reshape(shape), slope=b.reshape(shape))
-                for a, b, shape in parts
-            ],
-        )
+        ends = [0, *itertools.accumulate(map(math.prod, self._shapes))]
+
+        def of_site(number: int) -> Width:
+            own, shape = slice(*ends[number : number + 2]), self._shapes[number]
+            return widths.by_entry(lambda flat: flat[own].reshape(shape))
+
+        parts = list(map(of_site, range(len(self._shapes))))
+        return kinks.rounded(function, x, parts, self._counts)
 
     def sites(self, x: PyTree, sample: Sample) -> tuple[Values, list[Site]]:
         return jaxprs.without_dead_code(
-            lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z), x
+            lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z, self._counts), x
         )
 
     def motion(self, sites: list[Site]) -> Motion:
@@ -97,10 +101,14 @@ def _motion(site: Site, shape: tuple[int, ...]) -> Motion:
         return jnp.broadcast_to(kinks.fitted(terms, shape), shape)
 
     share, length = mean(jnp.ones_like(moves)), mean(jnp.abs(moves))
-    slopes = jnp.zeros_like(length)
+    slopes = leaps = jnp.zeros_like(length)
     if site.jumps is not None:
         # Branches that meet are no further apart than their slope takes them.
         most = 2 * mean(jnp.abs(site.jumps[1:])) / mean(jnp.abs(site.distances[1:]))
         secant = mean((site.jumps[1:] - site.jumps[:1]) * jnp.sign(moves)) / length
         slopes = jnp.sign(secant) * jnp.fmin(jnp.abs(secant), most)
-    return Motion(mean(jnp.abs(site.distances[:1])) / share, length / share, slopes)
+        typical = kinks.fitted(mean(jnp.abs(site.distances[1:])) / share, moves.shape)
+        nearness = 1 / (1 + (site.distances[1:] / (_NEAR * typical)) ** 4)
+        gaps = jnp.abs(site.jumps[1:])
+        leaps = mean(nearness * gaps) / mean(nearness) / (mean(gaps) / share)
+    return Motion(mean(jnp.abs(site.distances[:1])) / share, length / share, slopes, leaps)

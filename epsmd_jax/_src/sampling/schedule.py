@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.problem.model import Draws, Model, Sample
+from epsmd_jax._src.sampling import sobol
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.random_bits import Sampler
 
 GROWTH = 8
 _DRAWS_IN_A_BLOCK = (8, 512)
@@ -36,12 +38,14 @@ class Schedule:
     block: The draws, or rows, in a block.
     blocks: How many blocks each stage has. A stage's sample holds the one before.
     ends_on_all_rows: Whether one more stage follows, with no sampling.
+    is_scrambled: Whether the draws are Sobol points. The counts are then powers of two.
     """
 
     model: Model
     block: int
     blocks: tuple[int, ...]
     ends_on_all_rows: bool
+    is_scrambled: bool = False
 
     @classmethod
     def of(cls, model: Model, x: PyTree, max_draws: int) -> Self:
@@ -51,8 +55,12 @@ class Schedule:
             return cls(model, _ROWS_IN_A_BLOCK, blocks[:-1] if model.minibatches else (), True)
         numbers = tree.size((x, jax.eval_shape(model.draw_expectations, jax.random.key(0))))
         widest = int(np.clip(_NUMBERS_IN_A_BLOCK // numbers, *_DRAWS_IN_A_BLOCK))
+        is_scrambled = not any(oracle.independent for oracle in model.expectations.values())
+        if is_scrambled := is_scrambled and _sampler(model, jax.random.key(0)).count > 0:
+            max_draws, widest = (1 << n.bit_length() - 1 for n in (max_draws, widest))
         count = 2 * -(-max_draws // (2 * widest))
-        return cls(model, max_draws // count, _shrinking(count, fewest * count / max_draws), False)
+        blocks = _shrinking(count, fewest * count / max_draws)
+        return cls(model, max_draws // count, blocks, False, is_scrambled)
 
     @property
     def last_stage(self) -> int:
@@ -86,22 +94,32 @@ class Schedule:
             source.stored,
         )
 
-    def any_sample(self, count: int) -> Sample:
-        """Shaped like a block, but of another size."""
-        resized, key = dataclasses.replace(self, block=count), jax.random.key(0)
-        return resized.sample(Source(key, self.model.example, None), 0)
+    def independent_sample(self, source: Source, count: int, number: Array | int = 0) -> Sample:
+        """Shaped like a block, but of another size, and never of Sobol points."""
+        resized = dataclasses.replace(self, block=count, is_scrambled=False)
+        return resized.sample(source._replace(stored=None), number)
 
     def _draw(self, key: Array, number: Array, anchor: PyTree) -> Sample:
         """One block. A draw that gives NaN at `anchor` too is itself at fault, and is left out."""
         model = self.model
-        key = jax.random.fold_in(key, number)
+        own = jax.random.fold_in(key, number)
         if not model.expectations:
-            return model.draw_rows(key, self.block)
-        draws = jax.vmap(model.draw_expectations)(jax.random.split(key, self.block))
+            return model.draw_rows(own, self.block)
+        keys = jax.random.split(own, self.block)
+        if self.is_scrambled and (sampler := _sampler(model, key)).count:
+            scrambling = jax.random.fold_in(key, jnp.uint32(2**32 - 4))
+            points = sobol.block_of_points(scrambling, number, self.block, sampler.count)
+            draws = jax.vmap(sampler)(keys, *points)
+        else:
+            draws = jax.vmap(model.draw_expectations)(keys)
         weights = jnp.ones(self.block, model.dtype)
         return {
             name: model.usable(name, anchor, Draws(drawn, weights)) for name, drawn in draws.items()
         }
+
+
+def _sampler(model: Model, key: Array) -> Sampler:
+    return Sampler(model.draw_expectations, key, sobol.MOST_DIMENSIONS)
 
 
 def _shrinking(blocks: int, fewest: float) -> tuple[int, ...]:

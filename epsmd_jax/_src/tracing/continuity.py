@@ -10,6 +10,9 @@ from epsmd_jax._src.tracing import jaxprs, walker
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # The truth of a comparison keeps its margin through these.
 REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
+LOGICAL = ("and", "or", "not", "reduce_and", "reduce_or")
+# A count of truths, as a whole number, keeps its smooth twin through these.
+COUNTING = (*REARRANGING, "add", "sub", "mul", "neg", "reduce_sum", "convert_element_type")
 _STEPPED = ("floor", "ceil", "round")
 _CONSTANT = (*_STEPPED, "stop_gradient")
 
@@ -57,9 +60,11 @@ def _outputs_varying(equation: Any, flags: list[bool]) -> list[bool]:
     smooth = any(map(_is_inexact, _chosen(equation.invars, flags)))
     if name in COMPARISONS:
         return [smooth]
-    if not smooth and name in (*REARRANGING, "convert_element_type", "eq"):
-        return [not is_real(outputs[0])]
-    passes = name in ("select_n", "cond") or (smooth and name not in _CONSTANT)
+    if not smooth and name in (*COUNTING, *LOGICAL, "eq"):
+        return [True]
+    if name == "select_n":
+        return [True]
+    passes = name == "cond" or (smooth and name not in _CONSTANT)
     return [passes and _is_inexact(output) for output in outputs]
 
 
@@ -81,6 +86,8 @@ def needed(program: Any, outputs: Sequence[bool]) -> set[Any]:
         if any(flags) and name == "jit":
             body = walker.opened(equation.params["jaxpr"])[0]
             found |= _chosen(equation.invars, among(needed(body, flags), body.invars))
+        elif any(flags) and name in COUNTING:
+            found.update(jaxprs.variables(equation.invars))
         elif any(flags) and name not in _CONSTANT:
             found.update(filter(_is_inexact, jaxprs.variables(equation.invars)))
     return found

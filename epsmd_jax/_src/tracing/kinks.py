@@ -56,19 +56,25 @@ class _Value(NamedTuple):
     margin: Any = None  # For a comparison, by how much it holds.
     is_square: bool = False  # Its root may then be a norm.
     detached_from: Any = None
+    count: Any = None  # For a whole number that counts truths, the smooth one.
 
 
-def sites_of(function: Callable[[PyTree], PyTree], x: PyTree) -> tuple[PyTree, list[Site]]:
-    """`function(x)` with sharp kinks, and its sites. A `with_surrogate` gives its smooth value."""
-    rounder = _Rounder(None)
+def sites_of(
+    function: Callable[[PyTree], PyTree], x: PyTree, counts: bool = False
+) -> tuple[PyTree, list[Site]]:
+    """`function(x)` with sharp kinks, and its sites. A `with_surrogate` gives its smooth value.
+
+    With `counts`, a comparison that is used as a number is a site too.
+    """
+    rounder = _Rounder(None, counts)
     return rounder.call(function, x)[0], rounder.sites
 
 
 def rounded(
-    function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width]
+    function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width], counts: bool = False
 ) -> tuple[PyTree, PyTree]:
     """`function(x)` as `sites_of` gives it, and with its kinks rounded."""
-    return _Rounder(widths).call(function, x)
+    return _Rounder(widths, counts).call(function, x)
 
 
 def fitted(array: Array, shape: tuple[int, ...]) -> Array:
@@ -118,12 +124,27 @@ def _margin(equation: Any, inputs: list[_Value]) -> Any:
     name, margin = equation.primitive.name, inputs[0].margin
     if name in COMPARISONS:
         return COMPARISONS[name] * (jnp.asarray(inputs[0].soft) - inputs[1].soft)
+    if name in continuity.LOGICAL and equation.outvars[0].aval.dtype == bool:
+        return _joint_margin(equation, inputs)
     if margin is None or name == "convert_element_type":
         return margin
     if name == "eq":  # As a `cond` under `vmap` picks its branches.
         branch = equation.invars[1]
         return (2 * int(branch.val) - 1) * margin if isinstance(branch, core.Literal) else None
     return walker.bind(equation, [margin])[0] if name in continuity.REARRANGING else None
+
+
+def _joint_margin(equation: Any, inputs: list[_Value]) -> Array | None:
+    """All hold by the least of their margins, and any by the largest."""
+    name = equation.primitive.name
+    if all(value.margin is None for value in inputs):
+        return None
+    margins = [jnp.where(v.hard, np.inf, -np.inf) if v.margin is None else v.margin for v in inputs]
+    if name.startswith("reduce"):
+        return (jnp.min if name == "reduce_and" else jnp.max)(margins[0], equation.params["axes"])
+    return (
+        -margins[0] if name == "not" else (jnp.minimum if name == "and" else jnp.maximum)(*margins)
+    )
 
 
 def _is_square(equation: Any, inputs: list[_Value], varies: list[bool]) -> bool:
@@ -149,7 +170,8 @@ def _has_kink(equation: Any, inputs: list[_Value], needed: list[bool]) -> bool:
 class _Rounder:
     """Without widths it rounds nothing, and records the sites."""
 
-    def __init__(self, widths: Sequence[Width] | None) -> None:
+    def __init__(self, widths: Sequence[Width] | None, smooths_counts: bool) -> None:
+        self._smooths_counts = smooths_counts
         self.sites: list[Site] = []
         self._widths, self._number = widths, 0
 
@@ -169,8 +191,7 @@ class _Rounder:
             self.sites.append(Site(distances, jumps, shape))
             return Width(jnp.ones(shape, distances.dtype), jnp.ones(shape, distances.dtype))
         width, self._number = self._widths[self._number], self._number + 1
-        size, slope = (jnp.broadcast_to(fitted(part, shape), shape) for part in width[:2])
-        width = width._replace(size=size, slope=slope)
+        width = width.by_entry(lambda part: jnp.broadcast_to(fitted(part, shape), shape))
         return jax.tree.map(lambda number: number.astype(distances.dtype), width)
 
     def _run(
@@ -208,6 +229,8 @@ class _Rounder:
         if name in bodies and any(needed) and (has_margin or _has_suspects(equation)):
             return bodies[name](equation, inputs, varies, needed)
         first, *others = outputs = _bind(equation, inputs)
+        if self._smooths_counts and any(needed) and name in (*continuity.COUNTING, "select_n"):
+            first = self._counted(equation, inputs, first)
         if not is_real(equation.outvars[0]) and not others:
             return [first._replace(margin=_margin(equation, inputs))]
         if any(needed) and name == "select_n" and has_margin:
@@ -222,12 +245,38 @@ class _Rounder:
             return outputs
         return [value._replace(soft=soft) for value, soft in zip(outputs, softs, strict=True)]
 
+    def _counted(self, equation: Any, inputs: list[_Value], output: _Value) -> _Value:
+        """A truth that becomes a number is a choice between one and zero."""
+        margin, kind = inputs[0].margin, equation.outvars[0].aval
+        is_cast = equation.primitive.name == "convert_element_type"
+        if is_cast and margin is not None and equation.invars[0].aval.dtype == bool != kind.dtype:
+            one, sharp = jnp.ones_like(margin), jnp.asarray(output.hard).astype(margin.dtype)
+            count = smooth.select(margin, one, 0 * one, sharp, self._site(margin, one))
+        elif equation.primitive.name == "select_n":
+            if margin is None or is_real(equation.outvars[0]):
+                return output
+            low, high, sharp = (jnp.asarray(v.hard, margin.dtype) for v in (*inputs[1:], output))
+            margin = jnp.broadcast_to(margin, kind.shape)
+            count = smooth.select(margin, high, low, sharp, self._site(margin, high - low))
+        elif counts := [value.count for value in inputs if value.count is not None]:
+            reals = [
+                jnp.asarray(v.soft, counts[0].dtype) if v.count is None else v.count for v in inputs
+            ]
+            count = reals[0] if is_cast else walker.bind(equation, reals)[0]
+        else:
+            return output
+        if not is_real(equation.outvars[0]):
+            return output._replace(count=count)
+        return self._keep([output], [count.astype(kind.dtype)])[0]
+
     def _select(self, inputs: list[_Value], chosen: _Value) -> Array:
         condition, low, high = inputs
         margin = jnp.broadcast_to(condition.margin, chosen.soft.shape).astype(chosen.soft.dtype)
         if low.detached_from is high.hard:
             # A `cond` under `vmap` cuts off the slope of the branch not taken. A blend needs it.
-            return jnp.where(jnp.abs(margin) < self._site(margin).size, high.soft, chosen.soft)
+            return jnp.where(
+                jnp.abs(margin) < self._site(margin, 0 * margin).blend, high.soft, chosen.soft
+            )
         width = self._site(margin, jnp.asarray(high.soft - low.soft))
         return smooth.select(margin, high.soft, low.soft, chosen.soft, width)
 

@@ -4,7 +4,8 @@ They are what a log barrier makes of the inequalities behind a kink. Their curva
 power of the distance, not exponentially, so Newton's method sees a kink from afar.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +25,23 @@ class Width(NamedTuple):
         many times the size (Chan, Golub and Mulet, 1999). Newton's step then does not overshoot a
         kink that has just been sharpened. Values and slopes do not change.
     keeps_value: If true, only the derivatives are rounded.
+    bandwidth: The least width of a blend, for a jump at a random place.
     """
 
     size: Array
     slope: Array
     caution: Array | None = None
     keeps_value: Array | None = None
+    bandwidth: Array | None = None
+
+    @property
+    def blend(self) -> Array:
+        return self.size if self.bandwidth is None else jnp.maximum(self.size, self.bandwidth)
+
+    def by_entry(self, change: Callable[[Array], Array]) -> Self:
+        """With `change` made to each field that has a number for every entry."""
+        names = ("size", "slope", "bandwidth")
+        return self._replace(**jax.tree.map(change, {name: getattr(self, name) for name in names}))
 
 
 def _stiffening(argument: Array, square: Array, weight: Array, width: Width) -> Array | float:
@@ -82,9 +94,9 @@ def select(margin: Array, if_positive: Array, otherwise: Array, hard: Array, wid
     branch that is not taken has no say beyond it.
     """
     jump = if_positive - otherwise
-    inside = (jnp.abs(margin) < width.size) & jnp.isfinite(jump)
+    inside = (jnp.abs(margin) < width.blend) & jnp.isfinite(jump)
     near = jnp.where(inside, margin, 0)
-    depth = (1 - jnp.where(near > 0, near, -near) / tree.nonzero(width.size)) / 2
+    depth = (1 - jnp.where(near > 0, near, -near) / tree.nonzero(width.blend)) / 2
     share = depth**3 * (10 - 15 * depth + 6 * depth**2)
     remainder = jnp.where(inside, jump, 0) - width.slope * near
     blend = jnp.where(near > 0, if_positive - share * remainder, otherwise + share * remainder)
@@ -143,7 +155,7 @@ def spectrum(ascending: Array, width: Width) -> Array:
     if size == 1:
         return ascending
     if ascending.ndim > 1:
-        return jax.vmap(spectrum, (0, Width(0, 0)))(ascending, width)  # type: ignore[arg-type]
+        return jax.vmap(spectrum, (0, Width(0, 0)))(ascending, width._replace(bandwidth=None))  # type: ignore[arg-type]
     width = width._replace(size=width.size[0], keeps_value=None)
     counts = jnp.arange(1, size, dtype=ascending.dtype)
 

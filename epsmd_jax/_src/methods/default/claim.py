@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.default.state import RefinementState
+from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import tree
@@ -15,6 +16,13 @@ from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Claim, Optimality
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
+
+_KERNEL_ACCURACY = 1e-3  # Of the objective's terms.
+
+
+def is_tightened(model: Model, asked: Tolerances) -> bool:
+    """Margins and surrogates give up some of the objective on purpose."""
+    return model.has_counts or asked.confidence is not None
 
 
 def binding_values(problem: Approximation, x: PyTree, asked: Tolerances) -> Array:
@@ -42,20 +50,32 @@ def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: T
         return problem.true.mean(lambda f: f(z))
 
     objective, values, gradient = problem.mean(measure)
-    is_tightened = model.has_counts or state.margins is not None
-    found = truth(x) if state.sharpening is not None or is_tightened else (objective, values)
+    tightened = is_tightened(model, asked)
+    found = truth(x) if state.sharpening is not None or tightened else (objective, values)
     point = Point(x, *found, tolerance)
     forgone = kkt.forgone(facts.multipliers, values, tolerance, model.layout)
     sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
     shown = Optimality(gradient, facts.gradient_limit, sizes, forgone, facts.accuracy)
     claim = Claim(point, facts.multipliers, shown, state.suboptimality, draws)
-    # Margins and surrogates give up some of the objective on purpose.
-    if not is_tightened:
+    if not tightened:
         errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
-        shown = shown._replace(
-            error=forgone + tree.total(jnp.abs(errors)), evaluate=None if model.is_smooth else truth
+        error, accuracy, rival = (
+            forgone + tree.total(jnp.abs(errors)),
+            shown.accuracy,
+            state.attempts.best,
         )
-        return claim._replace(optimality=shown, rival=state.attempts.best)
+        if (kinks := state.sharpening) is not None:
+            # A kernel differs from the sample's staircase on purpose, by about this much.
+            rough = (
+                jnp.abs(errors[0]),
+                _KERNEL_ACCURACY * kinks.value,
+                Point.none(x, model.layout),
+            )
+            error, accuracy, rival = tree.where(kinks.has_kernel, rough, (error, accuracy, rival))
+        shown = shown._replace(
+            error=error, accuracy=accuracy, evaluate=None if model.is_smooth else truth
+        )
+        return claim._replace(optimality=shown, rival=rival)
     if asked.confidence is None:
         return claim
     proven = jnp.all(model.layout.is_eq | (binding_values(problem, x, asked) <= tolerance))

@@ -54,7 +54,7 @@ class RefinementStepper(Stepper):
     @property
     def _has_margins(self) -> bool:
         return self.tolerances.confidence is not None or (
-            self.model.has_counts and self.model.layout.size > 0
+            (self.model.has_counts or self.rounding.has_random_jumps) and self.model.layout.size > 0
         )
 
     @property
@@ -68,7 +68,7 @@ class RefinementStepper(Stepper):
             facts=Facts.unknown(x, layout.size),
             attempts=Attempts.start(x, layout),
             sampling=Sampling.at(0, x) if self.schedule.blocks else None,
-            sharpening=Sharpening.start(x, entries) if entries else None,
+            sharpening=Sharpening.start(x, self.rounding) if entries else None,
             margins=Margins.start(layout.size, dtype) if self._has_margins else None,
             suboptimality=jnp.full((), jnp.inf, dtype),
         )
@@ -161,6 +161,8 @@ class RefinementStepper(Stepper):
         margins, facts = state.margins, state.facts
         assert margins is not None
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
+        if state.sharpening is not None and not claim.is_tightened(self.model, self.tolerances):
+            ending &= state.sharpening.has_kernel
 
         def review() -> tuple[Margins, Array]:
             problem = self.approximation(state, source)
@@ -197,6 +199,9 @@ class RefinementStepper(Stepper):
     def _step(
         self, state: RefinementState, count: Array, source: Source
     ) -> tuple[RefinementState, Array]:
+        state = state._replace(
+            attempts=state.attempts._replace(is_only=jnp.asarray(self._may_be_inexact))
+        )
         attempts, last, x = state.attempts, self.schedule.last_stage, state.x
         goal = Goal() if state.sampling is None else state.sampling.goal(last)
         is_last, error = goal.final, None

@@ -15,7 +15,7 @@ from jax import Array
 from epsmd_jax._src.methods.local_step import Facts, Report
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
-from epsmd_jax._src.sampling.rounding import ODD_COUNT
+from epsmd_jax._src.sampling.rounding import ODD_COUNT, Motion, Rounding
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.smooth_functions import Width
@@ -29,6 +29,9 @@ _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 # What may be left to gain, as a share of the rounding error: on the way, and at the end.
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
+_BANDWIDTH, _BANDWIDTH_DRIFT = 1.5, 0.25
+# Branches that keep this share of their difference at the switch do not meet.
+_LEAST_LEAP = 0.1
 
 
 class _Precision(NamedTuple):
@@ -52,7 +55,7 @@ class Sharpening(NamedTuple):
     share: Each entry's width over its spread.
     reach: A large move, for each entry of x. It is zero until the step has found its sizes.
     spreads: How far each entry of each site goes over such a move.
-    slopes: As in `Width`.
+    slopes, bandwidths: As in `Width`.
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
     caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
@@ -64,15 +67,17 @@ class Sharpening(NamedTuple):
     reach: PyTree
     spreads: Array
     slopes: Array
+    bandwidths: Array | None
     value: Array
     last_error: Array
     caution: Array
     travelling: Array
 
     @classmethod
-    def start(cls, x: PyTree, num_entries: int) -> Self:
-        zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(num_entries, tree.dtype(x))
-        return cls(zero, x, zeros, zeros, zero, zero, zero, jnp.asarray(False)).reset()
+    def start(cls, x: PyTree, rounding: Rounding) -> Self:
+        zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(rounding.size, tree.dtype(x))
+        bandwidths = zeros if rounding.has_random_jumps else None
+        return cls(zero, x, zeros, zeros, bandwidths, zero, zero, zero, jnp.asarray(False)).reset()
 
     def reset(self) -> Self:
         blank = tree.zeros_like(self)
@@ -83,8 +88,13 @@ class Sharpening(NamedTuple):
         return tree.max_abs(self.reach) == 0
 
     @property
+    def has_kernel(self) -> Array:
+        """Whether the stand-in differs from the sample's own staircase on purpose."""
+        return jnp.asarray(False) if self.bandwidths is None else jnp.any(self.bandwidths > 0)
+
+    @property
     def widths(self) -> Width:
-        return Width(self.share * self.spreads, self.slopes, None, self.is_sizing)
+        return Width(self.share * self.spreads, self.slopes, None, self.is_sizing, self.bandwidths)
 
 
 class Error(NamedTuple):
@@ -96,6 +106,43 @@ class Error(NamedTuple):
     @property
     def accuracy(self) -> Array:
         return self.size * jnp.where(self.small, _LAST_SHARE, _EARLY_SHARE).astype(self.size.dtype)
+
+
+def _between_samples(problem: Approximation, x: PyTree) -> Motion:
+    """How the entries of each site move from one draw or row to another."""
+    schedule, model = problem.schedule, problem.schedule.model
+    count = min(ODD_COUNT, schedule.block)
+
+    def sites(number: Array) -> Any:
+        key = jax.random.fold_in(problem.source.key, number)
+        sample = (
+            schedule.independent_sample(problem.source, count, number) if model.expectations else {}
+        )
+        rows = model.draw_rows(key, ODD_COUNT) if model.num_rows else {}
+        return problem.rounding.sites(x, sample | rows)[1]
+
+    return problem.rounding.motion(jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32)))
+
+
+def _draws(problem: Approximation) -> Array:
+    return problem.schedule.draws_at(problem.stage).astype(problem.schedule.model.dtype)
+
+
+def _with_bandwidths(
+    state: Sharpening, before: Sharpening, problem: Approximation, x: PyTree
+) -> Sharpening:
+    """A jump at a random place is smooth in the mean, so it keeps a kernel's bandwidth
+    (Peña-Ordieres, Luedtke and Wächter, 2020). At first the kernel reaches x, however far."""
+    scatter = _between_samples(problem, x)
+    assert before.bandwidths is not None
+    wanted = _BANDWIDTH * scatter.moves * _draws(problem) ** -0.2 * (scatter.leaps > _LEAST_LEAP)
+    steady = jnp.abs(wanted - before.bandwidths) < _BANDWIDTH_DRIFT * wanted
+    reaching = jnp.where(state.is_sizing, 2 * scatter.distances / _FIRST_SHARE, before.spreads)
+    return state._replace(
+        bandwidths=jnp.where(steady, before.bandwidths, wanted),
+        spreads=jnp.where(wanted > 0, reaching, state.spreads),
+        slopes=jnp.where(wanted > 0, 0, state.slopes),
+    )
 
 
 def _resized(
@@ -130,7 +177,9 @@ def _resized(
 def measure(
     state: Sharpening, problem: Approximation, x: PyTree, facts: Facts, noise: Scalar
 ) -> tuple[Sharpening, Error]:
-    state, terms = _resized(state, problem, x, facts)
+    before, (state, terms) = state, _resized(state, problem, x, facts)
+    if state.bandwidths is not None:
+        state = _with_bandwidths(state, before, problem, x)
     rounding, widths = problem.rounding, state.widths
 
     def errors(sample: Sample) -> tuple[Any, list[tuple[Array, Array]]]:
@@ -142,6 +191,9 @@ def measure(
             return true, [tree.sub(soft, true)]
         # The edge of a blend is a wall, which costs what moving it would gain.
         (true, soft), (_, by_width) = jax.jvp(both, (widths.size,), (widths.size,))
+        if rounding.has_random_jumps:  # The kernels stay, and are no error.
+            kernels = rounding.soft(x, sample, widths._replace(size=0 * widths.size))
+            return kernels, [tree.sub(soft, kernels), by_width]
         return true, [tree.sub(soft, true), by_width]
 
     ((objective, values), kinds), _ = problem.over_samples(errors)
@@ -200,16 +252,10 @@ def for_derivatives(
 
     The population's curvature there is a density, which a few draws beside the kink estimate badly.
     """
-    sizes, model = state.widths.size, problem.schedule.model
+    sizes = state.widths.size
     if widen:
-
-        def sites(number: Array) -> Any:
-            key = jax.random.fold_in(problem.source.key, number)
-            sample = problem.block(number) if model.expectations else {}
-            rows = model.draw_rows(key, ODD_COUNT) if model.num_rows else {}
-            return problem.rounding.sites(x, sample | rows)[1]
-
-        scatter = problem.rounding.motion(jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32))).moves
-        draws = problem.schedule.draws_at(problem.stage).astype(sizes.dtype)
+        scatter, draws = _between_samples(problem, x).moves, _draws(problem)
         sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
-    return dataclasses.replace(problem, widths=jax.lax.stop_gradient(Width(sizes, state.slopes)))
+    return dataclasses.replace(
+        problem, widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None))
+    )
