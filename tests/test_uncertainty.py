@@ -21,7 +21,7 @@ def test_errors_of_a_mean_a_quantile_and_a_sampled_bound():
         return jax.random.normal(key, (3,))
 
     problem = ep.Problem(
-        ep.Expectation(loss, sample),
+        ep.Expectation(loss, sample, independent=True),
         ineq=ep.Expectation(lambda x, z: {"cap": x[2] - 2 * z[2]}, sample),
         domain=ep.Box([-9, -9, -9, 0], 9),
     )
@@ -90,7 +90,9 @@ def test_too_little_data_has_its_own_status(entrance):
 def test_several_expectations_hold_together():
     problem = ep.Problem(
         lambda x: -jnp.sum(x),
-        ineq=ep.Expectation(lambda x, z: x + z, lambda key: jax.random.normal(key, (5,))),
+        ineq=ep.Expectation(
+            lambda x, z: x + z, lambda key: jax.random.normal(key, (5,)), independent=True
+        ),
     )
     results = jax.vmap(
         lambda key: ep.solve(problem, np.zeros(5), key=key, confidence=0.9, max_draws=800)

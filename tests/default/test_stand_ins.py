@@ -164,7 +164,8 @@ def test_a_staircase_is_no_minimum():
     assert result.suboptimality > 100
 
 
-def test_two_newsvendors_in_unlike_units():
+@pytest.mark.parametrize("independent", [True, False])
+def test_two_newsvendors_in_unlike_units(independent):
     def cost(orders, z, scales):
         return jnp.sum(orders - 10 * jnp.minimum(orders, scales * (5 + z)))
 
@@ -172,14 +173,17 @@ def test_two_newsvendors_in_unlike_units():
         result = ep.solve(problem, scales, args=(scales,), key=KEY)
         return result.x[0], result
 
-    problem = ep.Problem(ep.Expectation(cost, lambda key: jax.random.normal(key, (2,))))
+    problem = ep.Problem(
+        ep.Expectation(cost, lambda key: jax.random.normal(key, (2,)), independent=independent)
+    )
     scales, quantile = np.array([1.0, 1000]), stats.norm.ppf(0.9)
     slope, result = jax.grad(first_order, has_aux=True)(scales)
     assert_allclose(slope[0], 5 + quantile, rtol=0.01)
     error = 0.3 / stats.norm.pdf(quantile) / np.sqrt(result.draws)
-    assert_allclose(
-        ep.standard_errors(problem, result, args=(scales,)).x, error * scales, rtol=0.15
-    )
+    found = ep.standard_errors(problem, result, args=(scales,)).x
+    assert np.all(np.abs(result.x - scales * (5 + quantile)) < 4 * found)
+    least, most = (0.85, 1.15) if independent else (0, 0.1)
+    assert np.all((least * error * scales < found) & (found < most * error * scales))
 
 
 def test_a_cond_on_a_draw_beside_a_kink():
