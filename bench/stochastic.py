@@ -1,4 +1,4 @@
-"""Stochastic programs, against the exact optimum of the mean of the same draws.
+"""Stochastic programs, against the exact optimum of the mean of as many independent draws.
 
 python -m bench.stochastic [--only accuracy rows coverage] [--names NAME ...]
 """
@@ -7,7 +7,6 @@ import argparse
 import statistics
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import epsmd_jax as ep
@@ -15,76 +14,52 @@ from bench import harness
 from bench.peers import sample_average
 from bench.problems import stochastic
 
-SEEDS, DRAWS, TIMED_SEEDS = 20, 2**15, 3
+SEEDS, DRAWS, TIMED_SEEDS = 20, 2**15, 4
+COUNTS = (2**7, 2**9, 2**11, 2**13, 2**15)
 TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12)
 COVERAGE_SEEDS, COVERAGE_DRAWS = 400, 4096
 COVERED = ("least squares, condition 1e3", "newsvendor", "variance cap", "heavy tails")
 
 
-def _ours(name: str, seeds: int) -> tuple[list[ep.Result], list[float]]:
-    program = stochastic.PROGRAMS[name]()
-    runs = [
-        harness.timed_once(
-            lambda s=seed: ep.solve(program.problem, program.start, key=jax.random.key(s))
-        )
-        for seed in range(seeds)
-    ]
-    return [run[0] for run in runs], [run[1] for run in runs]
+def _runs(solve, seeds: int) -> tuple[list, float]:
+    """The answers for some seeds, and the median time of those that were warm."""
+    runs = [harness.timed_once(lambda s=seed: solve(jax.random.key(s))) for seed in range(seeds)]
+    return [answer for answer, _ in runs], np.median([seconds for _, seconds in runs[1:]])
 
 
-def _peer_seconds(program, minimize, excess, allowed: float) -> float:
-    """Drawing and solving, at the loosest tolerance that stays within twice the yardstick."""
-    draw, keys = (
-        sample_average.drawer(program.problem, DRAWS),
-        jax.random.split(jax.random.key(1), TIMED_SEEDS),
-    )
-    jax.block_until_ready(draw(keys[0]))
-    for tolerance in TOLERANCES:
-        points, seconds = zip(
-            *(harness.timed_once(lambda k=key, t=tolerance: minimize(draw(k), t)) for key in keys),
-            strict=True,
-        )
+def _soonest(solvers, excess, allowed: float) -> float:
+    """The warm time of the first solver whose mean excess is allowed, or else of the last."""
+    for solve in solvers:
+        points, seconds = _runs(solve, TIMED_SEEDS)
         if np.mean([excess(x) for x in points]) <= allowed:
             break
-    return np.mean(seconds)
+    return seconds
 
 
 def accuracy_of(name: str, seeds: int) -> dict:
     jax.config.update("jax_enable_x64", True)
     program = stochastic.PROGRAMS[name]()
-    excess = sample_average.excess_of(program)
-    minimize = sample_average.minimizer(
-        program.problem, program.start, *sample_average.units_of(program)
-    )
-    yardstick = program.sample_optimum or (lambda draws: minimize(draws, 1e-12))
+    problem, start, excess = program.problem, program.start, sample_average.excess_of(program)
+    minimize = sample_average.minimizer(problem, start, *sample_average.units_of(program))
+    optimum = program.sample_optimum or (lambda draws: minimize(draws, 1e-12))
+    draw = sample_average.drawer(problem, DRAWS)
+    yardstick = np.mean([excess(x) for x in _runs(lambda key: optimum(draw(key)), seeds)[0]])
     figures = {}
     for bits in (64, 32):
+        # JAX remembers a NumPy constant's precision, so each gets a problem of its own.
         with jax.enable_x64(bits == 64):
-            results, seconds = _ours(name, seeds)
-            # JAX remembers a NumPy constant's precision, so each gets a problem of its own.
-            draws = sample_average.same_draws(
-                stochastic.PROGRAMS[name]().problem, program.start.astype(results[0].x.dtype), DRAWS
-            )
-        best = []
-        for seed in range(seeds):
-            with jax.enable_x64(bits == 64):
-                drawn = draws(jax.random.key(seed))
-            best.append(excess(yardstick(jax.tree.map(lambda a: jnp.asarray(a, float), drawn))))
-        ours, success = (
-            np.array([excess(r.x) for r in results]),
-            np.array([r.success for r in results]),
-        )
-        figures[bits] = {
-            "ratio": ours.mean() / np.mean(best),
-            "worst": ours.max(where=success, initial=0) / np.mean(best),
-            "success": int(success.sum()),
-            "yardstick": np.mean(best),
-            "first": seconds[0],
-            "warm": np.mean(seconds[1:]),
-        }
-    return figures | {
-        "peer": _peer_seconds(program, minimize, excess, 2 * figures[64]["yardstick"])
-    }
+            own = stochastic.PROGRAMS[name]().problem
+            results, seconds = _runs(lambda key, own=own: ep.solve(own, start, key=key), seeds)
+        gain = yardstick / np.mean([abs(excess(result.x)) for result in results])
+        figures[bits] = gain, sum(bool(result.success) for result in results), seconds
+
+    def slsqp(drawers):
+        return (lambda key, d=d, t=t: minimize(d(key), t) for d in drawers for t in TOLERANCES)
+
+    ours = (lambda key, n=n: ep.solve(problem, start, key=key, max_draws=n).x for n in COUNTS)
+    sobol = (sample_average.same_draws(problem, start, n) for n in COUNTS)
+    racers = ours, slsqp([draw]), slsqp(sobol)
+    return figures | {"race": [_soonest(solvers, excess, 2 * yardstick) for solvers in racers]}
 
 
 def accuracy(names: list[str], seeds: int) -> None:
@@ -92,32 +67,17 @@ def accuracy(names: list[str], seeds: int) -> None:
 
     def row(name: str) -> list:
         figures = harness.in_fresh_process(accuracy_of, name, seeds, limit=1800)
-        wide, narrow = figures[64], figures[32]
-        ratios.append(figures["peer"] / wide["warm"])
-        return [
-            name,
-            *(f"{f['ratio']:.2f}" for f in (wide, narrow)),
-            f"{wide['success']}, {narrow['success']}",
-            f"{max(wide['worst'], narrow['worst']):.1f}",
-            f"{wide['first']:.1f} s",
-            *map(harness.duration, (wide["warm"], figures["peer"])),
-        ]
+        (wide, *_), (narrow, *_), race = figures[64], figures[32], figures["race"]
+        ratios.append((wide, narrow, race[1] / race[0], race[2] / race[0]))
+        gains = (f"{float(f'{gain:.2g}'):,g}×" for gain in (wide, narrow))
+        times = map(harness.duration, (figures[64][2], *race))
+        return [name, *gains, f"{figures[64][1]}, {figures[32][1]}", *times]
 
-    header = [
-        "program",
-        "excess",
-        "in float32",
-        f"successes of {seeds}",
-        "worst success",
-        "first call",
-        "warm",
-        "peer",
-    ]
+    header = ["program", "gain", "in float32", f"successes of {seeds}", "warm call"]
+    header += ["race: ours", "the peer", "the peer on Sobol points"]
     harness.print_table(header, map(row, names))
-    print(
-        "The peer's warm time over ours, by the geometric mean: "
-        f"{statistics.geometric_mean(ratios):.2f}\n"
-    )
+    means = (f"{statistics.geometric_mean(column):.3g}" for column in zip(*ratios, strict=True))
+    print("Geometric means of the gains, and of each peer's time over ours:", *means, "\n")
 
 
 def million_rows() -> None:

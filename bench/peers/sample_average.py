@@ -12,7 +12,7 @@ from bench.peers.classical import box_bounds
 from bench.peers.ipopt import limited_memory
 from bench.problems.stochastic import Program
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.sampling.schedule import Schedule
+from epsmd_jax._src.sampling.schedule import Schedule, Source
 
 _LARGEST_FOR_SLSQP = 200
 
@@ -24,13 +24,16 @@ def _sampler(problem: ep.Problem) -> Callable:
 
 
 def same_draws(problem: ep.Problem, start: np.ndarray, count: int) -> Callable:
-    """From a key to the draws that `solve` uses, so that both share their sampling error."""
+    """From a key to the scrambled Sobol draws that `solve` uses."""
     schedule = Schedule.of(Model(problem, (), start), start, count)
 
     @jax.jit
     def draws(key):
-        blocks = jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n), schedule.block))
-        return jax.vmap(_sampler(problem))(blocks(jnp.arange(schedule.blocks[-1])).ravel())
+        def block(number):
+            return next(iter(schedule.sample(Source(key, start, None), number).values())).stacked
+
+        blocks = jax.vmap(block)(jnp.arange(schedule.blocks[-1]))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks)
 
     return draws
 
