@@ -1,5 +1,7 @@
 """Each public entrance, as a function from a target to the nearest point whose sum is at most 1."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,8 +70,10 @@ def stepping(target):
 
 
 def errors(target):
-    result = ep.solve(SAMPLED, 0 * target, args=(target,), key=KEY, max_draws=300)
-    return 10 * ep.standard_errors(SAMPLED, result, args=(target,)).x
+    plain = dataclasses.replace(SAMPLED.objective, independent=True)
+    problem = dataclasses.replace(SAMPLED, objective=plain)
+    result = ep.solve(problem, 0 * target, args=(target,), key=KEY, max_draws=300)
+    return 10 * ep.standard_errors(problem, result, args=(target,)).x
 
 
 def kernels(target):
