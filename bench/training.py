@@ -1,6 +1,6 @@
 """Training under a constraint for every row, physics and counts, each beside a tuned peer.
 
-python -m bench.training [--adult FOLDER] [--only rows million physics square counts]
+python -m bench.training [--adult FOLDER] [--compas FILE] [--only PART ...]
 """
 
 import argparse
@@ -124,8 +124,7 @@ def physics(dimension: int, seeds: int) -> None:
     )
 
 
-def counts(folder: Path, seeds: int = 20) -> None:
-    data = models.three_groups(folder)
+def counts(title: str, data: adult.Split, seeds: int = 20) -> None:
     features = data.inputs.shape[1]
     starts = {
         "linear": lambda _: {"w2": np.zeros(features, np.float32), "b2": np.float32(0)},
@@ -140,7 +139,7 @@ def counts(folder: Path, seeds: int = 20) -> None:
         return [name, f"{feasible} of {seeds}", f"{min(losses):.4f}", f"{max(losses):.4f}"]
 
     harness.print_table(
-        ["three groups", "feasible", "best loss", "worst loss"],
+        [title, "feasible", "best loss", "worst loss"],
         (row(name, constraint) for name in starts for constraint in (models.equalized_odds, None)),
     )
 
@@ -151,10 +150,14 @@ def main() -> None:
         "million": million,
         "physics": lambda: physics(1, seeds=10),
         "square": lambda: physics(2, seeds=1),
-        "counts": lambda: counts(options.adult) if options.adult else None,
+        "adult": lambda: options.adult and counts("Adult", models.three_groups(options.adult)),
+        "compas": lambda: options.compas and counts("COMPAS", models.compas(options.compas)),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--adult", type=Path, help="the Adult data's folder, for `counts`")
+    parser.add_argument("--adult", type=Path, help="the Adult data's folder")
+    parser.add_argument(
+        "--compas", type=Path, help="the COMPAS data, as docs/training.md describes"
+    )
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     harness.print_machine()

@@ -103,10 +103,17 @@ def three_groups(folder: Path) -> adult.Split:
     return adult.Split(train.inputs[rows], train.labels[rows], np.float32(races[rows]))
 
 
+def compas(path: Path) -> adult.Split:
+    """The first 4,000 people, from a file with the arrays `features`, `label` and `group`."""
+    with np.load(path) as file:
+        features, labels, groups = (file[name][:4000] for name in ("features", "label", "group"))
+    columns = (features - features.mean(axis=0)) / features.std(axis=0), labels, np.eye(3)[groups]
+    return adult.Split(*map(np.float32, columns))
+
+
 def equalized_odds(params, inputs, labels, groups):
     """The hard true and false positive rates are within 0.03 between every two groups."""
-    scores = adult.logits(params, inputs)
-    hits = ep.with_surrogate(scores > 0, jax.nn.sigmoid(4 * scores))
+    hits = adult.logits(params, inputs) > 0
     rates = jnp.stack([(hits * kind) @ groups / (kind @ groups) for kind in (labels, 1 - labels)])
     gaps = rates - jnp.roll(rates, 1, axis=1)
     return jnp.stack([gaps, -gaps]) - 0.03

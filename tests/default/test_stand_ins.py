@@ -23,12 +23,12 @@ def solved(objective, start, **constraints):
 
 
 def count_sites(function, x=1.0):
-    return len(jax.eval_shape(lambda z: kinks.sites_of(function, z)[1], x))
+    return len(jax.eval_shape(lambda z: kinks.sites_of(function, z, 32)[1], x))
 
 
 def rounded(function, x, size):
     width = Width(jnp.asarray(size), jnp.zeros(()))
-    return kinks.rounded(function, x, [width] * count_sites(function, x))[1]
+    return kinks.rounded(function, x, [width] * count_sites(function, x), 32)[1]
 
 
 def test_a_guard_has_no_say_where_it_is_not_taken():

@@ -17,7 +17,7 @@ from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs, reverse_mode
+from epsmd_jax._src.tracing import counts, jaxprs, reverse_mode
 
 FUNCTIONS = ("objective", "eq", "ineq")
 # Of the largest float: a row's square must stay finite.
@@ -141,6 +141,22 @@ class Model:
     @property
     def has_counts(self) -> bool:
         return jaxprs.SURROGATE in self.primitives
+
+    @functools.cached_property
+    def compares(self) -> bool:
+        """Whether the constraints count comparisons, many at a time."""
+        sample = (
+            tree.zeros_of(lambda: self.draw_expectations(jax.random.key(0)))
+            if self.expectations
+            else {}
+        )
+        return counts.has_comparisons(lambda x: self.constraints(x, sample), self.example)
+
+    def sloped_constraints(self, x: PyTree, sample: Sample) -> Array:
+        """With a kernel's slope for counts, unless the user gave them one."""
+        if self.has_counts or not self.compares:
+            return self.constraints(x, sample)
+        return counts.with_slopes(lambda z: self.constraints(z, sample))(x)
 
     @property
     def is_smooth(self) -> bool:

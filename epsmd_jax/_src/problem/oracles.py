@@ -118,8 +118,9 @@ def take_rows(args: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
 def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
     """The value of `exact` with the derivative of `smooth`, for constraints on counts.
 
-    Steps follow `smooth`; feasibility is judged, and restored, on `exact`. The two should be in
-    the same units and rise together.
+    An optimiser follows `smooth`; feasibility is judged, and restored, on `exact`. Where `exact`
+    counts comparisons over rows or draws, the last steps follow a kernel on those. The two should
+    be in the same units and rise together.
 
     >>> def positive_rate(scores):
     ...     return ep.with_surrogate(jnp.mean(scores > 0), jnp.mean(jax.nn.sigmoid(scores)))
@@ -129,7 +130,7 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
     """
 
     def combine(value: Array, stand_in: Array) -> Array:
-        return _with_surrogate(jax.lax.stop_gradient(jnp.asarray(value, stand_in.dtype)), stand_in)
+        return _with_surrogate(jnp.asarray(value, stand_in.dtype), stand_in)
 
     try:
         exact, smooth = jax.tree.map(jnp.asarray, (exact, smooth))
@@ -146,7 +147,7 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
 @jax.jit
 def _with_surrogate(value: Array, stand_in: Array) -> Array:
     """Compiled apart, so that it shows by name in a jaxpr."""
-    return value + (stand_in - jax.lax.stop_gradient(stand_in))
+    return jax.lax.stop_gradient(value) + (stand_in - jax.lax.stop_gradient(stand_in))
 
 
 def unrounded(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.sampling.differences import differenced
 from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import interpreting, tree
@@ -36,6 +37,7 @@ class Approximation:
     exact_counts: Whether a `with_surrogate` keeps its exact value.
     weight: A factor on the objective.
     caution: As in `Width`.
+    strides: If not zero, the true functions are differenced over these, and nothing is rounded.
     """
 
     schedule: Schedule
@@ -48,6 +50,7 @@ class Approximation:
     exact_counts: bool = False
     weight: Array | None = None
     caution: Array | None = None
+    strides: PyTree = None
 
     @property
     def true(self) -> "Approximation":
@@ -64,7 +67,9 @@ class Approximation:
         model = self.schedule.model
 
         def evaluate(x: PyTree) -> tuple[Array, Array]:
-            if self.widths is not None:
+            if self.widths is not None and self.strides is not None:
+                objective, values = self._differenced_or_soft(x, sample)
+            elif self.widths is not None:
                 objective, values = self.rounding.soft(x, sample, self.widths)
             elif model.has_counts and not self.exact_counts:
                 objective, values = self.rounding.sharp(x, sample)
@@ -74,6 +79,19 @@ class Approximation:
             return objective, values if self.margins is None else values + self.margins
 
         return evaluate
+
+    def _differenced_or_soft(self, x: PyTree, sample: Sample) -> tuple[Array, Array]:
+        """A sum, since a rule for derivatives that closes over data cannot be inside a branch."""
+        model, is_wide = self.schedule.model, tree.max_abs(self.strides) > 0
+        zeros = jnp.zeros((), model.dtype), jnp.zeros(model.layout.size, model.dtype)
+
+        def true(z: PyTree) -> tuple[Array, Array]:
+            return jax.lax.cond(is_wide, lambda: model.evaluate(z, sample), lambda: zeros)
+
+        soft = jax.lax.cond(
+            is_wide, lambda: zeros, lambda: self.rounding.soft(x, sample, self.widths)
+        )
+        return tree.add(soft, differenced(true, self.strides, model.domain)(x))
 
     def block(self, number: Array | int = 0) -> Sample:
         return self.schedule.sample(self.source, number)

@@ -28,7 +28,7 @@ class Population:
         return self._mean(self.model.objective, x, "objective" in self.model.expectations)
 
     def constraints(self, x: PyTree) -> Array:
-        return self._mean(self.model.constraints, x, self._estimates_constraints)
+        return self._mean(self.model.sloped_constraints, x, self._estimates_constraints)
 
     def lagrangian(self, x: PyTree, multipliers: Array) -> Array:
         return self.objective(x) + tree.vdot(multipliers, self.constraints(x))

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
+from epsmd_jax._src.sampling import differences
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import jaxprs, kinks
+from epsmd_jax._src.tracing import counts, jaxprs, kinks
 from epsmd_jax._src.tracing.kinks import Site
 from epsmd_jax._src.tracing.smooth_functions import Width
 
@@ -39,9 +40,11 @@ class Rounding:
 
     def __init__(self, schedule: Schedule) -> None:
         self._model, sites = schedule.model, []
-        self._counts = self._model.is_random
+        # Without draws or rows of its own, a count must be of more things than the variables.
+        many = max(counts.FEWEST, tree.size(self._model.example) + 1)
+        self._fewest = fewest = 1 if self._model.is_random else many
         # Each step uses these many times, so their traces are kept.
-        self.sharp = self._traced_once(lambda function, x: kinks.sites_of(function, x)[0])
+        self.sharp = self._traced_once(lambda function, x: kinks.sites_of(function, x, fewest)[0])
         self.soft = self._traced_once(lambda *given: self._both(*given)[1])
         self.both = self._traced_once(self._both)
         if kinks.SUSPECTS & self._model.primitives:
@@ -54,7 +57,14 @@ class Rounding:
         ]
         self.size = sum(map(math.prod, self._shapes))
         self.has_jumps = any(site.jumps is not None for site in sites)
-        self.has_random_jumps = self.has_jumps and self._counts
+        in_loop = any(s.jumps is not None and s.distances.ndim > len(s.shape) for s in sites)
+        is_small = tree.size(self._model.example) <= differences.MOST_VARIABLES
+        self.may_difference = (
+            in_loop and is_small and self._model.is_random and self._model.domain._is_separable
+        )
+        self.has_random_jumps = any(site.is_count for site in sites) or (
+            self.has_jumps and self._model.is_random
+        )
 
     def _traced_once(self, compute: Callable[..., Any]) -> Callable[..., Any]:
         model = self._model
@@ -74,12 +84,26 @@ class Rounding:
             return widths.by_entry(lambda flat: flat[own].reshape(shape))
 
         parts = list(map(of_site, range(len(self._shapes))))
-        return kinks.rounded(function, x, parts, self._counts)
+        return kinks.rounded(function, x, parts, self._fewest)
 
     def sites(self, x: PyTree, sample: Sample) -> tuple[Values, list[Site]]:
         return jaxprs.without_dead_code(
-            lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z, self._counts), x
+            lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z, self._fewest), x
         )
+
+    def among_rows(self, sites: list[Site]) -> tuple[Array, Array]:
+        """For each entry of a long count: its bandwidth and its distance. For the rest, zeros."""
+
+        def of(site: Site, shape: tuple[int, ...]) -> Array:
+            distances = site.distances
+            if not site.is_count or distances.size < counts.FEWEST:
+                return jnp.zeros((2, math.prod(shape)), self._model.dtype)
+            typical = jnp.mean(jnp.abs(distances), where=jnp.isfinite(distances))
+            parts = (kinks.fitted(a, shape) for a in (counts.bandwidth_among(distances), typical))
+            return jnp.stack([jnp.broadcast_to(part, shape).ravel() for part in parts])
+
+        both = jnp.concatenate(list(map(of, sites, self._shapes)), axis=1, dtype=self._model.dtype)
+        return both[0], tree.finite_or_zero(both[1])
 
     def motion(self, sites: list[Site]) -> Motion:
         """From the sites at one point and at some others, stacked along a leading axis."""

@@ -13,6 +13,7 @@ REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 LOGICAL = ("and", "or", "not", "reduce_and", "reduce_or")
 # A count of truths, as a whole number, keeps its smooth twin through these.
 COUNTING = (*REARRANGING, "add", "sub", "mul", "neg", "reduce_sum", "convert_element_type")
+_SCALING = ("add", "sub", "mul", "div", "neg", "convert_element_type")
 _STEPPED = ("floor", "ceil", "round")
 _CONSTANT = (*_STEPPED, "stop_gradient")
 
@@ -83,7 +84,7 @@ def needed(program: Any, outputs: Sequence[bool]) -> set[Any]:
     found = _chosen(jaxpr.outvars, outputs)
     for equation in reversed(jaxpr.eqns):
         name, flags = equation.primitive.name, among(found, equation.outvars)
-        if any(flags) and name == "jit":
+        if any(flags) and name == "jit" and jaxprs.name_of(equation) != jaxprs.SURROGATE:
             body = walker.opened(equation.params["jaxpr"])[0]
             found |= _chosen(equation.invars, among(needed(body, flags), body.invars))
         elif any(flags) and name in COUNTING:
@@ -91,3 +92,22 @@ def needed(program: Any, outputs: Sequence[bool]) -> set[Any]:
         elif any(flags) and name not in _CONSTANT:
             found.update(filter(_is_inexact, jaxprs.variables(equation.invars)))
     return found
+
+
+def gates(program: Any, varies: set[Any]) -> set[Any]:
+    """The truths, as numbers, that only switch a value that varies, as in `(r > 0) * 2 * r`; and
+    what is made of one such truth on the way."""
+    jaxpr = walker.opened(program)[0]
+    roots: dict[Any, Any] = {}
+    counted = set()
+    for equation in jaxpr.eqns:
+        name, used = equation.primitive.name, varies & set(jaxprs.variables(equation.invars))
+        own = {roots[v] for v in used if v in roots}
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
+            roots[equation.outvars[0]] = equation.outvars[0]
+        elif own and len(used) == 1 and name in _SCALING:
+            roots[equation.outvars[0]] = own.pop()
+        elif name != "mul" or used <= roots.keys():
+            counted |= own
+    counted |= {roots[v] for v in jaxprs.variables(jaxpr.outvars) if v in roots}
+    return {v for v, root in roots.items() if root not in counted}

@@ -6,8 +6,10 @@ function means.
 """
 
 import dataclasses
+import enum
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -31,11 +33,30 @@ _KEEPING_SQUARES = (
     *continuity.REARRANGING,
     *("add", "convert_element_type", "cumsum", "div", "mul", "reduce_sum", "select_n"),
 )
+_ARITHMETIC = (
+    *continuity.REARRANGING,
+    *(
+        "abs",
+        "add",
+        "concatenate",
+        "div",
+        "max",
+        "min",
+        "mul",
+        "neg",
+        "reduce_sum",
+        "slice",
+        "stack",
+        "sub",
+    ),
+)
 _TURNS_MEASURED = 8
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["distances", "jumps"], meta_fields=["shape"]
+    jax.tree_util.register_dataclass,
+    data_fields=["distances", "jumps"],
+    meta_fields=["shape", "is_count"],
 )
 @dataclasses.dataclass(frozen=True)
 class Site:
@@ -43,11 +64,21 @@ class Site:
     distances: Of each entry from its kink, with a leading axis for each `scan` around it.
     jumps: If it chooses between two branches, their difference.
     shape: That of its widths.
+    is_count: Whether neither branch varies, as when a truth becomes a number.
     """
 
     distances: Array
     jumps: Array | None
     shape: tuple[int, ...]
+    is_count: bool = False
+
+
+class _Origin(enum.Flag):
+    """How a value came by its steps: from counts, which have a kernel, or in some other way."""
+
+    SMOOTH = 0
+    COUNT = enum.auto()
+    OTHER = enum.auto()
 
 
 class _Value(NamedTuple):
@@ -57,24 +88,24 @@ class _Value(NamedTuple):
     is_square: bool = False  # Its root may then be a norm.
     detached_from: Any = None
     count: Any = None  # For a whole number that counts truths, the smooth one.
+    origin: _Origin = _Origin.SMOOTH
+    branches: Any = None  # For a gate: what it is if its comparison fails, and if it holds.
 
 
 def sites_of(
-    function: Callable[[PyTree], PyTree], x: PyTree, counts: bool = False
+    function: Callable[[PyTree], PyTree], x: PyTree, fewest: int
 ) -> tuple[PyTree, list[Site]]:
-    """`function(x)` with sharp kinks, and its sites. A `with_surrogate` gives its smooth value.
-
-    With `counts`, a comparison that is used as a number is a site too.
-    """
-    rounder = _Rounder(None, counts)
+    """`function(x)` with sharp kinks, and its sites. Comparisons that are used as numbers are one,
+    from `fewest` at a time. A `with_surrogate` of anything else gives its smooth value."""
+    rounder = Rounder(None, fewest)
     return rounder.call(function, x)[0], rounder.sites
 
 
 def rounded(
-    function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width], counts: bool = False
+    function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width], fewest: int
 ) -> tuple[PyTree, PyTree]:
     """`function(x)` as `sites_of` gives it, and with its kinks rounded."""
-    return _Rounder(widths, counts).call(function, x)
+    return Rounder(widths, fewest).call(function, x)
 
 
 def fitted(array: Array, shape: tuple[int, ...]) -> Array:
@@ -113,11 +144,46 @@ def _has_suspects(equation: Any) -> bool:
     return any(_name(one) in SUSPECTS and is_real(one.invars[0]) for one in inner)
 
 
+def _narrowed(value: _Value) -> Any:
+    return (
+        value.soft
+        if value.soft is value.hard
+        else jnp.asarray(value.soft, jnp.result_type(value.hard))
+    )
+
+
+def _bind_soft(equation: Any, inputs: list[_Value]) -> Sequence[Any]:
+    """JAX averages truths in float32. Their smooth twin keeps x's precision as far as it can."""
+    softs, name = [value.soft for value in inputs], equation.primitive.name
+    if name == "convert_element_type" and equation.params["new_dtype"] == np.float64:
+        return walker.bind(equation, softs)
+    if name in _ARITHMETIC and all(map(is_real, equation.invars)):
+        dtype = functools.reduce(np.promote_types, map(jnp.result_type, softs))
+        if dtype != equation.invars[0].aval.dtype:
+            return walker.bind(equation, [jnp.asarray(soft, dtype) for soft in softs])
+    return walker.bind(equation, list(map(_narrowed, inputs)))
+
+
 def _bind(equation: Any, inputs: list[_Value]) -> list[_Value]:
     hard = soft = walker.bind(equation, [value.hard for value in inputs])
     if any(v.soft is not v.hard for v in inputs) and not continuity.is_discrete(equation):
-        soft = walker.bind(equation, [value.soft for value in inputs])
-    return [_Value(*pair) for pair in zip(hard, soft, strict=True)]
+        soft = _bind_soft(equation, inputs)
+    origin = functools.reduce(operator.or_, (value.origin for value in inputs), _Origin.SMOOTH)
+    return [_Value(*pair, origin=origin) for pair in zip(hard, soft, strict=True)]
+
+
+def _gate(equation: Any, inputs: list[_Value]) -> _Value:
+    output = _bind(equation, inputs)[0]
+    truth = next((value for value in inputs if value.margin is not None), None)
+    if truth is None:
+        return output
+    branches = truth.branches or [jnp.full_like(truth.hard, side) for side in (False, True)]
+    sides = (
+        [side if value is truth else _narrowed(value) for value in inputs] for side in branches
+    )
+    return output._replace(
+        margin=truth.margin, branches=[walker.bind(equation, given)[0] for given in sides]
+    )
 
 
 def _margin(equation: Any, inputs: list[_Value]) -> Any:
@@ -167,11 +233,11 @@ def _has_kink(equation: Any, inputs: list[_Value], needed: list[bool]) -> bool:
     return name in RULES and atoms[0].aval.size > 0 and all(map(is_real, atoms))
 
 
-class _Rounder:
+class Rounder:
     """Without widths it rounds nothing, and records the sites."""
 
-    def __init__(self, widths: Sequence[Width] | None, smooths_counts: bool) -> None:
-        self._smooths_counts = smooths_counts
+    def __init__(self, widths: Sequence[Width] | None, fewest: int) -> None:
+        self._fewest = fewest
         self.sites: list[Site] = []
         self._widths, self._number = widths, 0
 
@@ -182,13 +248,19 @@ class _Rounder:
         outputs = self._run(traced, leaves, [True] * len(leaves), [True] * structure.num_leaves)
         return (
             structure.unflatten(value.hard for value in outputs),
-            structure.unflatten(value.soft for value in outputs),
+            structure.unflatten(map(_narrowed, outputs)),
         )
 
-    def _site(self, distances: Array, jumps: Array | None = None, rows: bool = False) -> Width:
+    def _site(
+        self,
+        distances: Array,
+        jumps: Array | None = None,
+        rows: bool = False,
+        is_count: bool = False,
+    ) -> Width:
         shape = (*distances.shape[:-1], 1) if rows else distances.shape
         if self._widths is None:
-            self.sites.append(Site(distances, jumps, shape))
+            self.sites.append(Site(distances, jumps, shape, is_count))
             return Width(jnp.ones(shape, distances.dtype), jnp.ones(shape, distances.dtype))
         width, self._number = self._widths[self._number], self._number + 1
         width = width.by_entry(lambda part: jnp.broadcast_to(fitted(part, shape), shape))
@@ -199,23 +271,31 @@ class _Rounder:
     ) -> list[_Value]:
         varying, needed = continuity.varying(program, varies), continuity.needed(program, wanted)
 
+        gates = continuity.gates(program, varying)
+
         def rule(equation: Any, given: list[Any]) -> list[_Value]:
-            values = list(map(_as_value, given))
+            values, moving = list(map(_as_value, given)), continuity.among(varying, equation.invars)
             if _name(equation) == jaxprs.SURROGATE:
-                shape = equation.outvars[0].aval.shape
-                return [_unpacked(tuple(jnp.broadcast_to(part, shape) for part in values[1][:2]))]
+                return [self._surrogate(equation, *values)]
             if equation.primitive.name == "stop_gradient":
                 return [_bind(equation, values)[0]._replace(detached_from=values[0].hard)]
             if not varying.intersection(equation.outvars):
-                return _bind(equation, values)
+                lost = _Origin.OTHER if any(moving) else _Origin.SMOOTH
+                return [v._replace(origin=v.origin | lost) for v in _bind(equation, values)]
+            if equation.outvars[0] in gates:
+                return [_gate(equation, values)]
             return self._evaluate(
-                equation,
-                values,
-                continuity.among(varying, equation.invars),
-                continuity.among(needed, equation.outvars),
+                equation, values, moving, continuity.among(needed, equation.outvars)
             )
 
         return list(map(_as_value, walker.walk(program, inputs, rule)))
+
+    def _surrogate(self, equation: Any, exact: _Value, smooth: _Value) -> _Value:
+        chosen, shape = (
+            exact if exact.origin == _Origin.COUNT else smooth,
+            equation.outvars[0].aval.shape,
+        )
+        return _unpacked(tuple(jnp.broadcast_to(part, shape) for part in chosen[:2]))
 
     def _evaluate(
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
@@ -228,46 +308,65 @@ class _Rounder:
         bodies = {"scan": self._scan, "cond": self._cond, "remat2": self._checkpoint}
         if name in bodies and any(needed) and (has_margin or _has_suspects(equation)):
             return bodies[name](equation, inputs, varies, needed)
-        first, *others = outputs = _bind(equation, inputs)
-        if self._smooths_counts and any(needed) and name in (*continuity.COUNTING, "select_n"):
-            first = self._counted(equation, inputs, first)
+        first, *others = _bind(equation, inputs)
+        counted = self._counted(equation, inputs, varies, first) if any(needed) else None
         if not is_real(equation.outvars[0]) and not others:
-            return [first._replace(margin=_margin(equation, inputs))]
-        if any(needed) and name == "select_n" and has_margin:
-            first = self._keep([first], [self._select(inputs, first)])[0]
-        elif any(needed) and _has_kink(equation, inputs, needed):
+            return [(counted or first)._replace(margin=_margin(equation, inputs))]
+        if counted is not None:
+            return [counted]
+        first = first._replace(is_square=_is_square(equation, inputs, varies))
+        return self._rounded(equation, inputs, [first, *others], needed)
+
+    def _rounded(
+        self, equation: Any, inputs: list[_Value], outputs: list[_Value], needed: list[bool]
+    ) -> list[_Value]:
+        name = _name(equation)
+        if any(needed) and name == "select_n" and inputs[0].margin is not None:
+            return self._keep(outputs, [self._select(inputs, outputs[0])])
+        if any(needed) and name == "mul" and any(value.branches for value in inputs):
+            gate = _gate(equation, inputs)
+            return self._keep(outputs, [self._select([gate, *map(_as_value, gate.branches)], gate)])
+        if any(needed) and _has_kink(equation, inputs, needed):
             given, sharp = ([jnp.asarray(v.soft) for v in part] for part in (inputs, outputs))
             return self._keep(outputs, RULES[name](equation, given, sharp, self._site))
-        return [first._replace(is_square=_is_square(equation, inputs, varies)), *others]
+        return outputs
 
     def _keep(self, outputs: list[_Value], softs: list[Array]) -> list[_Value]:
         if self._widths is None:
             return outputs
         return [value._replace(soft=soft) for value, soft in zip(outputs, softs, strict=True)]
 
-    def _counted(self, equation: Any, inputs: list[_Value], output: _Value) -> _Value:
+    def _counted(
+        self, equation: Any, inputs: list[_Value], varies: list[bool], output: _Value
+    ) -> _Value | None:
         """A truth that becomes a number is a choice between one and zero."""
-        margin, kind = inputs[0].margin, equation.outvars[0].aval
-        is_cast = equation.primitive.name == "convert_element_type"
-        if is_cast and margin is not None and equation.invars[0].aval.dtype == bool != kind.dtype:
-            one, sharp = jnp.ones_like(margin), jnp.asarray(output.hard).astype(margin.dtype)
-            count = smooth.select(margin, one, 0 * one, sharp, self._site(margin, one))
-        elif equation.primitive.name == "select_n":
-            if margin is None or is_real(equation.outvars[0]):
-                return output
-            low, high, sharp = (jnp.asarray(v.hard, margin.dtype) for v in (*inputs[1:], output))
-            margin = jnp.broadcast_to(margin, kind.shape)
-            count = smooth.select(margin, high, low, sharp, self._site(margin, high - low))
-        elif counts := [value.count for value in inputs if value.count is not None]:
+        name, margin, kind = equation.primitive.name, inputs[0].margin, equation.outvars[0].aval
+        is_cast = name == "convert_element_type"
+        is_choice = (is_cast and equation.invars[0].aval.dtype == bool) or (
+            name == "select_n" and len(inputs) == 3 and not any(varies[1:])
+        )
+        counts = [value.count for value in inputs if value.count is not None]
+        if is_choice and margin is not None and kind.dtype != bool and kind.size >= self._fewest:
+            dtype = margin.dtype
+            branches = (0, 1) if is_cast else (value.hard for value in inputs[1:])
+            parts = (jnp.asarray(part, dtype) for part in (margin, *branches, output.hard))
+            count = self._count(*jnp.broadcast_arrays(*parts))
+        elif counts and name in continuity.COUNTING:
             reals = [
                 jnp.asarray(v.soft, counts[0].dtype) if v.count is None else v.count for v in inputs
             ]
             count = reals[0] if is_cast else walker.bind(equation, reals)[0]
         else:
-            return output
+            return None
+        output = output._replace(origin=output.origin | _Origin.COUNT)
         if not is_real(equation.outvars[0]):
             return output._replace(count=count)
-        return self._keep([output], [count.astype(kind.dtype)])[0]
+        return self._keep([output], [count.astype(np.promote_types(kind.dtype, count.dtype))])[0]
+
+    def _count(self, margin: Array, low: Array, high: Array, sharp: Array) -> Array:
+        return smooth.select(
+            margin, high, low, sharp, self._site(margin, high - low, is_count=True)
+        )
 
     def _select(self, inputs: list[_Value], chosen: _Value) -> Array:
         condition, low, high = inputs
@@ -309,7 +408,7 @@ class _Rounder:
         return run
 
     def _packed(self, value: _Value) -> tuple[Any, ...]:
-        return (value.hard,) if self._widths is None else (value.hard, value.soft)
+        return (value.hard,) if self._widths is None else (value.hard, _narrowed(value))
 
     def _checkpoint(
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
@@ -323,7 +422,10 @@ class _Rounder:
     def _scan(
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
     ) -> list[_Value]:
-        params, given = equation.params, [v[: 1 + (v.soft is not v.hard)] for v in inputs]
+        params, given = (
+            equation.params,
+            [(v.hard, _narrowed(v))[: 1 + (v.soft is not v.hard)] for v in inputs],
+        )
         fixed, carried, scanned = walker.scan_inputs(equation, given)
         start, count = [self._packed(_unpacked(parts)) for parts in carried], len(carried)
         run = self._pairs(

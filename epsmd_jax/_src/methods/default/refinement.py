@@ -119,6 +119,7 @@ class RefinementStepper(Stepper):
             widths=state.sharpening and state.sharpening.widths,
             margins=state.margins and state.margins.offsets,
             caution=state.sharpening and state.sharpening.caution,
+            strides=state.sharpening and state.sharpening.strides,
         )
 
     def stand_in(

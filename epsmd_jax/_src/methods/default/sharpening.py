@@ -15,9 +15,11 @@ from jax import Array
 from epsmd_jax._src.methods.local_step import Facts, Report
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
-from epsmd_jax._src.sampling.rounding import ODD_COUNT, Motion, Rounding
+from epsmd_jax._src.sampling.rounding import ODD_COUNT, Rounding
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing import counts
+from epsmd_jax._src.tracing.kinks import Site
 from epsmd_jax._src.tracing.smooth_functions import Width
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.status import Status
@@ -29,7 +31,8 @@ _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 # What may be left to gain, as a share of the rounding error: on the way, and at the end.
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
-_BANDWIDTH, _BANDWIDTH_DRIFT = 1.5, 0.25
+_BANDWIDTH_DRIFT = 0.25
+_LONGEST_STRIDE, _STRIDE_ERROR = 0.2, 1e-4  # Of the reach, and of the objective's terms.
 # Branches that keep this share of their difference at the switch do not meet.
 _LEAST_LEAP = 0.1
 
@@ -56,6 +59,7 @@ class Sharpening(NamedTuple):
     reach: A large move, for each entry of x. It is zero until the step has found its sizes.
     spreads: How far each entry of each site goes over such a move.
     slopes, bandwidths: As in `Width`.
+    strides: As in `Approximation`.
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
     caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
@@ -68,6 +72,7 @@ class Sharpening(NamedTuple):
     spreads: Array
     slopes: Array
     bandwidths: Array | None
+    strides: PyTree
     value: Array
     last_error: Array
     caution: Array
@@ -77,7 +82,8 @@ class Sharpening(NamedTuple):
     def start(cls, x: PyTree, rounding: Rounding) -> Self:
         zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(rounding.size, tree.dtype(x))
         bandwidths = zeros if rounding.has_random_jumps else None
-        return cls(zero, x, zeros, zeros, bandwidths, zero, zero, zero, jnp.asarray(False)).reset()
+        strides, no = x if rounding.may_difference else None, jnp.asarray(False)
+        return cls(zero, x, zeros, zeros, bandwidths, strides, zero, zero, zero, no).reset()
 
     def reset(self) -> Self:
         blank = tree.zeros_like(self)
@@ -108,8 +114,7 @@ class Error(NamedTuple):
         return self.size * jnp.where(self.small, _LAST_SHARE, _EARLY_SHARE).astype(self.size.dtype)
 
 
-def _between_samples(problem: Approximation, x: PyTree) -> Motion:
-    """How the entries of each site move from one draw or row to another."""
+def _on_two_samples(problem: Approximation, x: PyTree) -> list[Site]:
     schedule, model = problem.schedule, problem.schedule.model
     count = min(ODD_COUNT, schedule.block)
 
@@ -121,7 +126,7 @@ def _between_samples(problem: Approximation, x: PyTree) -> Motion:
         rows = model.draw_rows(key, ODD_COUNT) if model.num_rows else {}
         return problem.rounding.sites(x, sample | rows)[1]
 
-    return problem.rounding.motion(jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32)))
+    return jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32))
 
 
 def _draws(problem: Approximation) -> Array:
@@ -133,11 +138,24 @@ def _with_bandwidths(
 ) -> Sharpening:
     """A jump at a random place is smooth in the mean, so it keeps a kernel's bandwidth
     (Peña-Ordieres, Luedtke and Wächter, 2020). At first the kernel reaches x, however far."""
-    scatter = _between_samples(problem, x)
+    rounding, sites = problem.rounding, _on_two_samples(problem, x)
+    scatter = rounding.motion(sites)
     assert before.bandwidths is not None
-    wanted = _BANDWIDTH * scatter.moves * _draws(problem) ** -0.2 * (scatter.leaps > _LEAST_LEAP)
+    drawn = counts.bandwidth(scatter.moves, _draws(problem)) * (scatter.leaps > _LEAST_LEAP)
+    fixed = rounding.among_rows(jax.tree.map(lambda both: both[0], sites))
+    wanted, distances = (
+        jnp.where(scatter.moves > 0, *pair)
+        for pair in zip((drawn, scatter.distances), fixed, strict=True)
+    )
     steady = jnp.abs(wanted - before.bandwidths) < _BANDWIDTH_DRIFT * wanted
-    reaching = jnp.where(state.is_sizing, 2 * scatter.distances / _FIRST_SHARE, before.spreads)
+    reaching = jnp.where(state.is_sizing, 2 * distances / _FIRST_SHARE, before.spreads)
+    if state.strides is not None:
+        # A stride moves the margins by about their bandwidth.
+        share = jnp.mean(
+            wanted / tree.nonzero(state.spreads), where=(wanted > 0) & (state.spreads > 0)
+        )
+        share = jnp.where(jnp.any(wanted > 0), jnp.fmin(share, _LONGEST_STRIDE), 0)
+        state = state._replace(strides=tree.scale(share, state.reach))
     return state._replace(
         bandwidths=jnp.where(steady, before.bandwidths, wanted),
         spreads=jnp.where(wanted > 0, reaching, state.spreads),
@@ -213,7 +231,14 @@ def measure(
         ]
     )
     small = (size <= wanted) & ~hiding & ~state.is_sizing
-    return state, Error((objective, values), size, wanted, small)
+    error = Error((objective, values), size, wanted, small)
+    if state.strides is None:
+        return state, error
+    rough = jnp.maximum(wanted, _STRIDE_ERROR * state.value)
+    true = dataclasses.replace(problem, widths=None).mean(lambda f: f(x))
+    return state, tree.where(
+        tree.max_abs(state.strides) > 0, Error(true, rough, rough, jnp.asarray(True)), error
+    )
 
 
 def advance(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening, Report, Array]:
@@ -254,8 +279,10 @@ def for_derivatives(
     """
     sizes = state.widths.size
     if widen:
-        scatter, draws = _between_samples(problem, x).moves, _draws(problem)
+        scatter, draws = problem.rounding.motion(_on_two_samples(problem, x)).moves, _draws(problem)
         sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
     return dataclasses.replace(
-        problem, widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None))
+        problem,
+        strides=None,
+        widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None)),
     )

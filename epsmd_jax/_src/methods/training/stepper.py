@@ -12,7 +12,7 @@ from epsmd_jax._src.domains import mirror_step, moves
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.methods.training import normal_force, recovery
+from epsmd_jax._src.methods.training import count_finish, normal_force, recovery
 from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model, Sample
@@ -77,6 +77,12 @@ class TrainingStepper(Stepper):
         """The problem without its `PerRow` constraints."""
         return self.model.with_functions(dict.fromkeys(self.model.per_row))
 
+    @functools.cached_property
+    def _ends_on_counts(self) -> bool:
+        model = self.model
+        is_plain = not model.per_row and self.tolerances.confidence is None
+        return is_plain and model.domain._is_convex and model.compares
+
     @property
     def _row_count(self) -> int:
         return min(max(oracle.size for oracle in self.model.per_row.values()), self.model.num_rows)
@@ -114,7 +120,7 @@ class TrainingStepper(Stepper):
         def evaluate(z: PyTree) -> tuple[Any, PyTree]:
             objective, model_state = model.objective_and_state(z, sample)
             row_values = table.on(z, sample) if self.model.per_row else None
-            return (objective, model.constraints(z, sample), row_values), model_state
+            return (objective, model.sloped_constraints(z, sample), row_values), model_state
 
         (objective, values, row_values), pullback, model_state = jax.vjp(
             share_subexpressions(evaluate, x), x, has_aux=True
@@ -163,7 +169,7 @@ class TrainingStepper(Stepper):
         def measure() -> tuple[Multipliers, Any]:
             gradient = jax.grad(model.objective)(x, sample)
             scales = rows and rows.measure(lambda z: table.on(z, sample), x, gradient, dual.updates)
-            return dual.measure(lambda z: model.constraints(z, sample), x, gradient), scales
+            return dual.measure(lambda z: model.sloped_constraints(z, sample), x, gradient), scales
 
         dual, scales = when_any(
             dual.wants_measuring, measure, (dual, rows and (rows.force, rows.slope))
@@ -213,7 +219,10 @@ class TrainingStepper(Stepper):
     def finish(self, state: TrainingState, key: Array) -> Claim:
         model, multipliers = self.model.in_state(state.model_state), state.average_weights
         certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
-        restored = certifier.restore(self.last_point(state, key), restoration.MOST_STEPS)
+        x = self.last_point(state, key)
+        if self._ends_on_counts:
+            x = count_finish.polished(certifier.population, x)
+        restored = certifier.restore(x, restoration.MOST_STEPS)
         if state.row_duals is not None:
             multipliers = Table(model).merged(
                 state.row_duals.written().table, self._shared.layout, multipliers

@@ -1,0 +1,63 @@
+"""Ends a run under constraints on counts, with the loss in view.
+
+The nearest point at which a staircase holds can be far worse than one a little further on. So this
+takes small Adam steps on `f + p·Σ max(c, 0)`, on all rows, with true counts and a kernel's slopes.
+The penalty rises while they fail and falls while they hold, and the best point is kept.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from epsmd_jax._src.methods.projected.survey import Survey
+from epsmd_jax._src.sampling.population import Population
+from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import counts
+from epsmd_jax._src.tracing.sharing import share_subexpressions
+from epsmd_jax._src.verdict.point import Point
+
+_STEPS = 600
+_RATE = 0.01  # Of the root mean square of the weights.
+_RISE, _FALL = 1.02, 1.06
+
+
+class _Carry(NamedTuple):
+    x: PyTree
+    adam: optax.OptState
+    penalty: Array
+    best: Point
+
+
+def polished(population: Population, start: PyTree) -> PyTree:
+    layout, domain = population.model.layout, population.model.domain
+    constraints = population.constraints
+    if population.model.has_counts:
+        constraints = counts.with_slopes(constraints)
+    evaluate = share_subexpressions(lambda x: (population.objective(x), constraints(x)), start)
+    size = tree.nonzero(tree.norm(start) / tree.size(start) ** 0.5)
+    sizes = jax.tree.map(lambda leaf: jnp.full_like(leaf, size), start)
+    rows = Survey.at(constraints, layout, start, sizes).rows
+    force = tree.nonzero(size * tree.norm(jax.grad(population.objective)(start)))
+    adam, rate = optax.scale_by_adam(), optax.cosine_decay_schedule(_RATE, _STEPS)
+
+    def step(count: Array, carry: _Carry) -> _Carry:
+        (objective, values), pullback = jax.vjp(evaluate, carry.x)
+        here = Point(carry.x, objective, values, jnp.where(layout.is_eq, rows.tolerance, 0))
+        weights = carry.penalty * jnp.sign(layout.clip(values)) / tree.nonzero(rows.units)
+        (direction,) = pullback((1 / force, weights))
+        update, moments = adam.update(tree.finite_or_zero(tree.scale(size, direction)), carry.adam)
+        moved = tree.add_scaled(carry.x, -size * jnp.asarray(rate(count), size.dtype), update)
+        holds = jnp.all(layout.is_eq | (values <= 0))
+        return _Carry(
+            domain._lift(domain.project(moved)),
+            moments,
+            carry.penalty * jnp.where(holds, 1 / _FALL, _RISE),
+            carry.best.or_better(here, layout),
+        )
+
+    first = _Carry(start, adam.init(start), jnp.ones_like(size), Point.none(start, layout))
+    return jax.lax.fori_loop(0, _STEPS, step, first).best.x
