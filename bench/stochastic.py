@@ -1,6 +1,6 @@
 """Stochastic programs, against the exact optimum of the mean of as many independent draws.
 
-python -m bench.stochastic [--only accuracy rows coverage] [--names NAME ...]
+python -m bench.stochastic [--only accuracy rows coverage confidence] [--names NAME ...]
 """
 
 import argparse
@@ -15,10 +15,12 @@ from bench.peers import sample_average
 from bench.problems import stochastic
 
 SEEDS, DRAWS, TIMED_SEEDS = 20, 2**15, 4
-COUNTS = (2**7, 2**9, 2**11, 2**13, 2**15)
+COUNTS = (2**5, 2**7, 2**9, 2**11, 2**13, 2**15)
 TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12)
 COVERAGE_SEEDS, COVERAGE_DRAWS = 400, 4096
 COVERED = ("least squares, condition 1e3", "newsvendor", "variance cap", "heavy tails")
+
+CONFIDENT = ("variance cap", "shortfall limits", "chance constraint")
 
 
 def _runs(solve, seeds: int) -> tuple[list, float]:
@@ -27,13 +29,12 @@ def _runs(solve, seeds: int) -> tuple[list, float]:
     return [answer for answer, _ in runs], np.median([seconds for _, seconds in runs[1:]])
 
 
-def _soonest(solvers, excess, allowed: float) -> float:
+def _soonest(solvers, excess, allowed: float, prepare=lambda solve: solve) -> float:
     """The warm time of the first solver whose mean excess is allowed, or else of the last."""
     for solve in solvers:
-        points, seconds = _runs(solve, TIMED_SEEDS)
-        if np.mean([excess(x) for x in points]) <= allowed:
+        if np.mean([excess(x) for x in _runs(solve, TIMED_SEEDS)[0]]) <= allowed:
             break
-    return seconds
+    return _runs(prepare(solve), TIMED_SEEDS)[1]
 
 
 def accuracy_of(name: str, seeds: int) -> dict:
@@ -58,8 +59,8 @@ def accuracy_of(name: str, seeds: int) -> dict:
 
     ours = (lambda key, n=n: ep.solve(problem, start, key=key, max_draws=n).x for n in COUNTS)
     sobol = (sample_average.same_draws(problem, start, n) for n in COUNTS)
-    racers = ours, slsqp([draw]), slsqp(sobol)
-    return figures | {"race": [_soonest(solvers, excess, 2 * yardstick) for solvers in racers]}
+    race = [_soonest(slsqp(drawers), excess, 2 * yardstick) for drawers in ([draw], sobol)]
+    return figures | {"race": [_soonest(ours, excess, 2 * yardstick, jax.jit), *race]}
 
 
 def accuracy(names: list[str], seeds: int) -> None:
@@ -127,12 +128,25 @@ def coverage() -> None:
     harness.print_table(["95% intervals cover", "x", "objective", "multipliers"], map(row, COVERED))
 
 
+def confidence() -> None:
+    def row(name: str) -> list:
+        problem, truth, start, _ = stochastic.PROGRAMS[name]()
+        options = {"confidence": 0.95, "max_draws": COVERAGE_DRAWS}
+        keys = map(jax.random.key, range(COVERAGE_SEEDS))
+        runs = [ep.solve(problem, start, key=key, **options) for key in keys]
+        holds = [np.all(truth.ineq(run.x) <= 0) for run in runs]
+        return [name, f"{np.mean([run.success for run in runs]):.1%}", f"{np.mean(holds):.1%}"]
+
+    harness.print_table(["at a confidence of 0.95", "success", "feasible"], map(row, CONFIDENT))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = {
         "accuracy": lambda: accuracy(options.names, options.seeds),
         "rows": million_rows,
         "coverage": coverage,
+        "confidence": confidence,
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from tests.entrances import DIFFERENTIABLE, ENTRANCES, TARGET, TRANSFORMATIONS
+from tests.work import slow_among
 
 
 @contextlib.contextmanager
@@ -29,7 +30,7 @@ def strict_checks():
         gc.unfreeze()
 
 
-@pytest.mark.parametrize("name", ENTRANCES)
+@pytest.mark.parametrize("name", slow_among(ENTRANCES, "standard errors", "step", "subgradient"))
 def test_an_entrance_under_jit_vmap_donation_and_strict_checks(name):
     entrance, expected = ENTRANCES[name]
     batch = jnp.stack([TARGET, TARGET])
@@ -66,6 +67,7 @@ def test_optax_states_can_be_donated_and_compile_once_outside_jit(name):
     assert_allclose(donating(*donating(*donating(fresh, tx.init(fresh))))[0], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_empty_batch_and_debug_nans():
     problem = ep.Problem(lambda x: x**2, ineq=lambda x: 1 - x)
     assert jax.vmap(lambda x: ep.solve(problem, x))(jnp.zeros(0)).x.shape == (0,)

@@ -1,5 +1,6 @@
 """Scrambled Sobol draws: each has its sampler's distribution, and together they are even."""
 
+import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import random
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import epsmd_jax as ep
-from epsmd_jax._src.sampling import sobol
+from epsmd_jax._src.sampling import rotation, sobol
 from epsmd_jax._src.tracing.random_bits import Sampler
 
 KEY = random.key(0)
@@ -126,8 +128,33 @@ def test_the_mean_is_far_more_accurate_and_its_error_says_so(dtype):
         assert np.all(np.abs(result.x - 1) < 4 * errors)
 
 
+@pytest.mark.slow
 def test_a_batch_of_seeds_has_a_scrambling_each():
     keys = random.split(KEY, 8)
     batch = jax.vmap(lambda key: ep.solve(fitting(), np.zeros(3), key=key, max_draws=3000))(keys)
     assert batch.draws.tolist() == [2048] * 8
     assert 1e-5 < batch.x.std(axis=0).min() < np.abs(batch.x - 1).max() < 5e-3
+
+
+@hypothesis.given(st.integers(0, 2**16), st.sampled_from([np.float32, np.float64]))
+def test_turned_bits_are_still_independent_and_uniform(seed, dtype):
+    random = np.random.default_rng(seed)
+    bits, axis = random.integers(0, 2**32, (4000, 3), np.uint32), random.normal(size=3)
+    axis /= np.linalg.norm(axis)
+    turned = np.asarray(rotation.turned(jnp.asarray(bits), jnp.asarray(axis, dtype)))
+    normals = stats.norm.ppf((turned + 0.5) / 2**32)
+    assert_allclose(np.cov(normals.T), np.eye(3), atol=0.11)
+    assert stats.chisquare(np.bincount(turned.ravel() % 16)).pvalue > 1e-5
+    assert_allclose(abs(normals @ axis), abs(stats.norm.ppf((bits[:, 0] + 0.5) / 2**32)), atol=0.05)
+
+
+def test_a_kink_across_many_coordinates_is_turned_to():
+    slopes = np.linspace(1, 2, 12) / np.linalg.norm(np.linspace(1, 2, 12))
+    tail = ep.Expectation(
+        lambda t, z: t + jnp.maximum(slopes @ z - t, 0) / 0.05,
+        lambda key: jax.random.normal(key, (12,)),
+    )
+    keys = map(jax.random.key, range(4))
+    found = [ep.solve(ep.Problem(tail), 0.0, key=key, max_draws=4096).x for key in keys]
+    # As many independent draws would leave a standard error of 0.033.
+    assert_allclose(found, stats.norm.ppf(0.95), atol=0.004)

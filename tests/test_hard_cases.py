@@ -246,6 +246,7 @@ def test_a_row_that_is_minus_infinity():
     assert_allclose(result.ineq_multipliers, [2, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_forward_mode_only():
     def objective(x, factor):
         _, y = jax.lax.while_loop(lambda c: c[0] < 10, lambda c: (c[0] + 1, factor * c[1]), (0, x))

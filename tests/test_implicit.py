@@ -45,6 +45,7 @@ def test_hs71_against_finite_differences():
     assert_allclose(slope, (ahead - behind) / 0.002, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_radius_to_second_order():
     def least(radius):
         problem = ep.Problem(
@@ -107,6 +108,7 @@ def test_a_large_coupled_problem_is_differentiated_through_its_sparse_factorisat
     assert_allclose(jax.jit(jax.grad(answer))(2.0), 1 / 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_a_kink():
     def answer(target):
         return ep.solve(ep.Problem(lambda x: jnp.sum((x - target) ** 2 / 2 + jnp.abs(x))), [0, 0]).x

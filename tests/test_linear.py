@@ -113,6 +113,7 @@ def test_a_long_chain_of_equalities_is_solved_and_restored(dtype):
     assert ep.restore(problem, np.zeros(size, dtype)).success
 
 
+@pytest.mark.slow
 def test_without_the_extra_it_still_runs_and_says_what_would_help(monkeypatch):
     monkeypatch.setattr(sparsity, "has_extra", lambda: False)
     problem = ep.Problem(
@@ -125,6 +126,7 @@ def test_without_the_extra_it_still_runs_and_says_what_would_help(monkeypatch):
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_a_batch_of_general_sparse_problems():
     # Each entry is tied to the first, which settles at the mean of the targets.
     problem = ep.Problem(lambda x, t: jnp.sum((x - t) ** 2), eq=lambda x, t: x[1:] - x[0])

@@ -19,6 +19,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
+from tests.work import slow_among
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +38,8 @@ def _as_a_user_has_jax():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    slow_among([p for p in PAGES if "```python" in p.read_text()], "training.md", "diagnostics.md"),
 )
 def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -89,11 +91,13 @@ def test_the_demo_matches_slsqp_and_has_error_bars():
         assert np.all(errors.x > 0)
 
 
+@pytest.mark.slow
 def test_the_flax_example_ends_on_its_limit():
     names = example("constrained_flax")
     assert -0.005 <= names["excess_gap"](names["result"].x, *names["data"]).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     with jax.enable_x64():
         names = example("frontier")
@@ -113,6 +117,7 @@ def test_the_portfolio_matches_cvxpy():
         assert_allclose(result.objective, names["reference_cvar"](), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_nearest_correlation_matrix_matches_cvxpy():
     with jax.enable_x64():
         names = example("correlation")
@@ -124,6 +129,7 @@ def test_the_nearest_correlation_matrix_matches_cvxpy():
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_the_trajectory_matches_ipopt():
     with jax.enable_x64():
         names = example("trajectory")

@@ -111,6 +111,7 @@ def test_poisson_is_met_to_an_accuracy_that_the_message_gives():
     assert "hold together" not in result.message
 
 
+@pytest.mark.slow
 def test_more_equalities_than_weights_are_fitted_as_closely_as_they_can_be():
     random = np.random.default_rng(0)
     matrix = random.normal(size=(150, 100))
@@ -140,6 +141,7 @@ def test_a_run_that_blows_up_returns_no_point_worse_than_one_it_recorded():
     )
 
 
+@pytest.mark.slow
 def test_signs_are_recovered_by_solve_and_by_the_link():
     inputs = np.float32(np.random.default_rng(0).normal(size=(200, 30)))
     truth, start = np.sign(inputs[0]), np.full(30, 0.1, np.float32)

@@ -21,3 +21,9 @@ def work():
         patch.setattr(Machine, "__post_init__", lambda self: done.append("trace") or bind(self))
         yield done
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def slow_among(cases, *names):
+    """The cases as parameters, of which those with these names are slow."""
+    named = [(case, getattr(case, "name", case)) for case in cases]
+    return [pytest.param(c, marks=[pytest.mark.slow] * (n in names), id=n) for c, n in named]

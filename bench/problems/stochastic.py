@@ -138,7 +138,7 @@ def chance_constraint() -> Program:
     profits, uses = np.array([3.0, 5, 4, 2]), np.array([2.0, 4, 3, 1.5])
 
     def overrun(x, z):
-        excess = (uses * (1 + 0.2 * z)) @ x - 100
+        excess = (uses * (1 + 0.2 * z)) @ x - 100  # The surrogate is for the peers.
         return ep.with_surrogate(excess > 0, jax.nn.sigmoid(excess / 0.5)) - 0.1
 
     def probability(x):
@@ -214,6 +214,39 @@ def allocation(size: int) -> Program:
     return program._replace(sample_optimum=sample_optimum)
 
 
+def inventory() -> Program:
+    """A year's production, month by month, with a cost on stock and nine times that on backlog."""
+    means = 400 + 150 * np.sin(np.arange(12) / 2)
+
+    def cost(made, z):
+        def month(stock, change):
+            return stock + change, jnp.maximum(stock + change, -9 * (stock + change))
+
+        return jnp.sum(jax.lax.scan(month, 0 * made[0], made - means * (1 + 0.2 * z))[1])
+
+    def mean_cost(made):
+        stock = jnp.cumsum(made - means)
+        return jnp.sum(stock + 10 * _mean_excess(-stock, 0.2 * np.cumsum(means**2) ** 0.5))
+
+    limits = {"ineq": lambda made: made - 560, "domain": ep.Box(0, None)}
+    return _pair(cost, _normals(12), mean_cost, means * 0.9, **limits)
+
+
+def project() -> Program:
+    """Shortens the longest path through four phases, each of two chains of two jobs."""
+    days = np.random.default_rng(3).uniform(10, 20, (4, 2, 2))
+
+    def length(saved, z):
+        return (days * (1 + 0.25 * z) - saved.reshape(days.shape)).sum(2).max(1).sum()
+
+    def mean_length(saved):
+        first, second = (days - saved.reshape(days.shape)).sum(2).T
+        return jnp.sum(second + _mean_excess(first - second, 0.25 * (days**2).sum((1, 2)) ** 0.5))
+
+    limits = {"ineq": lambda saved: saved @ saved - 100, "domain": ep.Box(0, None)}
+    return _pair(length, _normals(4, 2, 2), mean_length, np.ones(16), **limits)
+
+
 PROGRAMS = {
     "least squares, condition 10": functools.partial(least_squares, 1e1),
     "least squares, condition 1e3": functools.partial(least_squares, 1e3),
@@ -227,6 +260,8 @@ PROGRAMS = {
     "heavy tails": heavy_tails,
     "phase retrieval": phase_retrieval,
     "1,000 variables": functools.partial(allocation, 1000),
+    "inventory": inventory,
+    "project network": project,
 }
 
 

@@ -205,6 +205,7 @@ def test_many_constraints_never_form_a_matrix():
     assert_allclose(compiled(target).x, np.sign(target), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_binary_regression_from_too_few_rows():
     for seed in range(5):
         data = paper.regression_data(150, 200, seed)

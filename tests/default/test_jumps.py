@@ -1,17 +1,23 @@
 """Comparisons inside a mean, against closed forms and Nelder–Mead on the same draws."""
 
+import os
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import epsmd_jax as ep
-from bench.peers import sample_average
+from bench import jumps
+from bench.problems import adult, models
+from tests.work import slow_among
 
 KEY = jax.random.key(0)
+COMPAS = Path(os.environ.get("COMPAS", "compas.npz"))
 
 
 @pytest.mark.parametrize(
@@ -44,22 +50,12 @@ def test_a_joint_chance_constraint(dtype):
     assert_allclose(1 - norm.cdf(result.x, 30, 5).prod(), 0.05, atol=1e-3)
 
 
-def test_a_threshold_policy_in_a_simulation_is_no_false_success():
-    def cost(threshold, wear):
-        def day(level, more):
-            level += more
-            serviced = level > threshold
-            return jnp.where(serviced, 0, level), jnp.where(serviced, 20, level**2 / 4)
-
-        return jnp.mean(jax.lax.scan(day, 0 * threshold, wear)[1])
-
-    problem = ep.Problem(ep.Expectation(cost, lambda key: jax.random.exponential(key, (30,))))
-    result = ep.solve(problem, 8.0, key=KEY, max_draws=4096, max_steps=300)
-    draws = sample_average.same_draws(problem, np.zeros(()), 4096)(KEY)
-    mean = jax.jit(lambda x: jax.vmap(cost, (None, 0))(x[0], draws).mean())
-    best = scipy.optimize.minimize(mean, [5.0], method="Nelder-Mead")
-    excess = result.objective - best.fun
-    assert excess <= 0.01 * best.fun if result.success else result.suboptimality > excess / 10
+@pytest.mark.parametrize("name", slow_among(jumps.MODELS, *list(jumps.MODELS)[1:]))
+def test_a_model_with_jumps(name):
+    result, excess, overrun = jumps.outcome(name, np.float64, KEY, max_draws=4096)
+    assert result.success
+    assert excess < 0.01
+    assert overrun < 3
 
 
 def test_a_count_of_rows_decides_feasibility():
@@ -70,24 +66,56 @@ def test_a_count_of_rows_decides_feasibility():
     assert 0.095 < np.mean(scores > result.x) <= 0.1
 
 
-def test_branches_that_meet_keep_no_kernel():
+@pytest.mark.parametrize(
+    "loss",
+    [lambda r: jnp.where(r > 0, 9 * r, -r), lambda r: (r > 0) * 9 * r - r * (1 - (r > 0))],
+    ids=["where", "times"],
+)
+def test_branches_that_meet_keep_no_kernel(loss):
     values = np.random.default_rng(0).normal(size=301)
-    pinball = ep.Minibatch(lambda x, v: jnp.mean(jnp.where(v > x, 9 * (v - x), x - v)), 32)
+    pinball = ep.Minibatch(lambda x, v: jnp.mean(loss(v - x)), 32)
     result = ep.solve(ep.Problem(pinball), 0.0, args=(values,), key=KEY)
     assert result.success
     assert_allclose(result.x, np.sort(values)[270], rtol=1e-6)
 
 
-def test_a_gap_between_two_counts_is_not_called_infeasible():
+@pytest.mark.parametrize(
+    "hits",
+    [lambda s: ep.with_surrogate(s > 0, jax.nn.sigmoid(s)), lambda s: s > 0],
+    ids=["surrogate", "plain"],
+)
+def test_a_gap_between_two_counts(hits):
     z = 0.2 * norm.ppf((np.arange(200) + 0.5) / 200)
-
-    def rate(s):
-        return jnp.mean(ep.with_surrogate(z + s > 0, jax.nn.sigmoid(z + s)))
-
     problem = ep.Problem(
         lambda s: (s[0] - 0.2) ** 2 + (s[1] + 0.2) ** 2,
-        ineq=lambda s: jnp.abs(rate(s[0]) - rate(s[1])) - 0.03,
+        ineq=lambda s: jnp.abs(jnp.mean(hits(z + s[0])) - jnp.mean(hits(z + s[1]))) - 0.03,
     )
     result = ep.solve(problem, np.zeros(2))
+    assert result.success
+    assert_allclose(result.x, [0.008, -0.008], atol=1e-3)
+
+
+def test_an_optimiser_ends_on_the_best_threshold_that_a_count_allows():
+    scores = np.random.default_rng(0).normal(size=1000)
+    problem = ep.Problem(
+        ep.Minibatch(lambda limit, s: jnp.mean((limit - s) ** 2), 64),
+        ineq=ep.Minibatch(lambda limit, s: jnp.mean(s > limit) - 0.1005, 64),
+    )
+    method = ep.ProxLinear(optimizer=optax.adam(0.02))
+    result = ep.solve(problem, 0.0, args=(scores,), key=KEY, method=method, max_steps=400)
     assert result.feasible
-    assert result.status != ep.Status.INFEASIBLE
+    assert_allclose(result.x, np.sort(scores)[-101], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not COMPAS.exists(), reason="needs the COMPAS data")
+@pytest.mark.parametrize(("hidden", "most"), [(False, 0.625), (True, 0.591)])
+def test_equalised_odds_on_compas(hidden, most):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        data = models.compas(COMPAS)
+        linear = {"w2": np.zeros(11, np.float32), "b2": np.float32(0)}
+        for seed in range(3):
+            start = adult.first_network(11, seed) if hidden else linear
+            x = adult.train(start, data, seed, models.equalized_odds).x
+            assert models.equalized_odds(x, *data).max() <= 1e-6
+            assert adult.loss(x, *data) <= most

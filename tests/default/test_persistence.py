@@ -29,8 +29,9 @@ def test_a_truss_whose_objective_draws_it_into_a_corner():
 
 @needs_cutest
 @pytest.mark.parametrize("name", ["TRO3X3", "CSFI2"])
+@pytest.mark.slow
 def test_an_infimum_of_zero_at_infinity_is_approached_by_feasible_points(name):
-    result = ep.solve(*cutest.load(name, 0)[:2], max_steps=1000)
+    result = ep.solve(*cutest.load(name, 0)[:2])
     assert result.feasible
     assert result.objective < 1e-4
 

@@ -100,6 +100,7 @@ def test_the_cost_of_a_step_does_not_grow_with_the_number_of_constraints():
     assert operations(12) < 1.05 * operations(1)
 
 
+@pytest.mark.slow
 def test_a_constraint_with_heavy_noise_gives_the_right_mix_and_multiplier():
     # The most return under a unit variance, which is seen one squared draw at a time.
     risks = np.array([1.0, 2.0, 3.0, 4.0])

@@ -24,6 +24,7 @@ class Goal(NamedTuple):
     least_penalty: As a multiple of the objective's force.
     may_give_way: Whether an attempt at feasibility alone would follow `INFEASIBLE`.
     weight: The factor on the objective that the step sees, and so on `optimality_tol`.
+    saturates: Whether a violation may be bounded, as a probability's is. No penalty is then exact.
     """
 
     accuracy: Array | float = 0.0
@@ -35,6 +36,7 @@ class Goal(NamedTuple):
     least_penalty: Array | float = 0.0
     may_give_way: Array | bool = False
     weight: Array | float = 1.0
+    saturates: Array | bool = False
 
 
 class Facts(NamedTuple):

@@ -176,12 +176,13 @@ class Machine:
     def _advance(
         self, state: State, block: Block | None, until: Array, source: Any, report: Report | None
     ) -> tuple[State, Block | None]:
-        """Steps to number `until`."""
+        """Steps to number `until`. An exact step's `block` is its source, if that can change."""
 
         def turn(carry: tuple[State, Block | None]) -> tuple[State, Block | None]:
             (state, block), remaining = carry, _remaining(carry[0], until)
-            if block is None:
-                ended = self.step(state, source, remaining > 0)
+            if not isinstance(block, Block):
+                ended = self.step(state, block or source, remaining > 0)
+                block = block and self.stepper.renewed(ended._inner, block)
             else:
                 ended, block = Blocks(self.stepper, self.draw, self.step).advance(
                     state, block, remaining
@@ -254,7 +255,8 @@ class Machine:
         if best is None and self._keeps_best:
             best = Point.none(state.x, self.model.layout)
         blocks = Blocks(self.stepper, self.draw, self.step)
-        block = None if self.stepper.is_exact else blocks.used_up(state)
+        is_exact = self.stepper.is_exact
+        block = self.stepper.renewed(state._inner, source) if is_exact else blocks.used_up(state)
         blank = jax.tree.map(
             lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
         )

@@ -69,6 +69,10 @@ class Stepper(abc.ABC):
         # No step has this number, so the final estimates are independent of the run.
         return jax.random.fold_in(key, jnp.uint32(2**32 - 1))
 
+    def renewed(self, state: Any, source: Any) -> Any:
+        """The source for the next step, if a step can change it; and otherwise `None`."""
+        return None
+
     def stand_in(
         self, state: Any, source: Any, widen: bool
     ) -> tuple[Approximation, Algebra | None]:

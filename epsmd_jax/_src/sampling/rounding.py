@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.sampling import differences
+from epsmd_jax._src.sampling import differences, rotation
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
@@ -56,6 +56,7 @@ class Rounding:
             tuple(1 if pooled and n % ODD_COUNT == 0 else n for n in site.shape) for site in sites
         ]
         self.size = sum(map(math.prod, self._shapes))
+        self._schedule, self._few = schedule, [n for n, site in enumerate(sites) if _is_few(site)]
         self.has_jumps = any(site.jumps is not None for site in sites)
         in_loop = any(s.jumps is not None and s.distances.ndim > len(s.shape) for s in sites)
         is_small = tree.size(self._model.example) <= differences.MOST_VARIABLES
@@ -91,6 +92,18 @@ class Rounding:
             lambda z: kinks.sites_of(lambda z: self._model.evaluate(z, sample), z, self._fewest), x
         )
 
+    def first_axis(self) -> Array | None:
+        """Zeros, if a later stage may be turned towards a kink."""
+        dimensions = self._schedule.dimensions if self._few and self._schedule.last_stage else 0
+        is_wanted = 1 < dimensions <= rotation.MOST_DIMENSIONS
+        return jnp.zeros(dimensions, self._model.dtype) if is_wanted else None
+
+    def axis_at(self, x: PyTree, source: Source) -> Array:
+        sample, bits = self._schedule.from_plain_bits(source, ODD_COUNT)
+        sites = self.sites(x, sample)[1]
+        margins = [sites[number].distances.reshape(ODD_COUNT, -1) for number in self._few]
+        return rotation.axis_across(bits, jnp.concatenate(margins, 1, self._model.dtype))
+
     def among_rows(self, sites: list[Site]) -> tuple[Array, Array]:
         """For each entry of a long count: its bandwidth and its distance. For the rest, zeros."""
 
@@ -114,6 +127,12 @@ class Rounding:
         return Motion(
             *(tree.finite_or_zero(column.astype(self._model.dtype)) for column in columns)
         )
+
+
+def _is_few(site: Site) -> bool:
+    """Whether it has only a few entries for each draw."""
+    is_drawn = site.distances.shape[:1] == (ODD_COUNT,)
+    return is_drawn and site.distances.size <= rotation.MOST_KINKS * ODD_COUNT
 
 
 def _motion(site: Site, shape: tuple[int, ...]) -> Motion:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.problem.model import Draws, Model, Sample
-from epsmd_jax._src.sampling import sobol
+from epsmd_jax._src.sampling import rotation, sobol
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.random_bits import Sampler
 
@@ -25,11 +26,13 @@ _FEWEST_DRAWS, _DRAWS_FOR_EACH_VARIABLE = 400, 8
 
 
 class Source(NamedTuple):
-    """Where a run's blocks come from. `stored` stacks them all, if they fit."""
+    """Where a run's blocks come from. `stored` stacks them all, if they fit. The points are
+    turned towards `axis`, unless that is zero."""
 
     key: Array
     anchor: PyTree
     stored: Sample | None
+    axis: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,20 +76,25 @@ class Schedule:
         sizes = [self.block * count for count in self.blocks] + [self.model.num_rows]
         return jnp.asarray(sizes, jnp.int32)[stage]
 
-    def source(self, key: Array, anchor: PyTree, store: bool) -> Source:
+    @property
+    def dimensions(self) -> int:
+        return _sampler(self.model, jax.random.key(0)).count if self.is_scrambled else 0
+
+    def source(self, key: Array, anchor: PyTree, store: bool, axis: Array | None = None) -> Source:
+        source = Source(key, anchor, None, axis)
         if not (store and self.model.expectations):
-            return Source(key, anchor, None)
+            return source
         numbers = tree.size(jax.eval_shape(self.model.draw_expectations, key))
         if numbers * self.block * self.blocks[-1] > _MOST_STORED:
-            return Source(key, anchor, None)
+            return source
         blocks = jnp.arange(self.blocks[-1], dtype=jnp.int32)
-        return Source(key, anchor, jax.lax.map(lambda n: self._draw(key, n, anchor), blocks))
+        return source._replace(stored=jax.lax.map(lambda n: self._draw(source, n), blocks))
 
     def sample(self, source: Source, number: Array | int) -> Sample:
         if not self.blocks:
             return {}
         if source.stored is None:
-            return self._draw(source.key, jnp.int32(number), source.anchor)
+            return self._draw(source, jnp.int32(number))
         return jax.tree.map(
             lambda leaf: jax.lax.dynamic_index_in_dim(
                 leaf, number, 0, False, allow_negative_indices=False
@@ -99,17 +107,28 @@ class Schedule:
         resized = dataclasses.replace(self, block=count, is_scrambled=False)
         return resized.sample(source._replace(stored=None), number)
 
-    def _draw(self, key: Array, number: Array, anchor: PyTree) -> Sample:
-        """One block. A draw that gives NaN at `anchor` too is itself at fault, and is left out."""
-        model = self.model
+    def from_plain_bits(self, source: Source, count: int) -> tuple[Sample, Array]:
+        """Independent draws, and the leading bits of each in every dimension."""
+        key = jax.random.fold_in(source.key, jnp.uint32(2**32 - 6))
+        high, low = jax.random.bits(key, (2, count, self.dimensions), jnp.uint32)
+        draws = jax.vmap(_sampler(self.model, key))(jax.random.split(key, count), high, low)
+        return {
+            name: Draws(d, jnp.ones(count, self.model.dtype)) for name, d in draws.items()
+        }, high
+
+    def _draw(self, source: Source, number: Array) -> Sample:
+        """One block. A draw that gives NaN at the anchor too is at fault, and is left out."""
+        model, (key, anchor, _, axis) = self.model, source
         own = jax.random.fold_in(key, number)
         if not model.expectations:
             return model.draw_rows(own, self.block)
         keys = jax.random.split(own, self.block)
         if self.is_scrambled and (sampler := _sampler(model, key)).count:
             scrambling = jax.random.fold_in(key, jnp.uint32(2**32 - 4))
-            points = sobol.block_of_points(scrambling, number, self.block, sampler.count)
-            draws = jax.vmap(sampler)(keys, *points)
+            high, low = sobol.block_of_points(scrambling, number, self.block, sampler.count)
+            if axis is not None:
+                high = when_any(jnp.any(axis != 0), lambda: rotation.turned(high, axis), high)
+            draws = jax.vmap(sampler)(keys, high, low)
         else:
             draws = jax.vmap(model.draw_expectations)(keys)
         weights = jnp.ones(self.block, model.dtype)

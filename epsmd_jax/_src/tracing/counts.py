@@ -42,12 +42,16 @@ class _Slopes(kinks.Rounder):
         super().__init__((), FEWEST)
         self.has_counted = False
 
-    def _count(self, margin: Array, low: Array, high: Array, sharp: Array) -> Array:
-        self.has_counted, fixed = True, jax.lax.stop_gradient(margin)
+    def _step(self, margin: Array, sharp: Array) -> Array:
+        self.has_counted, fixed = True, jax.lax.stop_gradient(jnp.atleast_1d(margin))
         nearest = jnp.min(jnp.abs(fixed), initial=jnp.inf, **_along_rows(fixed))
         width = bandwidth_among(fixed) + 2 * tree.finite_or_zero(nearest)
+        width, one = (
+            jnp.broadcast_to(width, fixed.shape).reshape(margin.shape),
+            jnp.ones_like(margin),
+        )
         blend = smooth.select(
-            margin, high, low, sharp, smooth.Width(0 * width, 0 * width, bandwidth=width)
+            margin, one, 0 * one, sharp, smooth.Width(0 * width, 0 * width, bandwidth=width)
         )
         return sharp + (blend - jax.lax.stop_gradient(blend))
 

@@ -89,6 +89,7 @@ class _Value(NamedTuple):
     detached_from: Any = None
     count: Any = None  # For a whole number that counts truths, the smooth one.
     origin: _Origin = _Origin.SMOOTH
+    logic: Any = None  # For a truth made of others, the equation and its inputs.
     branches: Any = None  # For a gate: what it is if its comparison fails, and if it holds.
 
 
@@ -311,7 +312,11 @@ class Rounder:
         first, *others = _bind(equation, inputs)
         counted = self._counted(equation, inputs, varies, first) if any(needed) else None
         if not is_real(equation.outvars[0]) and not others:
-            return [(counted or first)._replace(margin=_margin(equation, inputs))]
+            is_joint = name in continuity.LOGICAL or (
+                name in continuity.REARRANGING and inputs[0].logic
+            )
+            logic = (equation, inputs) if is_joint else None
+            return [(counted or first)._replace(margin=_margin(equation, inputs), logic=logic)]
         if counted is not None:
             return [counted]
         first = first._replace(is_square=_is_square(equation, inputs, varies))
@@ -349,8 +354,8 @@ class Rounder:
         if is_choice and margin is not None and kind.dtype != bool and kind.size >= self._fewest:
             dtype = margin.dtype
             branches = (0, 1) if is_cast else (value.hard for value in inputs[1:])
-            parts = (jnp.asarray(part, dtype) for part in (margin, *branches, output.hard))
-            count = self._count(*jnp.broadcast_arrays(*parts))
+            low, high = (jnp.broadcast_to(jnp.asarray(b, dtype), kind.shape) for b in branches)
+            count = low + (high - low) * self._chance(inputs[0], dtype)
         elif counts and name in continuity.COUNTING:
             reals = [
                 jnp.asarray(v.soft, counts[0].dtype) if v.count is None else v.count for v in inputs
@@ -363,10 +368,29 @@ class Rounder:
             return output._replace(count=count)
         return self._keep([output], [count.astype(np.promote_types(kind.dtype, count.dtype))])[0]
 
-    def _count(self, margin: Array, low: Array, high: Array, sharp: Array) -> Array:
-        return smooth.select(
-            margin, high, low, sharp, self._site(margin, high - low, is_count=True)
+    def _chance(self, truth: _Value, dtype: Any) -> Array:
+        """A truth, from zero to one. Each comparison in it has a kernel in its own units."""
+        if truth.margin is None:
+            return jnp.asarray(truth.hard, dtype)
+        if truth.logic is None:
+            return self._step(jnp.asarray(truth.margin, dtype), jnp.asarray(truth.hard, dtype))
+        equation, inputs = truth.logic
+        name, chances = equation.primitive.name, [self._chance(one, dtype) for one in inputs]
+        if name not in continuity.LOGICAL:
+            return walker.bind(equation, chances)[0]
+        if name == "not":
+            return 1 - chances[0]
+        factors = chances if name.endswith("and") else [1 - chance for chance in chances]
+        product = (
+            jnp.prod(factors[0], equation.params["axes"])
+            if len(factors) == 1
+            else factors[0] * factors[1]
         )
+        return product if name.endswith("and") else 1 - product
+
+    def _step(self, margin: Array, sharp: Array) -> Array:
+        one = jnp.ones_like(margin)
+        return smooth.select(margin, one, 0 * one, sharp, self._site(margin, one, is_count=True))
 
     def _select(self, inputs: list[_Value], chosen: _Value) -> Array:
         condition, low, high = inputs

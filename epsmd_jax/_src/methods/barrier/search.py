@@ -13,6 +13,7 @@ from epsmd_jax._src.linear.algebra import Functions
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.methods.barrier.state import Iterate
 from epsmd_jax._src.methods.barrier.stopping import Outlook
+from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
@@ -22,7 +23,7 @@ _LONGEST_STEP = 10.0
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 20
 # Far from the feasible set the merit may have no minimum, so the violation may not run away.
-_FAR = 1.0
+_FAR, _FAR_IF_BOUNDED = 1.0, 1e-3
 _MOST_STRAYING = 2.0
 # A multiplier stays within this factor of the barrier's own, μ over the gap.
 _DUAL_SPREAD = 1e8
@@ -81,6 +82,7 @@ class LineSearch:
     dual_share: Likewise for the gaps' multipliers.
     length: The direction's, in the entries' sizes.
     longest: The share of the direction that the first trial takes.
+    furthest: The largest violation to accept.
     """
 
     system: NewtonSystem
@@ -91,15 +93,23 @@ class LineSearch:
     dual_share: Array
     length: Array
     longest: Array
+    furthest: Array
 
     @classmethod
-    def along(cls, system: NewtonSystem, direction: Direction, outlook: Outlook) -> Self:
+    def along(
+        cls, system: NewtonSystem, direction: Direction, outlook: Outlook, goal: Goal
+    ) -> Self:
         kept = _kept_share(system)
         inside = _reach(system.gaps, direction.gap_moves, kept)
         dual_share = _reach(system.duals, direction.dual_moves, kept)
         length = tree.max_abs(direction.move / system.here.sizes)
         longest = jnp.minimum(inside, _LONGEST_STEP / length)
-        return cls(system, direction, outlook, kept, inside, dual_share, length, longest)
+        furthest = jnp.where(
+            goal.saturates,
+            jnp.maximum(system.violation, _FAR_IF_BOUNDED),
+            jnp.maximum(_MOST_STRAYING * system.violation, _FAR),
+        )
+        return cls(system, direction, outlook, kept, inside, dual_share, length, longest, furthest)
 
     def run(self, evaluate: Functions) -> Trial:
         """The step that ends a run is never shortened, and lands on the active bounds if it can."""
@@ -189,7 +199,7 @@ class LineSearch:
         predicted = trial.share * (self.longest * outlook.descent)
         short = self.longest * self.length <= tree.eps(decrease) ** (1 / 3)
         forgiven = jnp.where(short, outlook.cancellation, outlook.rounding)
-        near = violation <= jnp.maximum(_MOST_STRAYING * self.system.violation, _FAR)
+        near = violation <= self.furthest
         accepted = jnp.isfinite(decrease) & jnp.where(
             last,
             outlook.is_feasible(trial.values) & (decrease >= -outlook.target - forgiven),

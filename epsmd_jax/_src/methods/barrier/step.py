@@ -73,7 +73,7 @@ class BarrierStep(LocalStep):
         noise = system.noise_gain(error)
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
         outlook = stopping.assess(system, direction, goal, self.tolerances, self.model.domain)
-        search = LineSearch.along(system, direction, outlook)
+        search = LineSearch.along(system, direction, outlook, goal)
         trial = search.run(evaluate)
         stepped, verdict = _advance(search, trial, goal)
 

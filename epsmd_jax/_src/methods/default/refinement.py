@@ -31,7 +31,7 @@ from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
@@ -67,7 +67,9 @@ class RefinementStepper(Stepper):
             local=self.local.init(x),
             facts=Facts.unknown(x, layout.size),
             attempts=Attempts.start(x, layout),
-            sampling=Sampling.at(0, x) if self.schedule.blocks else None,
+            sampling=Sampling.at(0, x, self.rounding.first_axis())
+            if self.schedule.blocks
+            else None,
             sharpening=Sharpening.start(x, self.rounding) if entries else None,
             margins=Margins.start(layout.size, dtype) if self._has_margins else None,
             suboptimality=jnp.full((), jnp.inf, dtype),
@@ -99,7 +101,17 @@ class RefinementStepper(Stepper):
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         anchor = state.sampling and moves.nudge(self.model.domain, state.sampling.start)
-        return self.schedule.source(key, anchor, store)
+        return self.schedule.source(key, anchor, store, state.sampling and state.sampling.axis)
+
+    def renewed(self, state: RefinementState, source: Source) -> Source | None:
+        if state.sampling is None or (axis := state.sampling.axis) is None:
+            return None
+        stored = when_any(
+            jnp.any(axis != source.axis),
+            lambda: self.source(state, source.key, source.stored is not None).stored,
+            source.stored,
+        )
+        return source._replace(stored=stored, axis=axis)
 
     def approximation(self, state: RefinementState, source: Source) -> Approximation:
         stage = rough = jnp.int32(0)
@@ -214,6 +226,7 @@ class RefinementStepper(Stepper):
             goal = goal._replace(
                 accuracy=error.accuracy,
                 tolerable=error.wanted,
+                saturates=kinks.has_kernel,
                 final=goal.final & error.small & (kinks.caution <= 1),
             )
 
@@ -238,8 +251,17 @@ class RefinementStepper(Stepper):
         if state.sampling is None:
             return state, verdict
         sampling, failed = state.sampling.after(state.x, report, last)
+        if sampling.axis is not None:
+            is_new, x = (sampling.stage == last) & ~is_last, state.x
+            axis = when_any(
+                is_new,
+                lambda: interpreting.as_piece(lambda: self.rounding.axis_at(x, source)),
+                sampling.axis,
+            )
+            sampling = sampling._replace(axis=axis)
         anew = self.init(sampling.start)._replace(
-            sampling=Sampling.at(last, sampling.start), attempts=self._forgetting(state)
+            sampling=Sampling.at(last, sampling.start, self.rounding.first_axis()),
+            attempts=self._forgetting(state),
         )
         return tree.where(failed, anew, state._replace(sampling=sampling)), verdict
 
@@ -271,6 +293,7 @@ class RefinementStepper(Stepper):
         return state._replace(local=local, sharpening=kinks, attempts=attempts), verdict
 
     def finish(self, state: RefinementState, source: Source) -> Claim:
+        source = self.renewed(state, source) or source
         problem = self.approximation(state, source)
         found = claim.claim_at(self.local.answer(state.local), state, problem, self.tolerances)
         if not self._may_be_inexact:

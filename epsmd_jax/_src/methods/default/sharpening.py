@@ -32,7 +32,7 @@ _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
 _BANDWIDTH_DRIFT = 0.25
-_LONGEST_STRIDE, _STRIDE_ERROR = 0.2, 1e-4  # Of the reach, and of the objective's terms.
+_LONGEST_STRIDE, _STRIDE_ERROR = 0.2, 1e-3  # Of the reach, and of the objective's terms.
 # Branches that keep this share of their difference at the switch do not meet.
 _LEAST_LEAP = 0.1
 

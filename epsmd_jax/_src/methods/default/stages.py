@@ -24,6 +24,7 @@ class Sampling(NamedTuple):
     thorough: Whether curvature needs the stage's whole sample.
     noise: The gain that the sample's error alone would show.
     start: Where the run began.
+    axis: As in `Source`. It is learnt as the last stage begins.
     """
 
     stage: Array
@@ -31,11 +32,17 @@ class Sampling(NamedTuple):
     thorough: Array
     noise: Array
     start: PyTree
+    axis: Array | None
 
     @classmethod
-    def at(cls, stage: int, x: PyTree) -> Self:
+    def at(cls, stage: int, x: PyTree, axis: Array | None) -> Self:
         return cls(
-            jnp.int32(stage), jnp.int32(0), jnp.asarray(False), jnp.zeros((), tree.dtype(x)), x
+            jnp.int32(stage),
+            jnp.int32(0),
+            jnp.asarray(False),
+            jnp.zeros((), tree.dtype(x)),
+            x,
+            axis,
         )
 
     def goal(self, last_stage: int) -> Goal:
