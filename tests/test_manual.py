@@ -109,6 +109,12 @@ def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     assert_allclose(-frontier.objective[met], reference[met], rtol=1e-6)
 
 
+def test_the_joint_chance_holds_on_fresh_draws():
+    result, risk = example("joint_chance")["main"]()
+    assert result.success
+    assert_allclose(risk, 0.05, atol=0.002)
+
+
 def test_the_portfolio_matches_cvxpy():
     with jax.enable_x64():
         names = example("portfolio")
