@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.analysis.sensitivity import Answer, Conditions, Inputs
+from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.machine import Machine
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict.status import Status
 
 
 def answer_of(model: Model, result: Result) -> Answer:
@@ -28,10 +30,14 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
     result = pure_run(jax.lax.stop_gradient(run_inputs))
     answer = answer_of(model, result)
     if (
-        machine is not None
-        and machine.stepper.is_exact
-        and machine.setup.tolerances.confidence is None
+        machine is None
+        or not machine.stepper.is_exact
+        or machine.setup.tolerances.confidence is not None
     ):
+        answer = _refuse(answer, run_inputs)
+    elif machine.setup.tolerances.smoothing is not None and machine.stepper.has_barrier:
+        answer = _on_central_path(machine, result, answer)
+    else:
         assert result.state is not None
         source = machine.source(result.state, store=False)
         problem, algebra = machine.stepper.stand_in(
@@ -52,8 +58,6 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
         answer = _attach(
             conditions, answer, facts, Inputs(function_inputs, domain_inputs), run_inputs
         )
-    else:
-        answer = _refuse(answer, run_inputs)
     eq, ineq = model.layout.unflatten(answer.multipliers)
     return result._replace(
         x=answer.x,
@@ -62,6 +66,27 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
         objective=answer.objective,
         violation=answer.violation,
     )
+
+
+def _on_central_path(machine: Machine, result: Result, answer: Answer) -> Answer:
+    assert result.state is not None
+    asked, source = machine.setup.tolerances, machine.source(result.state, store=False)
+    # A second stage that stalls in rounding error is as good as solved, for the first.
+    is_sound = result.success | (
+        asked.is_second_stage & result.feasible & (result.status == Status.STALLED)
+    )
+    with jax.default_matmul_precision("highest"):
+        path = machine.stepper.central_path(result.state._inner, source)
+        smooth = Answer(*path.answer(asked.smoothing, is_sound), answer.violation)
+    return jax.tree.map(_with_slope_of, answer, smooth)
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Array, smooth: Array) -> Array:
+    return value
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
 
 
 @jax.custom_jvp
@@ -108,5 +133,10 @@ def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[An
     reached = sum(
         jnp.sum(t).astype(dtype) for t in run_changes if jnp.issubdtype(t.dtype, jnp.floating)
     )
-    poison = jnp.where(success, 0.0, jnp.nan).astype(dtype) * reached
+    poison = jax.lax.custom_linear_solve(
+        lambda same: same,
+        jnp.asarray(reached, dtype),
+        lambda _, rhs: spoilt_unless(success, rhs, 0 * rhs),
+        symmetric=True,
+    )
     return answer, jax.tree.map(lambda slope: slope + poison, slopes)

@@ -17,10 +17,13 @@ from jax.flatten_util import ravel_pytree
 
 from epsmd_jax._src.linear.algebra import Algebra, Operator, padding
 from epsmd_jax._src.linear.jacobian import linearize
+from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 
 LARGEST_DENSE = 1024
+_FLAT = 4.0  # In roundings.
 _KRYLOV_SIZE, _PRECONDITIONED_KRYLOV_SIZE = 100, 20
 
 
@@ -86,11 +89,13 @@ class Conditions:
                 (tree.div(tree.sub(x, image), scaling), jnp.where(active, values, weights))
             )[0]
 
-        _, product = jax.linearize(lambda flat: residual(flat, inputs), point)
+        left, product = jax.linearize(lambda flat: residual(flat, inputs), point)
         guide = None
         if self.algebra is not None and point.size > LARGEST_DENSE:
             guide = self._preconditioner(self.algebra, fixed, fixed_inputs, metric, active, units)
-        solve = functools.partial(_checked_solve, num_primal=tree.size(answer.x), guide=guide)
+        solve = functools.partial(
+            _checked_solve, forces=jax.lax.stop_gradient(left[: tree.size(answer.x)]), guide=guide
+        )
 
         def respond(change: Inputs) -> tuple[PyTree, Array]:
             _, push = jax.jvp(functools.partial(residual, point), (inputs,), (change,))
@@ -155,9 +160,12 @@ class Conditions:
         return jax.jvp(envelope, (inputs,), (change,))[1]
 
 
-def _checked_solve(product: Operator, rhs: Array, num_primal: int, guide: Operator | None) -> Array:
-    """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate."""
-    size, eps = rhs.size, tree.eps(rhs)
+def _checked_solve(product: Operator, rhs: Array, forces: Array, guide: Operator | None) -> Array:
+    """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate.
+
+    `forces` is what is left of the Lagrangian's gradient.
+    """
+    size, num_primal, eps = rhs.size, forces.size, tree.eps(rhs)
     solve: Operator = functools.partial(_krylov_solve, product, guide)
     if size <= LARGEST_DENSE:
         matrix = jax.vmap(product, out_axes=1)(jnp.eye(size, dtype=rhs.dtype))
@@ -172,9 +180,18 @@ def _checked_solve(product: Operator, rhs: Array, num_primal: int, guide: Operat
     allowed = eps**0.4 * tree.max_abs(rhs) + size * eps * stiffest * tree.max_abs(
         solution[:num_primal]
     )
-    return jnp.where(
-        isolated & (tree.max_abs(product(solution) - rhs) <= allowed), solution, jnp.nan
-    )
+    is_sound = isolated & (tree.max_abs(product(solution) - rhs) <= allowed)
+
+    def across_a_near_tie() -> tuple[Array, Array]:
+        """A run may stop short along an edge that barely slopes. Its true end does not slide."""
+        inverse = jnp.linalg.pinv(matrix, rtol=_FLAT * eps)
+        edge = (known - inverse @ product(known))[:num_primal]
+        is_edge = tree.max_abs(edge) > eps**0.3
+        return inverse @ rhs, is_edge & (jnp.abs(forces @ edge) > _FLAT * eps * tree.norm(edge))
+
+    if size <= LARGEST_DENSE:
+        solution, is_sound = when_any(~is_sound, across_a_near_tie, (solution, is_sound))
+    return spoilt_unless(is_sound, rhs, solution)
 
 
 def _krylov_solve(product: Operator, guide: Operator | None, rhs: Array) -> Array:

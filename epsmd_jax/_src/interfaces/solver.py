@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
-from epsmd_jax._src.interfaces import long_runs, streaming
+from epsmd_jax._src.interfaces import long_runs, second_stage, streaming
 from epsmd_jax._src.interfaces.restore import in_memory
 from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
@@ -50,6 +50,8 @@ def solve(
     feasibility_tol: Scalar | None = None,
     optimality_tol: Scalar | None = None,
     state: State | None = None,
+    warm_start: Result | None = None,
+    smoothing: Scalar | None = None,
     history_stride: int | None = None,
     save_iterates: bool = False,
     confidence: Scalar | None = None,
@@ -81,6 +83,10 @@ def solve(
         optimality_tol: The largest `stationarity` to accept, in the user's units. By default the
             test is on the objective left to gain, which depends on no unit.
         state: The `state` of an earlier result, to go on from. It holds the key.
+        warm_start: An earlier result of the same shapes. This new run starts from `x0`, with that
+            one's multipliers and sizes, as far as they still fit.
+        smoothing: Stop on the barrier's path, where a convex problem's objective is at most this
+            far above its optimum. The answer is then feasible, and smooth in `args`.
         history_stride: Record every this many steps. By default there are 100 records, at strides
             that grow geometrically from 1.
         save_iterates: Whether the history holds `x` too.
@@ -103,9 +109,9 @@ def solve(
         problem,
         () if isinstance(args, Stream) else args,
         method,
-        Tolerances(feasibility_tol, optimality_tol, num_samples, max_draws, confidence),
+        Tolerances(feasibility_tol, optimality_tol, num_samples, max_draws, confidence, smoothing),
         model_state,
-    )
+    )._replace(earlier=_earlier(warm_start, state))
     plan = _plan(max_steps, history_stride, save_iterates)
     x0 = checks.as_point(x0, "x0")
     if state is not None and not isinstance(state, State):
@@ -119,11 +125,23 @@ def solve(
     key = None if state is not None and key is None else _require_key(problem, key)
     run = setup, plan, x0, key, state
     is_watched, is_long = progress or checkpoint is not None, _may_be_long(*run)
+    if not is_watched and setup.takes_few_steps() and second_stage.is_within_a_problem():
+        return second_stage.solve(_solve, *run)
     if is_long and not is_watched and setup.takes_few_steps() and can_use_numpy(run):
         with interrupts.deferred():
             return _solve(*run)
     result = long_runs.solve(*run, watch) if is_watched or is_long else None
     return _solve(*run) if result is None else result
+
+
+def _earlier(warm_start: Result | None, state: State | None) -> State | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Result) or warm_start.state is None:
+        raise TypeError("`warm_start` must be a result of `solve`; its `.state` goes in `state=`.")
+    if state is not None:
+        raise ValueError("Pass `warm_start` for a new run, or `state` to go on with one; not both.")
+    return warm_start.state
 
 
 def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:

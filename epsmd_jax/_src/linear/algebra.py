@@ -109,16 +109,18 @@ class _Refinement(NamedTuple):
     done: Array
 
 
-def without_padding(solve: Solver, extra: Array, negligible: Array) -> Solver:
+def without_padding(
+    solve: Solver, extra: Array, negligible: Array, share: float = _REFINED
+) -> Solver:
     """A solver for the system whose softness is that of `solve` less `extra`.
 
     A factorisation needs some softness in every row, or rounding swamps H. That blunts only the few
     directions in which J is nearly singular, and conjugate gradients on y recover those. They stop
-    once the error in each row is `negligible`, or small beside the right-hand side.
+    once the error in each row is `negligible`, or this `share` of the right-hand side.
     """
 
     def refined(a: Array, b: Array) -> tuple[Array, Array]:
-        allowed = jnp.maximum(_REFINED * jnp.sqrt(extra * tree.max_abs(b**2 / extra)), negligible)
+        allowed = jnp.maximum(share * jnp.sqrt(extra * tree.max_abs(b**2 / extra)), negligible)
 
         def iterate(s: _Refinement) -> _Refinement:
             first = s.iteration == 0

@@ -12,7 +12,7 @@ from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.dense import Dense, FewRows
 from epsmd_jax._src.linear.sparse import Sparse
 
-_LARGEST_ALWAYS_DENSE = 160
+_LARGEST_ALWAYS_DENSE = 60
 _LARGEST_DENSE = 2500
 _MOST_DENSE_ENTRIES = 2**26
 _MOST_FEW_ROWS = 128

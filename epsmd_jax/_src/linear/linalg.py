@@ -66,3 +66,8 @@ def iterative_solver(product: Operator, diagonal: Array) -> Operator:
         return length * unit_solution
 
     return solve
+
+
+def spoilt_unless(is_sound: Array, rhs: Array, solution: Array) -> Array:
+    """NaN for a solution that is not sound. Zeros still give zeros, so a user can mask it out."""
+    return jnp.where(jnp.all(rhs == 0), 0, jnp.where(is_sound, solution, jnp.nan))

@@ -18,7 +18,8 @@ from epsmd_jax._src.linear.sparsity import Patterns
 # A long row, such as a sum over all variables, would fill the matrix. A few are kept out of it.
 _LONGEST_SHORT_ROW = 32
 _MOST_LONG_ROWS = 512
-_DENSEST = 0.1
+_DENSEST, _WIDEST_SHARE = 0.1, 0.2
+_LARGEST_NEVER_GENERAL = 160  # A callback to the host costs more than a dense factorisation.
 _MOST_FOR_EACH_VARIABLE = 400
 # Factors that fill in cost more than conjugate gradients, beyond this much work for each entry.
 _MOST_WORK, _LIGHTER = 3000, 20
@@ -75,8 +76,16 @@ class Sparse(Algebra):
         is_long = lengths > _LONGEST_SHORT_ROW
         is_long &= is_long.sum() <= min(_MOST_LONG_ROWS, size // 4)
         filled = patterns.hessian.nnz + np.sum(lengths[~is_long].astype(float) ** 2)
-        fits = filled <= size * min(_DENSEST * size, _MOST_FOR_EACH_VARIABLE)
-        if not fits or not (algebra := cls(patterns, is_long))._is_true_to(patterns):
+        if filled > size * _MOST_FOR_EACH_VARIABLE:
+            return None
+        short = patterns.jacobian[~is_long]
+        joined = scipy.sparse.csr_array(patterns.hessian + short.T @ short)
+        band = Banded.of(joined)
+        is_narrow = band is not None and band.width <= _WIDEST_SHARE * size
+        is_sparse = size > _LARGEST_NEVER_GENERAL and joined.nnz <= _DENSEST * size**2
+        if not (is_narrow or is_sparse) or not (algebra := cls(patterns, is_long))._is_true_to(
+            patterns
+        ):
             return None
         if algebra._storage.work <= _MOST_WORK * filled:
             return algebra

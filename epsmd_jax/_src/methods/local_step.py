@@ -24,6 +24,7 @@ class Goal(NamedTuple):
     least_penalty: As a multiple of the objective's force.
     may_give_way: Whether an attempt at feasibility alone would follow `INFEASIBLE`.
     weight: The factor on the objective that the step sees, and so on `optimality_tol`.
+    smoothing: What the barrier is to withhold at the end.
     saturates: Whether a violation may be bounded, as a probability's is. No penalty is then exact.
     """
 
@@ -36,6 +37,7 @@ class Goal(NamedTuple):
     least_penalty: Array | float = 0.0
     may_give_way: Array | bool = False
     weight: Array | float = 1.0
+    smoothing: Array | float = 0.0
     saturates: Array | bool = False
 
 
@@ -109,6 +111,10 @@ class LocalStep(abc.ABC):
     def afresh(self, state: Any, x: PyTree) -> Any:
         """A start at `x`, which keeps no more than the sizes that were found."""
         return self.init(x)
+
+    def warmed(self, state: Any, earlier: Any, problem: Approximation) -> tuple[Any, Array]:
+        """A first `state` with what an earlier run found, and how far off it is: one if useless."""
+        return state, jnp.ones_like(state.penalty)
 
     @abc.abstractmethod
     def answer(self, state: Any) -> PyTree:

@@ -41,6 +41,7 @@ class Setup(NamedTuple):
     tolerances: Tolerances
     model_state: PyTree = None
     streamed: bool = False  # Whether `args` is one batch of many.
+    earlier: State | None = None  # For a warm start.
 
     def takes_few_steps(self) -> bool:
         return self.method._takes_few_steps
@@ -62,7 +63,7 @@ class Machine:
     example: PyTree
 
     def __post_init__(self) -> None:
-        problem, args, method, tolerances, model_state, streamed = self.setup
+        problem, args, method, tolerances, model_state, streamed, _ = self.setup
         self.model = for_fitting(
             Model(problem, args, self.example, state=model_state), tolerances.confidence
         )
@@ -71,6 +72,13 @@ class Machine:
                 name for name, fn in self.model.functions.items() if fn is not None
             }
         self.stepper = method._bind(self.model, tolerances)
+        if tolerances.smoothing is not None and not (
+            tolerances.is_second_stage or self.stepper.has_barrier
+        ):
+            raise ValueError(
+                "`smoothing` needs the default method's barrier step. An optimiser, a step size, "
+                "`PerRow`, `Projection` and a domain of your own have none."
+            )
 
     def _is_valid(self) -> Array:
         setup = self.setup
@@ -106,23 +114,27 @@ class Machine:
         valid = self._is_valid() & tree.all_finite(x)
         x = tree.where(valid, x, x0)
         far = 1e20 if tree.eps(x) < 1e-10 else 1e10
+        inner = self.stepper.init(x)
+        if (earlier := self.setup.earlier) is not None:
+            self.check_fit(earlier, "warm_start")
+            inner = self.stepper.warmed(inner, earlier._inner, key)
         return State(
             steps=jnp.int32(0),
             _verdict=status.first_of((~valid, Status.INVALID_INPUT)),
-            _inner=self.stepper.init(x),
+            _inner=inner,
             _key_data=jax.random.key_data(key),
             _key_impl=str(jax.random.key_impl(key)),
             _escape_radius=far * jnp.maximum(tree.max_abs(x), 1),
         )
 
-    def check_fit(self, state: State) -> None:
+    def check_fit(self, state: State, name: str = "state") -> None:
         try:
             chex.assert_trees_all_equal_shapes_and_dtypes(
                 self.stepper.init(self.example), state._inner
             )
         except AssertionError as error:
             raise ValueError(
-                "`state` comes from another problem or method, or is a batch. Pass the same "
+                f"`{name}` comes from another problem or method, or is a batch. Pass the same "
                 "problem, start and `method` as before, under the same `jax.vmap` if there was one."
             ) from error
 

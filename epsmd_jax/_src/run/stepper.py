@@ -80,6 +80,18 @@ class Stepper(abc.ABC):
         factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
         raise NotImplementedError
 
+    def warmed(self, state: Any, earlier: Any, key: Array) -> Any:
+        """A first `state`, with what still holds of the last one of a run on a like problem."""
+        return state
+
+    @property
+    def has_barrier(self) -> bool:
+        return False
+
+    def central_path(self, state: Any, source: Any) -> Any:
+        """With a barrier: the `Path` on which the answer lies."""
+        raise NotImplementedError
+
     def settle(self, state: Any) -> Any:
         """Bookkeeping before a step. It changes nothing if repeated, so need not be frozen."""
         return state

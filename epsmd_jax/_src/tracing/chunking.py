@@ -23,22 +23,55 @@ def in_chunks(compute: Callable[[], Output], chunk: int) -> Callable[[], Output]
         return compute
 
     def chunked() -> Output:
-        pure, constants = hoist_constants(compute)
-        batchable = custom_vmap(pure)
+        hoisted, constants = hoist_constants(compute)
+
+        def _whole_run(inputs: list[Array]) -> Output:
+            return hoisted(inputs)
+
+        run = jax.jit(_whole_run)  # JAX then batches it once, however often it is called.
+        batchable = custom_vmap(run)
 
         @batchable.def_vmap
         def rule(size: int, batched: list[Any], inputs: list[Array]) -> tuple[Output, Any]:
-            at_once = jax.vmap(pure, ([0 if flag else None for flag in batched[0]],))
-            if size < 2 * chunk:
-                outputs = at_once(inputs)
-            else:  # A CPU may be exporting for an accelerator.
-                mapped = functools.partial(_mapped, at_once, size, chunk, batched[0])
-                outputs = jax.lax.platform_dependent(inputs, cpu=mapped, default=at_once)
+            outputs = _on_members(run, chunk, size, batched[0])(inputs)
             return outputs, jax.tree.map(lambda _: True, outputs)
 
         return batchable(constants)
 
     return chunked
+
+
+def _on_members(
+    run: Callable[[list[Array]], Output], chunk: int, size: int, batched: list[bool]
+) -> Callable[[list[Array]], Output]:
+    """Under a further `vmap` the two batches become one."""
+    at_once = jax.vmap(run, ([0 if flag else None for flag in batched],), axis_size=size)
+    if size < 2 * chunk:
+        return at_once
+
+    @custom_vmap
+    def members(inputs: list[Array]) -> Output:
+        mapped = functools.partial(_mapped, at_once, size, chunk, batched)
+        # A CPU may be exporting for an accelerator.
+        return jax.lax.platform_dependent(inputs, cpu=mapped, default=at_once)
+
+    @members.def_vmap
+    def rule(count: int, outer: list[Any], inputs: list[Array]) -> tuple[Output, Any]:
+        def merged(array: Array, by_outer: bool, by_inner: bool) -> Array:
+            own = array.shape[by_outer + by_inner :]
+            both = jnp.expand_dims(
+                array, [axis for axis, has in enumerate((by_outer, by_inner)) if not has]
+            )
+            return jnp.broadcast_to(both, (count, size, *own)).reshape(count * size, *own)
+
+        flags = [a or b for a, b in zip(outer[0], batched, strict=True)]
+        given = zip(inputs, outer[0], batched, strict=True)
+        flat = [merged(a, *by) if any(by) else a for a, *by in given]
+        outputs = _on_members(run, chunk, count * size, flags)(flat)
+        outputs = jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return members
 
 
 def _mapped(

@@ -12,6 +12,8 @@ from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import walker
 
 SURROGATE, UNROUNDED = "_with_surrogate", "_unrounded"
+WHOLE_RUN = "_whole_run"
+STAGE_WIDTH, STAGE_ANSWER = "_stage_width", "_stage_answer"
 # Plain calls, and functions with a derivative rule whose body is still their plain definition.
 _WRITTEN_OUT = ("jit", UNROUNDED, "remat2", "relu", "relu6")
 _ROUGH = re.compile(
@@ -43,9 +45,13 @@ _ENTRYWISE = [
 
 
 def name_of(equation: Any) -> str:
-    """The primitive's name, but for the calls that `with_surrogate` and `unrounded` leave."""
+    """The primitive's name, but for the calls that we leave as marks."""
     mark = equation.params.get("name")
-    return mark if mark in (SURROGATE, UNROUNDED) else equation.primitive.name
+    return (
+        mark
+        if mark in (SURROGATE, UNROUNDED, STAGE_WIDTH, STAGE_ANSWER)
+        else equation.primitive.name
+    )
 
 
 def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:

@@ -26,7 +26,7 @@ from epsmd_jax._src.tracing.continuity import COMPARISONS, is_real
 from epsmd_jax._src.tracing.kink_rules import RULES
 from epsmd_jax._src.tracing.smooth_functions import Width
 
-SUSPECTS = {*RULES, *COMPARISONS, jaxprs.SURROGATE}
+SUSPECTS = {*RULES, *COMPARISONS, jaxprs.SURROGATE, jaxprs.STAGE_WIDTH}
 # The functions in these files of JAX are smooth, though their code has branches.
 _SMOOTH_LIBRARY = ("scipy/special.py", "scipy/linalg.py", "ops/special.py")
 _KEEPING_SQUARES = (
@@ -278,6 +278,8 @@ class Rounder:
             values, moving = list(map(_as_value, given)), continuity.among(varying, equation.invars)
             if _name(equation) == jaxprs.SURROGATE:
                 return [self._surrogate(equation, *values)]
+            if _name(equation) in (jaxprs.STAGE_WIDTH, jaxprs.STAGE_ANSWER):
+                return self._second_stage(equation, values)
             if equation.primitive.name == "stop_gradient":
                 return [_bind(equation, values)[0]._replace(detached_from=values[0].hard)]
             if not varying.intersection(equation.outvars):
@@ -290,6 +292,15 @@ class Rounder:
             )
 
         return list(map(_as_value, walker.walk(program, inputs, rule)))
+
+    def _second_stage(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        """Its width is needed before it is solved, and is measured on its value after."""
+        is_before, first = _name(equation) == jaxprs.STAGE_WIDTH, jnp.asarray(inputs[0].hard)
+        if is_before and self._widths:
+            return [inputs[0]._replace(soft=self._site(first).size)]
+        if not is_before and self._widths is None:
+            self.sites.append(Site(first, None, ()))
+        return inputs
 
     def _surrogate(self, equation: Any, exact: _Value, smooth: _Value) -> _Value:
         chosen, shape = (

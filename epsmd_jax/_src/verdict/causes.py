@@ -10,6 +10,7 @@ from jax import Array
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_number, when_any
+from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict.point import Point
 
 _STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
@@ -19,10 +20,12 @@ class Causes(NamedTuple):
     """Attributes:
     nan_rows: For each array of floats in `args`, its first row with a NaN, or −1.
     is_flat: Whether the violated constraints have no gradient at all, as a count has none.
+    blames_second_stage: Whether a value is not finite, in a problem with an inner `solve`.
     """
 
     nan_rows: dict[str, Array]
     is_flat: Array
+    blames_second_stage: Array
 
     def sentences(self, members: np.ndarray) -> list[str]:
         found = {name: np.ravel(rows)[members].max() for name, rows in self.nan_rows.items()}
@@ -31,6 +34,11 @@ class Causes(NamedTuple):
             said.append(
                 "The violated constraints have a zero gradient, as a count does; give it a slope "
                 "with `with_surrogate`."
+            )
+        if np.ravel(self.blames_second_stage)[members].any():
+            said.append(
+                "An inner `solve` may be infeasible here, which makes its objective infinite. "
+                "Start where every second stage is feasible, or give it a priced slack."
             )
         return said
 
@@ -61,4 +69,4 @@ def find(model: Model, found: Point, not_finite: Array) -> Causes:
 
     if violated.size and model.primitives & _STEPPED and not model.has_counts:
         is_flat = when_any(jnp.any(violated), has_no_gradient, is_flat)
-    return Causes(nan_rows, is_flat)
+    return Causes(nan_rows, is_flat, not_finite & (jaxprs.STAGE_WIDTH in model.primitives))

@@ -19,8 +19,10 @@ class Tolerances(Node):
     num_samples: int = 2048
     max_draws: int | None = None
     confidence: Scalar | None = None
+    smoothing: Scalar | None = None
+    is_second_stage: bool = False  # Whether an outer problem, and not the user, set `smoothing`.
 
-    _static = ("num_samples", "max_draws")
+    _static = ("num_samples", "max_draws", "is_second_stage")
 
     def __post_init__(self) -> None:
         vars(self).update(num_samples=checks.require_count("num_samples", self.num_samples, 2))
@@ -41,6 +43,8 @@ class Tolerances(Node):
         if self.confidence is not None:
             message = "`confidence` must be a probability from 0.5 to below 1, such as 0.95"
             yield checks.Requirement(self.confidence, lambda c: (c >= 0.5) & (c < 1), message)
+        if self.smoothing is not None:
+            yield checks.non_negative("smoothing", self.smoothing)
         for name in ("feasibility", "optimality"):
             if getattr(self, name) is not None:
                 yield checks.non_negative(f"{name}_tol", getattr(self, name))

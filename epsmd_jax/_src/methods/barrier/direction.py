@@ -153,7 +153,8 @@ class NewtonSystem:
             attempt.shift > _SHIFT_GROWTH * negligible_shift(self.gaps)
         )
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def solve(self, a: Array, b: Array, exactly: bool = False) -> tuple[Array, Array]:
+        """For a step, an error within the rows' own rounding does no harm."""
         here = self.here
         solver = functools.partial(
             here.algebra.solve, self.factorisation.factors, here.slopes.jacobian, self._softness
@@ -162,6 +163,8 @@ class NewtonSystem:
             return solver(a, b)
         # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
         removed = (1 - tree.eps(a) ** 0.5) * self._padding
+        if exactly:
+            return without_padding(solver, removed, jnp.zeros_like(b), tree.eps(a) ** 0.6)(a, b)
         negligible = here.rounding + tree.eps(a) * self.state.units.scales
         if a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks:
             # In a small problem in float64 the next step usually mends what the padding spoils.

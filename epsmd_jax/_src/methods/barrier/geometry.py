@@ -55,6 +55,9 @@ class Geometry:
         to_bounds = (jnp.maximum(sign * (point - b), eps * jnp.abs(b)) for sign, b in self._sides)
         return jnp.where(self.exists, jnp.concatenate([*to_bounds, slacks]), 1)
 
+    def to_bounds(self, point: Array) -> Array:
+        return jnp.concatenate([point[:0], *(sign * (point - b) for sign, b in self._sides)])
+
     def changes(self, move: Array, slack_move: Array) -> Array:
         moves = [*(sign * move for sign, _ in self._sides), slack_move]
         return jnp.where(self.exists, jnp.concatenate(moves), 0)

@@ -8,25 +8,30 @@ from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.methods.barrier.search import LineSearch
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.barrier.stopping import active_multipliers
-from epsmd_jax._src.methods.local_step import Facts, Report
+from epsmd_jax._src.methods.local_step import Facts, Goal, Report
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 
 _GRADIENT_SLACK = 30.0
 
 
-def report(search: LineSearch, reached: BarrierState, stands: Array, domain: Domain) -> Report:
+def report(
+    search: LineSearch, reached: BarrierState, stands: Array, domain: Domain, goal: Goal
+) -> Report:
     """Its verdict, noise and `struggling` are for the caller to fill in."""
     here, outlook = search.system.here, search.outlook
     chart, rows, point = here.geometry.chart, here.geometry.num_rows, reached.iterate.point
+    multipliers = jnp.where(
+        goal.smoothing > 0, reached.iterate.multipliers, active_multipliers(here.geometry, reached)
+    )
     facts = Facts(
-        multipliers=active_multipliers(here.geometry, reached)[:rows],
+        multipliers=multipliers[:rows],
         feasibility_tolerance=outlook.tolerance[:rows],
         sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
-        accuracy=tree.finite_or_zero(outlook.allowed),
+        accuracy=tree.finite_or_zero(outlook.allowed) + goal.smoothing,
         gradient_limit=when_any(
             outlook.converged,
-            lambda: _gradient_limit(search, reached, domain),
+            lambda: _gradient_limit(search, reached, domain, goal),
             tree.zeros_like(reached.x),
         ),
     )
@@ -48,10 +53,12 @@ def _undamped(search: LineSearch) -> Array:
     return 1 / jnp.clip(jnp.fmax(1 - damped / direction.bend, search.length), tree.eps(damped), 1)
 
 
-def _gradient_limit(search: LineSearch, reached: BarrierState, domain: Domain) -> tree.PyTree:
+def _gradient_limit(
+    search: LineSearch, reached: BarrierState, domain: Domain, goal: Goal
+) -> tree.PyTree:
     """The slope over the move that costs the gain allowed, with room for rounding."""
     system, outlook, here = search.system, search.outlook, search.system.here
-    gain = outlook.gain + outlook.gap + outlook.allowed
+    gain = outlook.gain + outlook.gap + outlook.allowed + goal.smoothing
     forces = here.algebra.transpose(
         jnp.abs(here.slopes.jacobian), jnp.abs(reached.iterate.multipliers)
     )

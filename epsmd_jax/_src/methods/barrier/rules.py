@@ -8,6 +8,7 @@ from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
 from epsmd_jax._src.methods.barrier.state import Barrier, Trust, Units
 from epsmd_jax._src.methods.barrier.strength import dominance, share_left
+from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 
 _DRIFT = 4.0
@@ -58,7 +59,7 @@ def next_units(units: Units, here: LocalModel, in_user_units: Array | bool) -> U
     return units._replace(scales=jnp.where(in_user_units & here.geometry.is_elastic, shared, own))
 
 
-def next_barrier(search: LineSearch, is_final: Array | bool) -> Barrier:
+def next_barrier(search: LineSearch, goal: Goal) -> Barrier:
     """μ, and the count of its turns between falling and rising, which is odd while it falls.
 
     It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It
@@ -67,7 +68,7 @@ def next_barrier(search: LineSearch, is_final: Array | bool) -> Barrier:
     """
     system, outlook, inside = search.system, search.outlook, search.inside
     here, state, count = system.here, system.state, system.here.geometry.count
-    least = jnp.where(is_final, 1e-3, 0.5).astype(inside.dtype) * outlook.target
+    least = jnp.where(goal.final, 1e-3, 0.5).astype(inside.dtype) * outlook.target
     total, reversals = count * state.barrier.weight, (state.barrier.turns // 2).astype(least.dtype)
     reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * outlook.gap)
     factor = jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
@@ -79,6 +80,7 @@ def next_barrier(search: LineSearch, is_final: Array | bool) -> Barrier:
     centred = outlook.within_noise | (outlook.gain <= _CENTRED * jnp.maximum(outlook.gap, total))
     moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
     turning = jnp.where(state.barrier.turns % 2 == 1, moved > total, moved < total)
+    least = jnp.where(goal.smoothing > 0, goal.smoothing, least)
     return Barrier(jnp.maximum(moved, least) / count, state.barrier.turns + turning)
 
 

@@ -12,37 +12,76 @@ from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.state import Barrier, BarrierState, Iterate, Trust, Units
 from epsmd_jax._src.methods.barrier.stopping import MOST_IDLE_STEPS
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tree import Scalar
 from epsmd_jax._src.verdict import status
 
 # The first gaps, as shares of their lengths, and the first barrier, as a share of the force. A run
 # that goes on from an answer starts far closer to the bounds.
 _FIRST_GAP = 0.03
 _FIRST_BARRIER = 0.05
-_WARM = 1e-3
+RESTART_DISTANCE = 1e-3
+_USELESS, _TRUSTED = (
+    1.0,
+    0.1,
+)  # Of a warm start's residual: the most, and the share that is believed.
 _NO_GAP = 1e-6
 _FIRST_ELASTICITY = 0.01
 _FIRST_DAMPING = 0.1
 _NUDGE = 1e-4
 
 
+def warmed(
+    geometry: Geometry,
+    state: BarrierState,
+    earlier: BarrierState,
+    point: Array,
+    values: Array,
+    gradient: Array,
+) -> BarrierState:
+    """With an earlier run's multipliers. `gradient` is the Lagrangian's, at the first point.
+
+    The residual of the KKT conditions says how far inside the bounds to begin.
+    """
+    units, (_, multipliers, slacks, bound_duals) = earlier.units, earlier.iterate
+    duals = geometry.duals(bound_duals, multipliers)
+    forces = jnp.abs(gradient - geometry.on_entries(duals, signed=True)) * ~geometry.pinned
+    gaps, old = (
+        geometry.gaps(point, jnp.maximum(-values, 0)),
+        geometry.gaps(earlier.iterate.point, slacks),
+    )
+    effect = tree.total(forces * units.sizes) + tree.total(duals * jnp.abs(gaps - old))
+    violations = jnp.where(geometry.is_eq, values, jnp.maximum(values, 0)) / units.scales
+    residual = jnp.maximum(effect / units.first_scale, tree.max_abs(violations))
+    distance = jnp.maximum(_TRUSTED * residual, tree.eps(point) ** 0.5)
+    return state._replace(
+        distance=jnp.where(earlier.started & (residual < _USELESS), distance, 1),
+        iterate=earlier.iterate._replace(point=point),
+        units=units,
+    )
+
+
+def _closeness(state: BarrierState) -> Array:
+    return jnp.where(state.units.first_scale > 0, state.distance, 1)
+
+
 def enter(geometry: Geometry, state: BarrierState) -> tuple[Array, Array]:
     """A point strictly inside the domain, wherever there is a length to measure that by."""
     point, units = geometry.chart.from_x(state.x), state.units
     sizes = jnp.maximum(sizing.known(geometry, point), units.sizes)
-    share = _FIRST_GAP * jnp.where(units.first_scale > 0, _WARM, 1).astype(sizes.dtype)
+    share = _FIRST_GAP * _closeness(state)
     gaps = share * geometry.lengths(sizes, jnp.ones_like(units.scales))
     return geometry.confine(point, gaps), sizes
 
 
-def begin(here: LocalModel, state: BarrierState) -> BarrierState:
+def begin(here: LocalModel, state: BarrierState, smoothing: Scalar) -> BarrierState:
     """Sets the units, the slacks and the multipliers, from the first derivatives."""
     geometry, warm, last = here.geometry, state.units.first_scale > 0, state.iterate
     sizes = jnp.where(warm, here.sizes, sizing.completed(here))
     here = dataclasses.replace(here, sizes=sizes)
-    closeness, scales = jnp.where(warm, _WARM, 1).astype(sizes.dtype), tree.nonzero(here.units)
+    closeness, scales = _closeness(state), tree.nonzero(here.units)
     least_slacks = _FIRST_GAP * closeness * scales * geometry.is_elastic
     slacks = jnp.where(geometry.is_eq, 0, jnp.maximum(-here.slopes.values, least_slacks))
-    barrier = _FIRST_BARRIER * closeness**2 * here.force / geometry.count
+    barrier = jnp.maximum(_FIRST_BARRIER * closeness**2 * here.force, smoothing) / geometry.count
     central = jnp.where(geometry.exists, barrier / geometry.gaps(here.point, slacks), 0)
     duals = jnp.maximum(central, geometry.duals(last.bound_duals, last.multipliers))
     bound_duals, multipliers = geometry.split(duals)

@@ -67,6 +67,7 @@ class Progress(NamedTuple):
 class BarrierState(NamedTuple):
     """Attributes:
     started: Until it is, a step first sets up the other parts, from x and any units.
+    distance: How far from the answer such a start is taken to be, as a share of the sizes.
     previous: A point to fall back towards, if this one has no derivative.
     strength: p, for the rows divided by their scales.
     penalty: p for the rows as the user wrote them.
@@ -74,6 +75,7 @@ class BarrierState(NamedTuple):
 
     x: PyTree
     started: Array
+    distance: Array
     iterate: Iterate
     previous: Array
     units: Units
@@ -90,6 +92,7 @@ class BarrierState(NamedTuple):
         return cls(
             x=x,
             started=jnp.asarray(False),
+            distance=zero,
             iterate=Iterate(point, rows, rows, jnp.zeros(geometry.num_bounds, point.dtype)),
             previous=point,
             units=Units(point, rows, zero),

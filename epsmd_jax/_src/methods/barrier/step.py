@@ -11,7 +11,7 @@ from epsmd_jax._src.domains import Chart
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.curvature import hessian_product
-from epsmd_jax._src.methods.barrier import reporting, rules, start, stopping
+from epsmd_jax._src.methods.barrier import path, reporting, rules, start, stopping
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
@@ -61,6 +61,38 @@ class BarrierStep(LocalStep):
         blank = self.init(x)
         return blank._replace(units=blank.units._replace(sizes=state.units.sizes))
 
+    def warmed(
+        self, state: BarrierState, earlier: BarrierState, problem: Approximation
+    ) -> tuple[BarrierState, Array]:
+        geometry = Geometry(self.chart, self.model.layout)
+        point, multipliers = self.chart.from_x(state.x), earlier.iterate.multipliers
+
+        def measure(evaluate: Evaluate) -> tuple[Array, Array]:
+            (objective, values), pullback = jax.vjp(on_chart(self.chart, evaluate), point)
+            return values, pullback((jnp.ones_like(objective), multipliers))[0]
+
+        warm = start.warmed(geometry, state, earlier, point, *problem.mean(measure))
+        return warm, warm.distance
+
+    def path(self, state: BarrierState, problem: Approximation, unit: Array) -> path.Path:
+        """Through a state that has converged. The steps saw the objective divided by `unit`."""
+        geometry, iterate = Geometry(self.chart, self.model.layout), state.iterate
+        duals = geometry.duals(iterate.bound_duals, iterate.multipliers)
+        point = geometry.confine(iterate.point, state.barrier.weight / tree.nonzero(duals) / 4)
+        state = state._replace(
+            iterate=iterate._replace(point=point), trust=tree.zeros_like(state.trust)
+        )
+
+        def system() -> NewtonSystem:
+            own = Geometry(self.chart, self.model.layout)
+            here, _ = self._model(
+                own, problem, state, point, jnp.maximum(state.units.sizes, jnp.abs(point))
+            )
+            here = dataclasses.replace(here, strength=state.strength)
+            return NewtonSystem(here, state, self.has_kinks, jnp.asarray(True))
+
+        return path.Path(geometry, state, on_chart(self.chart, problem.evaluate), system, unit)
+
     def answer(self, state: BarrierState) -> PyTree:
         lifted = self.model.domain._lift(state.x)
         return jax.tree.map(lambda x, off: jnp.where(x == 0, off, x), state.x, lifted)
@@ -79,7 +111,7 @@ class BarrierStep(LocalStep):
 
         stands, retreated, failure = start.retreat(system, state)
         stepped = tree.where(stands, stepped, retreated)
-        report = reporting.report(search, stepped, stands, self.model.domain)
+        report = reporting.report(search, stepped, stands, self.model.domain, goal)
         return stepped, report._replace(
             verdict=jnp.where(stands, verdict, failure),
             noise=tree.finite_or_zero(noise),
@@ -99,7 +131,9 @@ class BarrierStep(LocalStep):
         # With no objective, this is Levenberg and Marquardt's step on the violation.
         here = dataclasses.replace(here, hessian=jnp.where(goal.has_objective, here.hessian, 0))
         # The branch gets a copy, so that none of its tracers is cached in `here`.
-        state = when_any(fresh, lambda: start.begin(dataclasses.replace(here), state), state)
+        state = when_any(
+            fresh, lambda: start.begin(dataclasses.replace(here), state, goal.smoothing), state
+        )
         here = dataclasses.replace(
             here,
             sizes=jnp.maximum(state.units.sizes, jnp.abs(point)),
@@ -181,10 +215,11 @@ def _advance(search: LineSearch, trial: Trial, goal: Goal) -> tuple[BarrierState
     return BarrierState(
         x=geometry.chart.to_x(iterate.point),
         started=~outlook.resizing,
+        distance=jnp.full_like(outlook.gain, start.RESTART_DISTANCE),
         iterate=iterate,
         previous=system.here.point,
         units=tree.where(outlook.resizing, resized, units),
-        barrier=rules.next_barrier(search, goal.final),
+        barrier=rules.next_barrier(search, goal),
         trust=rules.next_trust(search, trial),
         progress=progress,
         strength=outlook.strength,

@@ -44,7 +44,8 @@ class Outlook(NamedTuple):
         strength: The penalty for this step.
         descent: The merit's predicted fall over the whole direction.
         gain: What the barrier problem has left to gain.
-        gap: What the barrier withholds: the sum of each gap times its multiplier.
+        gap: What the barrier withholds: the sum of each gap times its multiplier. Under
+            `smoothing`, how far those products are from their share of it.
         target: How small the two must be together. More is `allowed` once steps are idle.
         rounding: The merit's rounding error; `cancellation` allows for terms that cancel.
         within_noise: Whether the gain is too small for the merit to show reliably.
@@ -138,7 +139,11 @@ def assess(
     # A bound whose multiplier would turn negative hides a gain behind the barrier's curvature.
     lengths = geometry.lengths(here.sizes, state.units.scales)
     pulls = jnp.maximum(-system.duals - direction.dual_moves, 0) * lengths
-    hidden, gap = tree.totals([pulls, system.duals * system.gaps])
+    products = system.duals * system.gaps
+    if asked.smoothing is not None:
+        central = jnp.where(geometry.exists, goal.smoothing / geometry.count, 0)
+        products = (products - central) ** 2 / tree.nonzero(products + central)
+    hidden, gap = tree.totals([pulls, products])
     gain = jnp.maximum(jnp.abs(descent), direction.bend) + hidden
     noise = jnp.maximum(eps**0.6 * here.value + cancellation, jnp.maximum(target, goal.tolerable))
 
@@ -184,7 +189,8 @@ def assess(
         dominant=dominant,
         locally_infeasible=locally_infeasible & ~feasible,
         closing=(system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
-        & (system.duals * lengths**2 > system.gaps * here.stiffness),
+        & (system.duals * lengths**2 > system.gaps * here.stiffness)
+        & (goal.smoothing == 0),
     )
 
 

@@ -81,6 +81,7 @@ class Attempts(NamedTuple):
         return goal._replace(
             accuracy=goal.accuracy * self.weight,
             tolerable=goal.tolerable * self.weight,
+            smoothing=goal.smoothing * self.weight,
             in_user_units=self.aim == Aim.LEAST_VIOLATION,
             has_objective=self.aim != Aim.FEASIBILITY,
             least_penalty=firmness,

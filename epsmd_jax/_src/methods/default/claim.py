@@ -56,7 +56,8 @@ def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: T
     forgone = kkt.forgone(facts.multipliers, values, tolerance, model.layout)
     sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
     shown = Optimality(gradient, facts.gradient_limit, sizes, forgone, facts.accuracy)
-    claim = Claim(point, facts.multipliers, shown, state.suboptimality, draws)
+    left = state.suboptimality + (0 if asked.smoothing is None else asked.smoothing)
+    claim = Claim(point, facts.multipliers, shown, left, draws)
     if not tightened:
         errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
         error, accuracy, rival = (

@@ -16,6 +16,8 @@ from epsmd_jax._src.domains import moves
 from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.sparse import Sparse
+from epsmd_jax._src.methods.barrier.path import Path
+from epsmd_jax._src.methods.barrier.step import BarrierStep
 from epsmd_jax._src.methods.default import claim, sharpening
 from epsmd_jax._src.methods.default.attempts import Aim, Attempts
 from epsmd_jax._src.methods.default.choice import choose_step
@@ -98,6 +100,33 @@ class RefinementStepper(Stepper):
         )
         local = self.local.restart(state.local._replace(x=x), afresh)
         return state._replace(local=local, attempts=attempts, sharpening=kinks, margins=margins)
+
+    def warmed(
+        self, state: RefinementState, earlier: RefinementState, key: Array
+    ) -> RefinementState:
+        warm = state._replace(
+            attempts=state.attempts._replace(unit=earlier.attempts.unit),
+            sampling=earlier.sampling
+            and earlier.sampling._replace(start=state.x, age=jnp.int32(0)),
+            sharpening=earlier.sharpening,
+            margins=earlier.margins and earlier.margins._replace(rounds=jnp.int32(0)),
+            facts=earlier.facts,
+        )
+        problem = self.approximation(warm, self.source(warm, key, store=False))
+        weighted = dataclasses.replace(problem, weight=warm.attempts.weight)
+        local, distance = self.local.warmed(state.local, earlier.local, weighted)
+        kinks = warm.sharpening and warm.sharpening.widened(distance)
+        return tree.where(distance < 1, warm._replace(local=local, sharpening=kinks), state)
+
+    @property
+    def has_barrier(self) -> bool:
+        return isinstance(self.local, BarrierStep)
+
+    def central_path(self, state: RefinementState, source: Source) -> Path:
+        assert isinstance(self.local, BarrierStep)
+        problem, _ = self.stand_in(state, source, widen=bool(self.model.expectations))
+        weighted = dataclasses.replace(problem, weight=1 / state.attempts.unit)
+        return self.local.path(state.local, weighted, state.attempts.unit)
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         anchor = state.sampling and moves.nudge(self.model.domain, state.sampling.start)
@@ -217,6 +246,8 @@ class RefinementStepper(Stepper):
         )
         attempts, last, x = state.attempts, self.schedule.last_stage, state.x
         goal = Goal() if state.sampling is None else state.sampling.goal(last)
+        if self.tolerances.smoothing is not None:
+            goal = goal._replace(smoothing=jnp.asarray(self.tolerances.smoothing, self.model.dtype))
         is_last, error = goal.final, None
         if state.sharpening is not None:
             noise = 0.0 if state.sampling is None else state.sampling.noise

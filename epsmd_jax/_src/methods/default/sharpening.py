@@ -89,6 +89,11 @@ class Sharpening(NamedTuple):
         blank = tree.zeros_like(self)
         return blank._replace(share=blank.share + _FIRST_SHARE, caution=blank.caution + 1)
 
+    def widened(self, distance: Array) -> Self:
+        """For a start that is off by this share of its sizes."""
+        share = jnp.clip(distance, self.share, _FIRST_SHARE)
+        return self._replace(share=share, caution=jnp.ones_like(share), last_error=0 * share)
+
     @property
     def is_sizing(self) -> Array:
         return tree.max_abs(self.reach) == 0

@@ -68,6 +68,12 @@ class WorkingSetStepper(Stepper):
     def resume(self, state: WorkingSetState, afresh: Array, key: Array) -> WorkingSetState:
         return state._replace(inner=self._on(state.rows).resume(state.inner, afresh, key))
 
+    def warmed(
+        self, state: WorkingSetState, earlier: WorkingSetState, key: Array
+    ) -> WorkingSetState:
+        inner = self._on(earlier.rows).warmed(state.inner, earlier.inner, key)
+        return state._replace(inner=inner, rows=earlier.rows)
+
     def source(self, state: WorkingSetState, key: Array, store: bool) -> Any:
         return self._on(state.rows).source(state.inner, key, store)
 

@@ -108,6 +108,10 @@ class TrainingStepper(Stepper):
             model_state=model.state,
         )
 
+    def warmed(self, state: TrainingState, earlier: TrainingState, key: Array) -> TrainingState:
+        warm = state._replace(dual=earlier.dual, row_duals=earlier.row_duals)
+        return tree.where(tree.all_finite(earlier.dual.weights), warm, state)
+
     def settle(self, state: TrainingState) -> TrainingState:
         return state._replace(row_duals=state.row_duals and state.row_duals.written())
 

@@ -15,7 +15,7 @@ from jax.extend import core
 
 from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import is_key
-from epsmd_jax._src.tracing import walker
+from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.compiling import outermost_jit
 from epsmd_jax._src.tracing.fingerprint import operation
 from epsmd_jax._src.tracing.in_numpy.operation import is_key_type
@@ -50,10 +50,12 @@ class Planner:
     def is_worth_compiling(self, equation: Any, runs: float) -> bool:
         """For an equation with a body, which runs so many times in a solve."""
         waste, price = self._cost(equation, runs)
-        return waste > _PRICE + price
+        return waste > _PRICE + price or is_whole_run(equation)
 
     def _cost(self, equation: Any, runs: float) -> _Cost:
         name = equation.primitive.name
+        if is_whole_run(equation):
+            return _Cost(0, math.inf)
         bodies = list(core.jaxprs_in_params(equation.params))
         if (called := walker.callee(equation, equation.invars)) is not None:
             bodies = [walker.opened(called[0])[0]]
@@ -76,6 +78,11 @@ class Planner:
                 price += cost.price
             self._costs[jaxpr, runs] = _Cost(waste, price)
         return self._costs[jaxpr, runs]
+
+
+def is_whole_run(equation: Any) -> bool:
+    """An inner `solve` is compiled by itself, so that all who call it share one program."""
+    return equation.params.get("name") == jaxprs.WHOLE_RUN
 
 
 def has_body(equation: Any) -> bool:
@@ -129,6 +136,7 @@ class Piece:
     @functools.cached_property
     def _run(self) -> Callable[..., list[Any]]:
         equation, constants, wanted = self._equation, self._constants, self.wanted
+        wanted = (True,) * len(wanted) if is_whole_run(equation) else wanted
 
         def piece(*arrays: Any) -> list[Any]:
             given = iter(arrays)

@@ -83,6 +83,8 @@ class Translation:
 
     def _by_xla(self, equation: Any, inputs: list[Value]) -> list[Value]:
         constants = [None if value.shape else self.source.known(value) for value in inputs]
+        if pieces.is_whole_run(equation):
+            constants = [None] * len(inputs)
         piece = pieces.Piece(equation, constants, self._compiled)
         arguments = [value for value, known in zip(inputs, constants, strict=True) if known is None]
         outputs = self._unpacked(equation, piece, arguments)
