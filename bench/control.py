@@ -45,8 +45,8 @@ def ipopt(plant: control.Plant):
 
     def solve(state, last):
         if last is None:
-            return cold(x0=plant.first_plan().ravel(), p=state, **limits), 0
-        return warm(p=state, **starts(last), **limits), warm.stats()["iter_count"]
+            return cold(x0=plant.first_plan().ravel(), p=state, **limits), {}
+        return warm(p=state, **starts(last), **limits), warm.stats()
 
     return solve
 
@@ -70,16 +70,23 @@ def row(name: str, bits: int) -> list:
         state = np.array(plant.advance(np, state, np.array(ours.x[0], float)))
         state = state + plant.shocks * random.normal(size=state.size)
         ours, seconds = fastest(lambda s=state, last=ours: tick(s, last))
-        (theirs, steps), peers = fastest(lambda s=state, last=theirs: peer(s, last))
+        (theirs, stats), peers = fastest(lambda s=state, last=theirs: peer(s, last))
         gap = (float(ours.objective) - float(theirs["f"])) / max(float(theirs["f"]), 1)
-        records.append((seconds, peers, ours.steps, steps, ours.success, gap))
+        if stats["success"]:  # A shock can leave no feasible plan.
+            records.append((seconds, peers, ours.steps, stats["iter_count"], ours.success, gap))
     seconds, peers, our_steps, steps, success, gap = np.array(records, float).T
-    harness.log(our_steps.astype(int), steps.astype(int))
     times = (
         " / ".join(harness.duration(of(t)) for of in (np.median, np.max)) for t in (seconds, peers)
     )
     counts = f"{np.median(our_steps):.0f}, {np.median(steps):.0f}"
-    return [name, bits, *times, counts, int(success.sum()), f"{gap.max():.0e}"]
+    return [
+        name,
+        bits,
+        *times,
+        counts,
+        f"{success.sum():.0f} of {success.size}",
+        f"{gap.max():.0e}",
+    ]
 
 
 def main() -> None:
@@ -90,7 +97,7 @@ def main() -> None:
     harness.print_machine()
     header = ["plant", "bits", "ours: median / slowest", "Ipopt's", "median steps"]
     harness.print_table(
-        [*header, f"successes of {TICKS}", "worst excess"],
+        [*header, "successes", "worst excess"],
         itertools.starmap(row, itertools.product(options.names, options.bits)),
     )
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from bench import harness
-from bench.speed import batches, network, regression, scaling, steps
+from bench.speed import batches, layers, network, regression, scaling, steps
 
 
 def main() -> None:
@@ -22,6 +22,7 @@ def main() -> None:
     parser.add_argument("--slsqp-jax", action="store_true", help="adds it to the batches; slow")
     parts = {
         "batches": lambda: batches.rows(options.baseline, options.slsqp_jax),
+        "layers": layers.rows,
         "steps": steps.rows,
         "network": lambda: (
             network.rows(options.adult, options.cooper_python) if options.adult else []

@@ -4,7 +4,6 @@ import functools
 import math
 import os
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,6 +27,7 @@ from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.chunking import in_chunks
 from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
+from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
@@ -161,11 +161,17 @@ def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State
     machine = Machine(setup, x0)
     if interpreting.is_on():
         return machine.solve(x0, key, state, plan, interrupts.stop_if_heard)
-    run: Callable[[], Result] = functools.partial(machine.solve, x0, key, state, plan)
-    if machine.stepper.is_exact:
+
+    def run(few: Array | None = None) -> Result:
+        report = None if few is None else functools.partial(interrupts.stop_if_few, few)
+        return machine.solve(x0, key, state, plan, report)
+
+    def in_turns() -> Result:
         # A sampled member fills the cache by itself.
-        run = in_chunks(run, _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK)
-    return with_derivatives(machine.model, run, machine)
+        chunk = _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK
+        return in_chunks(run, chunk, lambda result: result.status == Status.INTERRUPTED)
+
+    return with_derivatives(machine.model, in_turns if machine.stepper.is_exact else run, machine)
 
 
 def init(

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from epsmd_jax._src.run.state import State
+from epsmd_jax._src.support.staging import batch_sum
 from epsmd_jax._src.tracing.host import on_host
 from epsmd_jax._src.verdict.status import Status
 
@@ -47,3 +49,10 @@ def stop_if_heard(before: State, after: State) -> State:
     heard = on_host(lambda _: _heard.get().is_set(), (), after.steps.astype(np.float32)) > 0
     stopping = heard & (after._verdict == Status.RUNNING)
     return after._replace(_verdict=jnp.where(stopping, Status.INTERRUPTED, after._verdict))
+
+
+def stop_if_few(few: Array, _: State, state: State) -> State:
+    """Interrupts the last members of a batch that are still running."""
+    running = state._verdict == Status.RUNNING
+    stops = running & (batch_sum(running.astype(jnp.int32)) <= few)
+    return state._replace(_verdict=jnp.where(stops, jnp.int32(Status.INTERRUPTED), state._verdict))

@@ -137,16 +137,19 @@ def batch_max(value: Array) -> Array:
     return value if interpreting.is_on() else _batch_max(value)
 
 
-@custom_vmap
-def _batch_max(value: Array) -> Array:
-    return value
+def _over_batches(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    over = custom_vmap(lambda value: value)
+
+    @over.def_vmap
+    def rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+        if batched[0] and not axis_size:
+            return jnp.zeros(value.shape[1:], value.dtype), False
+        return over(reduce(value, axis=0).astype(value.dtype) if batched[0] else value), False
+
+    return over
 
 
-@_batch_max.def_vmap
-def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    if batched[0] and not axis_size:
-        return jnp.zeros(value.shape[1:], value.dtype), False
-    return _batch_max(jnp.max(value, axis=0) if batched[0] else value), False
+_batch_max, batch_sum = _over_batches(jnp.max), _over_batches(jnp.sum)
 
 
 def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) -> Output:

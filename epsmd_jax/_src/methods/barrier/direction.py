@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Slopes, padding, without_padding
+from epsmd_jax._src.linear.algebra import Slopes, Solver, padding, without_padding
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
@@ -42,6 +42,14 @@ class _Attempt(NamedTuple):
     shift: Array
     failures: Array
     done: Array
+
+
+class Moves(NamedTuple):
+    point: Array
+    multipliers: Array
+    gaps: Array
+    duals: Array
+    force: Array  # What drives the point.
 
 
 class Direction(NamedTuple):
@@ -153,12 +161,13 @@ class NewtonSystem:
             attempt.shift > _SHIFT_GROWTH * negligible_shift(self.gaps)
         )
 
+    def solve_roughly(self, a: Array, b: Array) -> tuple[Array, Array]:
+        factors, jacobian = self.factorisation.factors, self.here.slopes.jacobian
+        return self.here.algebra.solve(factors, jacobian, self._softness, a, b)
+
     def solve(self, a: Array, b: Array, exactly: bool = False) -> tuple[Array, Array]:
         """For a step, an error within the rows' own rounding does no harm."""
-        here = self.here
-        solver = functools.partial(
-            here.algebra.solve, self.factorisation.factors, here.slopes.jacobian, self._softness
-        )
+        here, solver = self.here, self.solve_roughly
         if not b.size:
             return solver(a, b)
         # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
@@ -183,27 +192,40 @@ class NewtonSystem:
     def slack_moves(self, multiplier_moves: Array) -> Array:
         return -self.state.iterate.slacks * self._inverse_duals * multiplier_moves
 
-    def direction(self, kicking: Array, seed: Array) -> Direction:
+    def at_barrier(self, weight: Array) -> "NewtonSystem":
+        """With another μ. The factorisation does not depend on it, and is kept."""
+        barrier = self.state.barrier._replace(weight=weight)
+        other = dataclasses.replace(self, state=self.state._replace(barrier=barrier))
+        vars(other).update({k: v for k, v in vars(self).items() if k not in ("state", "leash")})
+        return other
+
+    def moves(self, aims: Array, gradient: Array, solve: Solver) -> Moves:
+        """Towards where each gap times its multiplier is its entry of `aims`."""
+        here, iterate, geometry = self.here, self.state.iterate, self.here.geometry
+        pushes, centring = aims / self.gaps, geometry.split(aims)[1] * self._inverse_duals
+        a = (
+            geometry.on_entries(pushes, signed=True)
+            - gradient
+            - here.transpose(iterate.multipliers)
+        )
+        b = self._elastic * iterate.multipliers - here.slopes.values - centring
+        move, multiplier_moves = solve(a, b)
+        move = jnp.where(geometry.pinned, 0, move)
+        slack_moves = centring - iterate.slacks + self.slack_moves(multiplier_moves)
+        gap_moves = geometry.changes(move, slack_moves)
+        dual_moves = pushes - self.duals * (1 + gap_moves / self.gaps)
+        return Moves(move, multiplier_moves, gap_moves, dual_moves, a)
+
+    def direction(self, kicking: Array, seed: Array, correction: Array | float) -> Direction:
         """If `kicking`, a small irregular force moves the point off a saddle (Jin et al., 2017)."""
         here, state, geometry = self.here, self.state, self.here.geometry
         pushes = jnp.where(geometry.exists, state.barrier.weight / self.gaps, 0)
         kick = jnp.where(kicking, _KICK * self.factorisation.shift, 0) * self.metric * here.sizes
-        kick *= tree.scatter(kick, seed)
-        tilt = kick + self.leash
+        tilt = kick * tree.scatter(kick, seed) + self.leash
         gradient = here.slopes.gradient + tilt
-        a = (
-            geometry.on_entries(pushes, signed=True)
-            - gradient
-            - here.transpose(state.iterate.multipliers)
-        )
-        centring = state.barrier.weight * self._inverse_duals
-        b = self._elastic * state.iterate.multipliers - here.slopes.values - centring
-        move, multiplier_moves = self.solve(a, b)
-
-        move = jnp.where(geometry.pinned, 0, move)
-        slack_moves = centring - state.iterate.slacks + self.slack_moves(multiplier_moves)
-        gap_moves, change = geometry.changes(move, slack_moves), here.apply(move)
-        dual_moves = pushes - self.duals * (1 + gap_moves / self.gaps)
+        aims = jnp.where(geometry.exists, state.barrier.weight + correction, 0)
+        move, multiplier_moves, gap_moves, dual_moves, a = self.moves(aims, gradient, self.solve)
+        slack_moves, change = geometry.split(gap_moves)[1], here.apply(move)
         row_bends = state.iterate.multipliers * slack_moves**2 / tree.nonzero(state.iterate.slacks)
         return Direction(
             move,

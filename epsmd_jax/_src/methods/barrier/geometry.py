@@ -30,6 +30,7 @@ class Geometry:
         sides = ((1, chart.lower), (-1, chart.upper))
         self._sides = [(sign, bound) for sign, bound in sides if bound is not None]
         self.num_bounds = chart.size * len(self._sides)
+        self.has_gaps = bool(self._sides) or not self.is_eq.all()
         self.pinned = chart.lower == chart.upper if len(self._sides) == 2 else np.False_
 
     @functools.cached_property

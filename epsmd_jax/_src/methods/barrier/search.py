@@ -68,7 +68,7 @@ def _kept_share(system: NewtonSystem) -> Array:
     return jnp.clip(relative, tree.eps(relative) ** 0.5, _KEPT_GAP)
 
 
-def _reach(values: Array, moves: Array, kept: Array) -> Array:
+def reach(values: Array, moves: Array, kept: Array) -> Array:
     """The share of `moves`, at most one, that leaves the share `kept` of every value."""
     closing = jnp.where(moves < 0, moves / values, 0)
     return jnp.minimum((1 - kept) / tree.max_abs(closing), 1)
@@ -100,8 +100,8 @@ class LineSearch:
         cls, system: NewtonSystem, direction: Direction, outlook: Outlook, goal: Goal
     ) -> Self:
         kept = _kept_share(system)
-        inside = _reach(system.gaps, direction.gap_moves, kept)
-        dual_share = _reach(system.duals, direction.dual_moves, kept)
+        inside = reach(system.gaps, direction.gap_moves, kept)
+        dual_share = reach(system.duals, direction.dual_moves, kept)
         length = tree.max_abs(direction.move / system.here.sizes)
         longest = jnp.minimum(inside, _LONGEST_STEP / length)
         furthest = jnp.where(

@@ -11,7 +11,7 @@ from epsmd_jax._src.domains import Chart
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.curvature import hessian_product
-from epsmd_jax._src.methods.barrier import path, reporting, rules, start, stopping
+from epsmd_jax._src.methods.barrier import path, predictor, reporting, rules, start, stopping
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
@@ -101,7 +101,10 @@ class BarrierStep(LocalStep):
         self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[BarrierState, Report]:
         system, evaluate, error = self._system(state, problem, goal, count)
-        direction = system.direction(stopping.needs_kick(system), count)
+        correction: Array | float = 0.0
+        if system.here.geometry.has_gaps and not self.has_kinks:
+            system, correction = predictor.predicted(system, goal)
+        direction = system.direction(stopping.needs_kick(system), count, correction)
         noise = system.noise_gain(error)
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
         outlook = stopping.assess(system, direction, goal, self.tolerances, self.model.domain)

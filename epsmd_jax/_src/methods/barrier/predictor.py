@@ -1,0 +1,38 @@
+"""Mehrotra's predictor (1992): a step with no barrier shows how far μ can fall at once.
+
+It only ever lowers the μ that the rules chose, and only while Newton's steps are going well.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from epsmd_jax._src.methods.barrier.direction import NewtonSystem
+from epsmd_jax._src.methods.barrier.search import reach
+from epsmd_jax._src.methods.barrier.stopping import precision
+from epsmd_jax._src.methods.local_step import Goal
+from epsmd_jax._src.support import tree
+
+_MOST_DAMPING = 0.1
+_LEAST_SHARE = 1e-2  # Of the gap, after a long step, whose model may be far out.
+
+
+def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
+    """The system at the new μ, and the second-order correction to what each gap aims at."""
+    here, (gaps, duals), trust = system.here, (system.gaps, system.duals), system.state.trust
+    weight, zero = system.state.barrier.weight, jnp.zeros_like(trust.length)
+    moves = system.moves(jnp.zeros_like(gaps), here.slopes.gradient, system.solve_roughly)
+    gap_moves = reach(gaps, moves.gaps, zero) * moves.gaps
+    dual_moves = reach(duals, moves.duals, zero) * moves.duals
+    now, then = tree.totals([gaps * duals, (gaps + gap_moves) * (duals + dual_moves)])
+
+    length = jnp.minimum(tree.max_abs(moves.point / here.sizes), 1)
+    share = jnp.maximum((then / now) ** 3, _LEAST_SHARE * length**2)
+    least = 1e-3 * jnp.maximum(precision(now) * here.value, goal.accuracy)
+    wanted = jnp.maximum(share * now, least) / here.geometry.count
+    is_trusted = (system.factorisation.failures == 0) & (trust.length > 0) & (share < 1)
+    is_trusted &= (trust.damping <= _MOST_DAMPING) & goal.final & goal.has_objective
+    floor = goal.smoothing / here.geometry.count
+    lowered = jnp.where(is_trusted, jnp.clip(wanted, floor, weight), weight)
+    # On the way to a point of the path, the correction would aim beside it.
+    is_corrected = is_trusted & (wanted > floor) & (wanted <= weight)
+    return system.at_barrier(lowered), jnp.where(is_corrected, -gap_moves * dual_moves, 0)

@@ -1,0 +1,141 @@
+"""Warm starts, smoothed answers and second stages."""
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+from bench.peers import sample_average
+from bench.problems import speed, two_stage
+
+KEY = jax.random.key(0)
+NEAREST = ep.Problem(
+    lambda x, target: jnp.sum((x - target) ** 2), ineq=lambda x, _: x @ x - 1, domain=ep.Box(0, 5)
+)
+RAMP = ep.Problem(lambda y, _: y, ineq=lambda y, floor: floor - y, domain=ep.Box(0, None))
+BEST_THREE = ep.Problem(lambda w, m: -m @ w, eq=lambda w, _: w.sum() - 1, domain=ep.Box(0, 0.4))
+
+
+def nearest(target):
+    return np.maximum(target, 0) / max(np.linalg.norm(np.maximum(target, 0)), 1)
+
+
+def test_a_restart_from_its_own_answer_takes_two_steps(dtype):
+    first = ep.solve(speed.HS71, dtype(speed.HS71_START), args=(dtype(40),))
+    again = ep.solve(speed.HS71, first.x, args=(dtype(40),), warm_start=first)
+    assert again.success
+    assert again.steps <= 2
+    assert_allclose(again.objective, 17.0140173, rtol=2e-6)
+
+
+@hypothesis.given(st.integers(0, 2**16), st.sampled_from([1e-3, 0.1, 10, 1e4]))
+def test_no_warm_start_changes_the_answer(seed, distance):
+    old, change = 2 * np.random.default_rng(seed).normal(size=(2, 3))
+    earlier, new = ep.solve(NEAREST, np.ones(3), args=(old,)), old + distance * change
+    result = ep.solve(NEAREST, earlier.x, args=(new,), warm_start=earlier)
+    assert result.success
+    assert result.steps < 40
+    assert_allclose(result.x, nearest(new), atol=1e-5)
+
+
+def test_a_failed_run_is_a_harmless_warm_start():
+    failed = ep.solve(NEAREST, np.ones(3), args=(np.full(3, np.nan),))
+    result = ep.solve(NEAREST, np.ones(3), args=(np.arange(3.0),), warm_start=failed)
+    assert_allclose(result.x, nearest(np.arange(3.0)), atol=1e-7)
+
+
+def test_warm_starts_in_a_batch_of_scans():
+    def follow(targets):
+        def tick(last, target):
+            result = ep.solve(NEAREST, last.x, args=(target,), warm_start=last)
+            return result, (result.x, result.steps)
+
+        return jax.lax.scan(tick, first, targets)[1]
+
+    paths = np.array([3.0, 4, -1]) + 0.01 * np.random.default_rng(0).normal(size=(2, 5, 3))
+    first = ep.solve(NEAREST, np.ones(3), args=(paths[0, 0],))
+    points, steps = jax.vmap(follow)(paths)
+    assert_allclose(points, np.apply_along_axis(nearest, 2, paths), atol=1e-7)
+    assert steps.max() < first.steps
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (lambda r: {"warm_start": r.state}, "must be a result"),
+        (lambda r: {"warm_start": r, "state": r.state}, "not both"),
+        (lambda r: {"warm_start": r, "method": ep.Subgradient(0.1)}, "another problem or method"),
+        (lambda _: {"smoothing": -1.0}, "`smoothing` must"),
+        (lambda _: {"smoothing": 1.0, "method": ep.ProxLinear(optimizer=optax.sgd(1))}, "barrier"),
+    ],
+)
+def test_mistakes(options, words):
+    result = ep.solve(RAMP, 1.0, args=(0.5,))
+    with pytest.raises((TypeError, ValueError), match=words):
+        ep.solve(RAMP, 1.0, args=(0.5,), **options(result))
+
+
+@hypothesis.given(st.integers(0, 2**16), st.sampled_from([1e-6, 1e-2, 10]))
+def test_smoothing_keeps_within_its_gap(seed, gap):
+    gains = np.random.default_rng(seed).normal(size=10)
+    result = ep.solve(BEST_THREE, np.zeros(10), args=(gains,), smoothing=gap)
+    assert result.success
+    assert 0 < result.objective + np.sort(gains)[-3:] @ [0.2, 0.4, 0.4] <= gap
+
+
+def test_a_smoothed_ramp_to_second_order():
+    def closed_form(floor, gap):
+        return (floor + gap + jnp.hypot(floor, gap)) / 2
+
+    def solved(floor, gap):
+        return ep.solve(RAMP, 1.0, args=(floor,), smoothing=gap).x
+
+    def orders(f):
+        first = jax.value_and_grad(f, (0, 1))
+        return jax.tree.leaves(
+            jax.jit(lambda t: jax.jvp(lambda t: first(t, 0.1), (t,), (1.0,)))(0.05)
+        )
+
+    assert_allclose(orders(solved), orders(closed_form), rtol=1e-4)
+
+
+def test_a_near_tie_has_a_derivative_and_a_failed_member_can_be_masked():
+    def total(shift, gains):
+        batch = jax.vmap(lambda m: ep.solve(BEST_THREE, np.full(10, 0.1, np.float32), args=(m,)))
+        result = batch(gains + shift)
+        return jnp.sum(jnp.where(result.success, result.x @ np.arange(10, dtype=np.float32), 0))
+
+    gains = np.float32([0.1, 0.09, 0.08, 0.08 - 1e-6, 0.05, 0.04, 0.03, 0.02, 0.01, 0])
+    both = np.stack([gains, np.full_like(gains, np.nan)])
+    assert_allclose(jax.grad(total)(np.zeros((1, 10), np.float32), both), 0, atol=1e-2)
+
+
+def test_an_infeasible_second_stage_is_named():
+    capped = ep.Problem(RAMP.objective, ineq=RAMP.ineq, domain=ep.Box(0, 1))
+    problem = ep.Problem(lambda x: x**2 + ep.solve(capped, 0.5, args=(3 - x,)).objective)
+    result = ep.solve(problem, 0.0)
+    assert result.status == ep.Status.NOT_FINITE
+    assert "inner `solve` may be infeasible" in result.message
+
+
+@pytest.mark.slow
+def test_a_minimum_on_a_second_stages_kink():
+    problem = ep.Problem(lambda x: x + 3 * ep.solve(RAMP, 0.5, args=(2 - x,)).objective)
+    result = ep.solve(problem, 0.0)
+    assert result.success
+    assert_allclose(result.x, 2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_farmer_matches_highs():
+    farmer = two_stage.farmer()
+    result = ep.solve(farmer.problem(), farmer.start, key=KEY, max_draws=1024)
+    scenarios = sample_average.same_draws(farmer.problem(), farmer.start, 1024)(KEY)
+    assert result.success
+    assert_allclose(result.objective, farmer.by_highs(scenarios).fun, rtol=1e-4)
+    assert_allclose(result.x, [135.8, 85.1, 279.1], atol=0.5)
