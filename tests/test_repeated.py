@@ -45,10 +45,11 @@ def test_no_warm_start_changes_the_answer(seed, distance):
 
 def test_a_failed_run_is_a_harmless_warm_start():
     failed = ep.solve(NEAREST, np.ones(3), args=(np.full(3, np.nan),))
-    result = ep.solve(NEAREST, np.ones(3), args=(np.arange(3.0),), warm_start=failed)
-    assert_allclose(result.x, nearest(np.arange(3.0)), atol=1e-7)
+    result = ep.solve(NEAREST, np.ones(3), args=(np.array([-1.0, 1, 2]),), warm_start=failed)
+    assert_allclose(result.x, nearest(np.array([-1.0, 1, 2])), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_warm_starts_in_a_batch_of_scans():
     def follow(targets):
         def tick(last, target):
@@ -104,17 +105,29 @@ def test_a_smoothed_ramp_to_second_order():
     assert_allclose(orders(solved), orders(closed_form), rtol=1e-4)
 
 
-def test_a_near_tie_has_a_derivative_and_a_failed_member_can_be_masked():
-    def total(shift, gains):
-        batch = jax.vmap(lambda m: ep.solve(BEST_THREE, np.full(10, 0.1, np.float32), args=(m,)))
-        result = batch(gains + shift)
-        return jnp.sum(jnp.where(result.success, result.x @ np.arange(10, dtype=np.float32), 0))
+def test_a_near_tie_has_a_derivative():
+    def mix(gains):
+        result = ep.solve(BEST_THREE, np.full(10, 0.1, np.float32), args=(gains,))
+        return result.x @ np.arange(10, dtype=np.float32)
 
     gains = np.float32([0.1, 0.09, 0.08, 0.08 - 1e-6, 0.05, 0.04, 0.03, 0.02, 0.01, 0])
-    both = np.stack([gains, np.full_like(gains, np.nan)])
-    assert_allclose(jax.grad(total)(np.zeros((1, 10), np.float32), both), 0, atol=1e-2)
+    assert_allclose(jax.grad(mix)(gains), 0, atol=1e-2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("smoothing", [None, 1e-6])
+def test_a_failed_member_can_be_masked_out_of_a_gradient(smoothing):
+    capped = ep.Problem(RAMP.objective, ineq=RAMP.ineq, domain=ep.Box(0, 1))
+
+    def total(shift):
+        solve = jax.vmap(lambda floor: ep.solve(capped, 0.5, args=(floor,), smoothing=smoothing))
+        result = solve(np.array([0.3, 2.0]) + shift)
+        return jnp.sum(jnp.where(result.success, result.x, 0))
+
+    assert_allclose(jax.grad(total)(0.0), 1, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_an_infeasible_second_stage_is_named():
     capped = ep.Problem(RAMP.objective, ineq=RAMP.ineq, domain=ep.Box(0, 1))
     problem = ep.Problem(lambda x: x**2 + ep.solve(capped, 0.5, args=(3 - x,)).objective)

@@ -11,7 +11,6 @@ from jax import Array
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs, kinks
-from epsmd_jax._src.tracing import smooth_functions as smooth
 from epsmd_jax._src.tracing.continuity import COMPARISONS
 
 FEWEST = 32  # Comparisons in one operation, for their spread to mean something.
@@ -30,7 +29,7 @@ def _along_rows(margins: Array) -> dict[str, Any]:
 
 def bandwidth_among(margins: Array) -> Array:
     """From the spread along their longest axis, which is taken to run over rows."""
-    rows = _along_rows(margins)
+    rows, margins = _along_rows(margins), tree.finite_or_zero(margins)
     spread = 2**0.5 * jnp.mean(jnp.abs(margins - jnp.mean(margins, **rows)), **rows)
     return tree.finite_or_zero(bandwidth(spread, max(margins.shape)))
 
@@ -43,16 +42,13 @@ class _Slopes(kinks.Rounder):
         self.has_counted = False
 
     def _step(self, margin: Array, sharp: Array) -> Array:
-        self.has_counted, fixed = True, jax.lax.stop_gradient(jnp.atleast_1d(margin))
-        nearest = jnp.min(jnp.abs(fixed), initial=jnp.inf, **_along_rows(fixed))
-        width = bandwidth_among(fixed) + 2 * tree.finite_or_zero(nearest)
-        width, one = (
-            jnp.broadcast_to(width, fixed.shape).reshape(margin.shape),
-            jnp.ones_like(margin),
-        )
-        blend = smooth.select(
-            margin, one, 0 * one, sharp, smooth.Width(0 * width, 0 * width, bandwidth=width)
-        )
+        """The kernel has long tails, so that a group with no row near it still has a slope."""
+        self.has_counted, rows = True, jnp.atleast_1d(margin)
+        nearest = jnp.min(jnp.abs(rows), initial=jnp.inf, **_along_rows(rows))
+        # The width has a slope too, or shrinking every margin would seem to change the count.
+        width = bandwidth_among(rows) / 2 + jax.lax.stop_gradient(tree.finite_or_zero(nearest))
+        ratios = (tree.finite_or_zero(rows) / tree.nonzero(width)).reshape(margin.shape)
+        blend = ratios * jax.lax.rsqrt(1 + ratios**2) / 2
         return sharp + (blend - jax.lax.stop_gradient(blend))
 
     def _surrogate(self, equation: Any, exact: Any, smooth: Any) -> Any:
