@@ -29,12 +29,13 @@ def _runs(solve, seeds: int) -> tuple[list, float]:
     return [answer for answer, _ in runs], np.median([seconds for _, seconds in runs[1:]])
 
 
-def _soonest(solvers, excess, allowed: float, prepare=lambda solve: solve) -> float:
+def _soonest(solvers, excess, allowed: float, prepare=None) -> float:
     """The warm time of the first solver whose mean excess is allowed, or else of the last."""
     for solve in solvers:
-        if np.mean([excess(x) for x in _runs(solve, TIMED_SEEDS)[0]]) <= allowed:
+        points, seconds = _runs(solve, TIMED_SEEDS)
+        if np.mean([excess(x) for x in points]) <= allowed:
             break
-    return _runs(prepare(solve), TIMED_SEEDS)[1]
+    return seconds if prepare is None else _runs(prepare(solve), TIMED_SEEDS)[1]
 
 
 def accuracy_of(name: str, seeds: int) -> dict:

@@ -33,6 +33,7 @@ _SCRAMBLINGS, _STUDENT = 16, 2.131 / 1.96
 _MOST_RESAMPLED_ROWS = 2048
 
 _Measure = Callable[[Sample], Any]
+_Variance = Callable[[Array], Array]
 
 
 class StandardErrors(NamedTuple):
@@ -114,14 +115,12 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         respond = conditions.response(
             answer, conditions.metric(answer, model.domain._sizes(x), inputs), inputs
         )
-        for measured, share in _parts(stand_in, measure):
+        for measured, variance in _parts(stand_in, measure):
             values, tilts = jax.tree.map(
                 lambda a: tree.finite_or_zero(a - jnp.nanmean(a, 0, keepdims=True)), measured
             )
             moves = values, jax.vmap(lambda tilt: respond(Inputs(tilt, ())))(tilts)
-            variances = tree.add_scaled(
-                variances, share, jax.tree.map(lambda a: jnp.var(a, 0, ddof=1), moves)
-            )
+            variances = tree.add(variances, jax.tree.map(variance, moves))
     objective, (x, multipliers) = jax.tree.map(
         lambda v: jnp.where(result.success, jnp.sqrt(v), jnp.nan), variances
     )
@@ -151,22 +150,34 @@ def _to_second_order(problem: Approximation, x: PyTree, multipliers: Array) -> E
     return expansion
 
 
-def _on_other_scramblings(problem: Approximation, measure: _Measure) -> Any:
-    """The parts of a Sobol sample make up for each other, so only whole samples can be compared."""
+def _on_scramblings(problem: Approximation, measure: _Measure) -> Any:
+    """On the run's own sample and on others. The parts of a Sobol sample make up for each other."""
 
     def on_whole_sample(key: Array) -> Any:
         other = dataclasses.replace(problem, source=problem.source._replace(key=key, stored=None))
         return other.over_samples(measure)[0]
 
-    key = jax.random.fold_in(problem.source.key, jnp.uint32(2**32 - 5))
-    return jax.lax.map(on_whole_sample, jax.random.split(key, _SCRAMBLINGS))
+    own = problem.source.key
+    others = jax.random.split(jax.random.fold_in(own, jnp.uint32(2**32 - 5)), _SCRAMBLINGS)
+    return jax.lax.map(on_whole_sample, jnp.concatenate([own[None], others]))
 
 
-def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, float]]:
-    """For each source of noise: the measures of many parts, and a part's share of the whole."""
+def _between_scramblings(moves: Array) -> Array:
+    """A quantile of such even points is biased by about its spread. So the interval also reaches
+    to where the other samples put the answer."""
+    offset = jnp.mean(moves[1:], 0) - moves[0]
+    return jnp.maximum(_STUDENT**2 * jnp.var(moves[1:], 0, ddof=1), (offset / 1.96) ** 2)
+
+
+def _of_parts(share: float) -> _Variance:
+    return lambda moves: share * jnp.var(moves, 0, ddof=1)
+
+
+def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, _Variance]]:
+    """For each source of noise: the measures of many parts, and the whole's variance from them."""
     schedule, model = problem.schedule, problem.schedule.model
     if schedule.is_scrambled:
-        yield _on_other_scramblings(problem, measure), _STUDENT**2
+        yield _on_scramblings(problem, measure), _between_scramblings
     elif model.expectations:
         blocks = schedule.blocks[-1]
         pieces = min(schedule.block, -(-_PARTS // blocks))
@@ -182,7 +193,7 @@ def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, flo
         measured = jax.lax.map(of_block, jnp.arange(blocks))
         yield (
             jax.tree.map(lambda a: a.reshape(blocks * pieces, *a.shape[2:]), measured),
-            size / (blocks * schedule.block),
+            _of_parts(size / (blocks * schedule.block)),
         )
     if model.num_rows:
         rows = min(model.num_rows, _MOST_RESAMPLED_ROWS)
@@ -192,5 +203,5 @@ def _parts(problem: Approximation, measure: _Measure) -> Iterator[tuple[Any, flo
         )
         yield (
             jax.lax.map(lambda key: measure(draws | model.draw_rows(key, rows)), keys),
-            rows / model.num_rows,
+            _of_parts(rows / model.num_rows),
         )
