@@ -77,7 +77,8 @@ def _on_central_path(machine: Machine, result: Result, answer: Answer) -> Answer
     )
     with jax.default_matmul_precision("highest"):
         path = machine.stepper.central_path(result.state._inner, source)
-        smooth = Answer(*path.answer(asked.smoothing, is_sound), answer.violation)
+        x, multipliers, objective = path.answer(asked.smoothing, is_sound)
+    smooth = Answer(x, multipliers, objective, answer.violation)
     return jax.tree.map(_with_slope_of, answer, smooth)
 
 

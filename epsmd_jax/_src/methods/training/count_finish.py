@@ -34,9 +34,8 @@ class _Carry(NamedTuple):
 
 def polished(population: Population, start: PyTree) -> PyTree:
     layout, domain = population.model.layout, population.model.domain
-    constraints = population.constraints
-    if population.model.has_counts:
-        constraints = counts.with_slopes(constraints)
+    plain = population.constraints
+    constraints = counts.with_slopes(plain) if population.model.has_counts else plain
     evaluate = share_subexpressions(lambda x: (population.objective(x), constraints(x)), start)
     size = tree.nonzero(tree.norm(start) / tree.size(start) ** 0.5)
     sizes = jax.tree.map(lambda leaf: jnp.full_like(leaf, size), start)
