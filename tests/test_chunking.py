@@ -11,14 +11,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 import epsmd_jax as ep
 from epsmd_jax._src.tracing.chunking import in_chunks
 
-SIZE = 2 * 128 + 37
+SIZE = 2 * 64 + 37
 
 
 def shifted(value, shared):
-    return in_chunks(lambda: 2 * value + shared, 4)()
+    """Each multiple of eight is left behind whenever its chunk may leave anyone."""
+
+    def compute(few):
+        is_cut = (value % 8 == 0) & (few > 0)
+        return jnp.where(is_cut, jnp.nan, 2 * value + shared)
+
+    return in_chunks(compute, 8, lambda found: jnp.isnan(found.reshape(len(found), -1)[:, 0]))
 
 
-@given(st.integers(1, 23))
+@given(st.integers(1, 70))
 def test_any_batch_size_gives_each_member_its_own_answer(size):
     values = np.arange(size, dtype=float)
     batch = jax.vmap(shifted, (0, None))(values, jnp.arange(3.0))

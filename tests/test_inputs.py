@@ -66,7 +66,7 @@ def test_a_sparse_matrix_too_large_to_fill():
 
 def test_messages_name_a_row_of_nan_and_a_count_without_a_slope():
     data = np.arange(40.0).reshape(20, 2)
-    count = ep.Problem(lambda x, d: x**2, ineq=lambda x, d: 0.9 - jnp.mean(d + x > 30))
+    count = ep.Problem(lambda x, d: x**2, ineq=lambda x, d: 0.9 - jnp.mean(d[0] + x > 30))
     assert "zero gradient" in ep.solve(count, 0.0, args=(data,)).message
     data[13, 1] = np.nan
     result = ep.solve(ep.Problem(lambda x, d: jnp.mean((d - x) ** 2)), 0.0, args=(data,))

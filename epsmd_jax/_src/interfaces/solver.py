@@ -30,7 +30,7 @@ from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-_EXACT_CHUNK, _SAMPLED_CHUNK = 128, 4
+_EXACT_CHUNK, _SAMPLED_CHUNK = 64, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000
 _DEFAULT_STEPS = 10_000
 _DEFAULT_RECORDS = 100
