@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.peers import sample_average
-from bench.problems import speed, two_stage
+from bench.problems import control, speed, two_stage
 
 KEY = jax.random.key(0)
 NEAREST = ep.Problem(
@@ -152,3 +152,17 @@ def test_the_farmer_matches_highs():
     assert result.success
     assert_allclose(result.objective, farmer.by_highs(scenarios).fun, rtol=1e-4)
     assert_allclose(result.x, [135.8, 85.1, 279.1], atol=0.5)
+
+
+@pytest.mark.sparse
+def test_rows_with_room_to_spare_do_not_blunt_a_step_in_float32():
+    with jax.enable_x64(False):
+        car = control.car()
+        result = ep.solve(car.problem(), car.first_plan(), args=(car.state,))
+        state = car.state
+        for _ in range(12):
+            state = np.array(car.advance(np, state, np.array(result.x[0], float)))
+            guess = control.shifted(result.x)
+            result = ep.solve(car.problem(), guess, args=(state,), warm_start=result)
+            assert result.success
+            assert result.steps <= 15

@@ -24,7 +24,7 @@ Operator = Callable[[Array], Array]
 Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_REFINEMENTS = 30
-_REFINED = 1e-3
+REFINED = 1e-3
 _ALWAYS_AT_ONCE, _MOST_AT_ONCE = 32, 128
 _CACHED_NUMBERS = 2**16
 
@@ -110,7 +110,7 @@ class _Refinement(NamedTuple):
 
 
 def without_padding(
-    solve: Solver, extra: Array, negligible: Array, share: float = _REFINED
+    solve: Solver, extra: Array, negligible: Array, share: float | Array = REFINED
 ) -> Solver:
     """A solver for the system whose softness is that of `solve` less `extra`.
 
@@ -120,7 +120,7 @@ def without_padding(
     """
 
     def refined(a: Array, b: Array) -> tuple[Array, Array]:
-        allowed = jnp.maximum(share * jnp.sqrt(extra * tree.max_abs(b**2 / extra)), negligible)
+        allowed = jnp.maximum(jnp.sqrt(extra * tree.max_abs((share * b) ** 2 / extra)), negligible)
 
         def iterate(s: _Refinement) -> _Refinement:
             first = s.iteration == 0

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Slopes, Solver, padding, without_padding
+from epsmd_jax._src.linear.algebra import REFINED, Slopes, Solver, padding, without_padding
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
@@ -178,7 +178,9 @@ class NewtonSystem:
         if a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks:
             # In a small problem in float64 the next step usually mends what the padding spoils.
             negligible = jnp.where(self.is_struggling, negligible, jnp.inf)
-        return without_padding(solver, removed, negligible)(a, b)
+        # A row that is slack has a large right-hand side, which excuses no error in the others.
+        firmness = self._padding / (self._padding + self.state.iterate.slacks * self._inverse_duals)
+        return without_padding(solver, removed, negligible, REFINED * firmness)(a, b)
 
     def noise_gain(self, error: Slopes | None) -> Array:
         """The gain that the sampling error of the derivatives would show by itself."""

@@ -1,7 +1,7 @@
 """Mehrotra's predictor (1992): a step with no barrier shows how far μ can fall at once.
 
-It only ever lowers the μ that the rules chose, and only while Newton's steps are going well. Far from
-the feasible set of a nonconvex problem, a small μ would hold the run against the wrong bounds.
+It only ever lowers the μ that the rules chose, and only once the damping has died away, near the
+feasible set. Before that, a small μ would hold a nonconvex problem against the wrong bounds.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from epsmd_jax._src.methods.barrier.stopping import precision
 from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 
-_MOST_DAMPING, _MOST_VIOLATION = 0.1, 0.01
+_MOST_DAMPING, _MOST_VIOLATION = 5e-4, 0.01
 _LEAST_SHARE = 1e-2  # Of the gap, after a long step, whose model may be far out.
 
 
@@ -32,7 +32,7 @@ def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
     wanted = jnp.maximum(share * now, least) / here.geometry.count
     is_trusted = (system.factorisation.failures == 0) & (trust.length > 0) & (share < 1)
     is_trusted &= (trust.damping <= _MOST_DAMPING) & goal.final & goal.has_objective
-    is_trusted &= system.violation < _MOST_VIOLATION
+    is_trusted &= (system.violation < _MOST_VIOLATION) & ~system.is_struggling
     floor = goal.smoothing / here.geometry.count
     lowered = jnp.where(is_trusted, jnp.clip(wanted, floor, weight), weight)
     # On the way to a point of the path, the correction would aim beside it.

@@ -24,11 +24,14 @@ def report(
     multipliers = jnp.where(
         goal.smoothing > 0, reached.iterate.multipliers, active_multipliers(here.geometry, reached)
     )
+    # A sum of squares that is nearly zero is known only as well as its residuals are.
+    blur = tree.eps(point) * jnp.sqrt(jnp.abs(here.slopes.objective) * here.bend)
     facts = Facts(
         multipliers=multipliers[:rows],
         feasibility_tolerance=outlook.tolerance[:rows],
         sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
-        accuracy=tree.finite_or_zero(outlook.allowed) + goal.smoothing,
+        accuracy=tree.finite_or_zero(outlook.allowed + jnp.where(search.system.has_kinks, 0, blur))
+        + goal.smoothing,
         gradient_limit=when_any(
             outlook.converged,
             lambda: _gradient_limit(search, reached, domain, goal),
