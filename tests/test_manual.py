@@ -146,6 +146,28 @@ def test_the_trajectory_matches_ipopt():
         assert_allclose(result.x, ipopt(np.asarray(result.x), barrier=1e-8), atol=1e-3)
 
 
+@pytest.mark.sparse
+@pytest.mark.slow
+def test_the_control_loop_brings_the_pole_upright():
+    states, _, steps, success = example("control_loop")["simulate"]()
+    assert success.all()
+    assert np.abs(states[-1, :2]).max() < 0.1
+    assert np.median(steps) <= 10
+
+
+@pytest.mark.slow
+def test_the_farmer_plants_as_birge_and_louveaux_do():
+    result = example("farmer")["plan"]()
+    assert result.success
+    assert_allclose(result.x, [135.83, 85.07, 279.10], atol=0.5)
+
+
+@pytest.mark.slow
+def test_training_through_the_portfolio_layer_gains():
+    seen, _ = example("portfolio_layer")["train"]()
+    assert seen[-1] > seen[0] + 0.05
+
+
 @pytest.mark.slow
 def test_the_budget_is_learnt():
     assert_allclose(example("learn_constraint")["budget"], 4.0, atol=1e-3)
