@@ -17,8 +17,8 @@ from epsmd_jax._src.domains import (
     mirror_step,
 )
 from epsmd_jax._src.interfaces import exporting as _exporting
+from epsmd_jax._src.interfaces.from_scipy.method import scipy_method
 from epsmd_jax._src.interfaces.restore import restore
-from epsmd_jax._src.interfaces.scipy import scipy_method
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.interfaces.transforms.epsmd import epsmd
 from epsmd_jax._src.interfaces.transforms.links import add_exact_penalty, apply_mirror_map

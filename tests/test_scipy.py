@@ -101,3 +101,111 @@ def test_an_error_in_the_users_function_comes_back_as_itself():
 
     with pytest.raises(KeyError, match="out of the table"):
         minimize(objective, [3.0], method=ep.scipy_method)
+
+
+def ours(fun, x0, **options):
+    return minimize(fun, x0, method=ep.scipy_method, **options)
+
+
+def catches_everything(x):
+    try:
+        return (float(x[0]) - 3) ** 2 + (x[1] - 1) ** 2
+    except Exception:
+        return 1e6 + x @ x
+
+
+def sorts_in_place(x):
+    ordered = x.copy()
+    ordered.sort()
+    return (ordered[0] - 1) ** 2 + (ordered[1] - 3) ** 2
+
+
+def indexes_past_the_end(x):
+    try:
+        last = x[2]
+    except IndexError:
+        last = 3.0
+    return (x[0] - last) ** 2 + (x[1] - 1) ** 2
+
+
+@pytest.mark.parametrize("fun", [catches_everything, sorts_in_place, indexes_past_the_end])
+def test_a_function_means_what_it_means_in_numpy(fun):
+    found = ours(fun, [2.0, 0.5])
+    assert found.success
+    assert_allclose(found.x, [3, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("answer", [2.0, 3e-12])
+def test_differences_see_a_slope_from_a_tiny_start(answer):
+    found = ours(lambda x: (float(x[0]) / answer - 1) ** 2, [1e-12])
+    assert found.success
+    assert_allclose(found.x, answer, rtol=1e-6)
+
+
+def test_a_history_holds_numbers_and_the_result_counts_the_calls():
+    history = []
+
+    def logged(x):
+        history.append(x @ x)
+        return history[-1]
+
+    limits = [
+        {"type": "ineq", "fun": lambda x: x[0] - 2},
+        {"type": "eq", "fun": lambda x: x[1] + 1},
+    ]
+    found = ours(logged, [5.0, 0.0], constraints=limits, options={"maxiter": None})
+    assert all(isinstance(value, float) for value in history)
+    assert found.nfev == len(history) > found.njev > 0
+    assert_allclose(found.multipliers, [-2, 4], rtol=1e-6)
+    assert_allclose(found.jac, [4, -2], rtol=1e-6)
+
+
+def test_the_objective_is_never_called_outside_a_constraint_that_is_kept_feasible():
+    def inside_only(x):
+        assert x @ x <= 1
+        return x[0] + x[1]
+
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
+    found = ours(inside_only, [0.1, 0.2], constraints=disc)
+    assert found.success
+    assert_allclose(found.x, -(0.5**0.5), rtol=1e-5)
+    with pytest.raises(ValueError, match="keep_feasible"):
+        ours(inside_only, [1.0, 1.0], constraints=disc)
+
+
+@pytest.mark.sparse
+def test_a_sparse_matrix_stays_sparse():
+    size = 20_000  # Dense, it would take 3 GB.
+    gaps = scipy.sparse.eye_array(size - 1, size, k=1) - scipy.sparse.eye_array(size - 1, size)
+    target = np.arange(size) // 2 * 4.0 - np.arange(size) % 2
+    found = ours(
+        lambda x: (x - target) @ (x - target), target, constraints=LinearConstraint(gaps, 0)
+    )
+    assert found.success
+    assert_allclose(found.x, np.arange(size) // 2 * 4.0 - 0.5, atol=1e-4)
+
+
+def test_jax_code_that_is_called_back_runs_in_float64():
+    seen = set()
+
+    def called_back(x):
+        value = jax.numpy.sum((jax.numpy.asarray(np.asarray(x)) - 1 / 3) ** 2)
+        seen.add(value.dtype.name)
+        return float(value)
+
+    with jax.enable_x64(False):
+        found = ours(called_back, [1.0])
+    assert seen == {"float64"}
+    assert_allclose(found.x, 1 / 3, rtol=1e-8)
+
+
+@pytest.mark.parametrize("option", [{"eps": 0.5}, {"finite_diff_rel_step": 0.25}])
+def test_the_step_of_the_differences_can_be_set(option):
+    visited = []
+
+    def logged(x):
+        visited.append(float(x[0]))
+        return (visited[-1] - 1) ** 2
+
+    assert_allclose(ours(logged, [2.0], options=option).x, 1, atol=1e-6)
+    assert {1.5, 2.5} <= set(visited)

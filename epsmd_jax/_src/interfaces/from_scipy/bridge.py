@@ -1,0 +1,129 @@
+"""Makes JAX functions of NumPy ones: traced where that means the same, and else called back."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epsmd_jax._src.interfaces.from_scipy.differences import Differences, OnHost
+from epsmd_jax._src.interfaces.from_scipy.side_effects import watched_call
+from epsmd_jax._src.problem.problem import Problem
+from epsmd_jax._src.tracing import walker
+from epsmd_jax._src.tracing.host import on_host
+from epsmd_jax._src.tracing.programs import program
+
+Lifted = Callable[[Array], Array]
+
+_PROBE_LENGTHS = (0, 1e-2, -1e-2)
+_AGREEMENT = 1e-9
+
+
+@dataclasses.dataclass
+class Bridge:
+    """Attributes:
+    may_trace: Whether a function may be replaced by what it traces to.
+    errors: What the functions raised. The solver sees NaN, and the caller raises it after.
+    """
+
+    differences: Differences
+    may_trace: bool
+    errors: list[BaseException] = dataclasses.field(default_factory=list)
+    _traced: list[tuple[OnHost, Lifted]] = dataclasses.field(default_factory=list)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.differences.start
+
+    def lift(self, function: OnHost, jacobian: Any, differences: Differences) -> Lifted:
+        """A vector function that JAX can trace, and differentiate twice."""
+        value, keeps_numbers = watched_call(function, self.start)
+        is_pure = not keeps_numbers and differences.allows is None
+        traced = _trace(function, self.start) if self.may_trace and is_pure else None
+        if traced is not None and _agree_at(function, traced, self.start):
+            self._traced.append((function, traced))
+            return traced
+        is_single = np.asarray(value).dtype == np.float32
+        spacing = float(np.finfo(np.float32 if is_single else float).eps) ** (1 / 3)
+
+        def first(x: np.ndarray) -> np.ndarray:
+            if not callable(jacobian):
+                return differences.jacobian(function, x, spacing)
+            matrix = jacobian(x)
+            return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+        def second(x: np.ndarray) -> np.ndarray:
+            own = dataclasses.replace(differences, step=None)
+            # A difference of differences has fewer digits to spend.
+            return own.jacobian(first, x, spacing if callable(jacobian) else spacing**0.75)
+
+        return self._called_back([function, first, second], (np.size(value),), differences.allows)
+
+    def is_faithful_near(self, x: np.ndarray) -> bool:
+        """A trace differs from NumPy where the function sorts in place, or catches an error."""
+        offsets = np.random.default_rng(0).normal(size=x.size) * np.where(x == 0, 1, x)
+        probes = (
+            np.clip(x + length * offsets, self.differences.lower, self.differences.upper)
+            for length in _PROBE_LENGTHS
+        )
+        return all(_agree_at(*pair, probe) for probe in probes for pair in self._traced)
+
+    def _called_back(
+        self, derivatives: list[OnHost], shape: tuple[int, ...], allows: OnHost | None
+    ) -> Lifted:
+        def guarded(x: np.ndarray) -> np.ndarray:
+            try:
+                if not self.errors and (allows is None or allows(x)):
+                    with jax.enable_x64(True):  # A callback may have a thread of its own.
+                        return np.reshape(derivatives[0](x), shape).astype(float)
+            except Exception as error:
+                self.errors.append(error)
+            return np.full(shape, np.nan)
+
+        def call(x: Array) -> Array:
+            return on_host(guarded, shape, x)
+
+        if len(derivatives) == 1:
+            return call
+        lifted = jax.custom_jvp(call)
+        slope = self._called_back(derivatives[1:], (*shape, self.start.size), allows)
+        lifted.defjvp(lambda primals, tangents: (lifted(*primals), slope(*primals) @ tangents[0]))
+        return lifted
+
+
+def _trace(function: Callable[[Any], Any], start: np.ndarray) -> Lifted | None:
+    """The user's code runs only this once on tracers."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            jaxpr = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(function(x), float)))(start)
+
+        def traced(x: Array) -> Array:
+            return walker.walk(jaxpr, [x], walker.bind)[0]
+
+        jax.eval_shape(jax.jacrev(traced), start)
+    except Exception:
+        return None
+    return traced
+
+
+@program(is_exact=True)
+def value_of(problem: Any, x: Array) -> Array:
+    """A function's value, from inside a `Problem` so that nothing is compiled."""
+    return problem.objective(x)
+
+
+def _agree_at(function: OnHost, traced: Lifted, x: np.ndarray) -> bool:
+    found = np.asarray(value_of(Problem(traced), x))
+    try:
+        with np.errstate(all="ignore"):
+            true = np.ravel(function(x.copy())).astype(float)
+    except Exception:
+        return False
+    floor = _AGREEMENT * np.max(
+        np.abs(true), initial=min(1, np.abs(x).max()), where=np.isfinite(true)
+    )
+    return true.shape == found.shape and np.allclose(found, true, 0, floor, equal_nan=True)
