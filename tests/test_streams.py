@@ -143,3 +143,88 @@ def test_what_can_be_read_only_once_is_refused(data):
     problem = ep.Problem(ep.Expectation(lambda w, batch: loss(w, *batch), lambda key: next(loader)))
     with pytest.raises(TypeError, match="Stream"):
         ep.solve(problem, np.zeros(3), key=jax.random.key(0))
+
+
+def squares(w, inputs, labels):
+    return jnp.mean((inputs @ w - labels) ** 2)
+
+
+def in_batches(*columns, size=2000):
+    return [tuple(c[at : at + size] for c in columns) for at in range(0, len(columns[0]), size)]
+
+
+def with_a_rare_category(seed):
+    random = np.random.default_rng(seed)
+    rare = random.permutation(100_000) < 40
+    inputs = np.column_stack([random.normal(size=(100_000, 2)), rare])
+    return inputs, inputs @ [1, -2, 5] + random.normal(size=100_000)
+
+
+def test_a_category_that_the_rows_in_memory_may_lack_is_fitted():
+    for seed in range(25):
+        inputs, labels = with_a_rare_category(seed)
+        stream = ep.Stream(in_batches(inputs, labels, size=10_000))
+        result = ep.solve(ep.Problem(squares), np.zeros(3), args=stream)
+        assert result.success
+        assert_allclose(result.x, np.linalg.lstsq(inputs, labels)[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("has_length", [True, False])
+def test_an_endless_stream_is_refused(data, has_length):
+    endless = grain.MapDataset.source(in_batches(*(c[:500] for c in data), size=50)).repeat()
+    loader = endless if has_length else endless.to_iter_dataset(grain.ReadOptions(num_threads=0))
+    with pytest.raises(ValueError, match="endless"):
+        ep.solve(PROBLEM, np.zeros(3), args=ep.Stream(loader))
+
+
+def test_batches_of_two_widths_are_refused(data):
+    with pytest.raises(ValueError, match="Pad them"):
+        ep.solve(PROBLEM, np.zeros(3), args=ep.Stream([data, (data[0][:, :2], data[1])]))
+
+
+def test_a_column_of_text_is_carried_along_and_traces_nothing(data):
+    traces = []
+
+    def named_loss(w, inputs, labels, names):
+        traces.append(None)
+        return loss(w, inputs, labels)
+
+    names = np.array([f"row {number}" for number in range(ROWS)])
+    stream = ep.Stream(in_batches(*data, names, size=200))
+    result = ep.solve(ep.Problem(named_loss), np.zeros(3), args=stream, method=ADAM, max_steps=300)
+    assert len(traces) < 30
+    assert_allclose(result.x, [2, -1, 0], atol=0.15)
+    with pytest.raises(TypeError, match="text"):
+        ep.solve(ep.Problem(lambda w, *row: w @ w * len(row[2])), np.zeros(3), args=stream)
+
+
+def test_a_checkpoint_knows_which_label_goes_with_which_row(data, tmp_path):
+    def run(inputs, labels):
+        stream = ep.Stream(in_batches(inputs, labels))
+        return ep.solve(PROBLEM, np.zeros(3), args=stream, checkpoint=tmp_path)
+
+    first = run(*data)
+    assert_allclose(run(data[0][::-1], data[1][::-1]).x, first.x, atol=1e-4)
+    with pytest.raises(ValueError, match="another problem"):
+        run(data[0], data[1][::-1])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": ADAM, "max_steps": 300}], ids=["exact", "adam"])
+def test_a_pass_that_fails_loses_nothing(data, options):
+    class Failing:
+        passes = 0
+
+        def __iter__(self):
+            self.passes += 1
+            for number, batch in enumerate(in_batches(*data, size=200)):
+                if self.passes > 3 and number == 50:
+                    raise OSError("the disk has gone")
+                yield batch
+
+    result = ep.solve(PROBLEM, np.zeros(3), args=ep.Stream(Failing()), **options)
+    assert (result.status, result.success) == (ep.Status.INTERRUPTED, False)
+    assert "the disk has gone" in result.message
+    assert loss(result.x, *data) < 0.65
+    assert ep.solve(
+        PROBLEM, np.zeros(3), args=ep.Stream(in_batches(*data)), state=result.state, **options
+    ).feasible

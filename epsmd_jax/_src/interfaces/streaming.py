@@ -1,16 +1,14 @@
 """`solve` and `restore` on a `Stream`. Python feeds compiled steps, a batch or a pass at a time."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from epsmd_jax._src.domains import as_domain
-from epsmd_jax._src.interfaces import long_runs
+from epsmd_jax._src.interfaces import long_runs, passes
 from epsmd_jax._src.interfaces.long_runs import Watch
+from epsmd_jax._src.interfaces.passes import Restore
 from epsmd_jax._src.methods.projected.restoration import MOST_STEPS
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
@@ -18,7 +16,7 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.census import Census
+from epsmd_jax._src.sampling.census import BrokenPass, Census, rows_of
 from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
@@ -27,11 +25,7 @@ from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-_MOST_PASSES = 40
 _PLAIN_PASSES = 2
-
-# `restore` on arrays in memory: `(problem, x, args, max_steps, tolerances)`.
-Restore = Callable[[Problem, PyTree, tuple[Any, ...], int, Tolerances], Result]
 
 
 def census_of(stream: Stream, problem: Problem, x: PyTree, tolerances: Tolerances) -> Census:
@@ -64,8 +58,13 @@ def restore(
     stand_in, best, steps = corrected(problem), None, 0
     margins: Array | float = 0.0
     x = as_domain(problem.domain).project(x)
-    for number in range(_MOST_PASSES):
-        correction = measure(problem, census, model_state, x)
+    for number in range(passes.MOST_PASSES):
+        try:
+            correction = measure(problem, census, model_state, x)
+        except BrokenPass as error:
+            if best is None:
+                raise
+            return passes.cut_short(best, error)
         here = in_memory(stand_in, x, (correction,), 0, tolerances)._replace(
             steps=jnp.int32(steps), model_state=model_state
         )
@@ -90,6 +89,11 @@ def _excess(correction: Correction, x: PyTree) -> Array:
     return jnp.pad(jnp.where(model.layout.is_eq, 0, jnp.maximum(values, 0)), (1, 0))
 
 
+def _kept_only(census: Census) -> Census:
+    """For figures that take no pass."""
+    return census._replace(num_rows=rows_of(census.kept))
+
+
 @unchanging_code()
 def solve(
     in_memory: Restore,
@@ -103,63 +107,21 @@ def solve(
 ) -> Result:
     # A shuffled stream keeps other rows each time, so a checkpoint knows it by its checksum.
     known_by = setup._replace(args=jax.tree.map(lambda leaf: np.ones_like(leaf[:2]), census.kept))
-    identity = f"{census.num_rows} rows, {census.checksum}"
     problem, is_driven = setup.problem, not Machine(known_by, x0).stepper.is_exact
     if is_driven:
         setup = setup._replace(args=next(census.batches()), streamed=True)
     else:
-        correction = measure(problem, census, None, as_domain(problem.domain).project(x0))
+        correction = measure(
+            problem, _kept_only(census), None, as_domain(problem.domain).project(x0)
+        )
         setup = setup._replace(problem=corrected(problem), args=(correction,))
     state, history, _ = long_runs.begin(setup, plan, x0, key, state)
-    with watch.over(known_by, plan, state, history, identity) as run:
+    with watch.over(known_by, plan, state, history, census.identity) as run:
         if run.is_resumed:
             run.state = long_runs.begin(setup, plan, x0, None, run.state)[0]
         if is_driven:
             return _train(in_memory, setup, plan, census, run)
-        return _by_passes(in_memory, problem, setup, plan, census, run)
-
-
-def _by_passes(
-    in_memory: Restore,
-    problem: Problem,
-    setup: Setup,
-    plan: Plan,
-    census: Census,
-    run: long_runs.Run,
-) -> Result:
-    """Solves the corrected problem after each pass, until that gains nothing."""
-    total, eps = plan.marks[-1], tree.eps(run.state.x)
-    for number in range(1, _MOST_PASSES + 1):
-        x = run.state.x
-        setup = setup._replace(args=(measure(problem, census, None, x),))
-        here = in_memory(setup.problem, x, setup.args, 0, setup.tolerances)
-        state, _, _ = long_runs.begin(setup, plan, x, None, run.state)
-        state, history, _, _ = long_runs.advance(setup, plan, state, run.history, None, total)
-        solved = long_runs.finish(setup, x, state, history, None, np.int32(Status.OUT_OF_STEPS))
-        gain = jnp.abs(here.objective - solved.objective)
-        settled = (
-            solved.success
-            & here.feasible
-            & (gain <= eps**0.7 * jnp.abs(here.objective) + 10 * solved.suboptimality)
-        )
-        ending = settled or not solved.success or number == _MOST_PASSES or run.is_interrupted
-        run.reach(state, history, ending)
-        if ending:
-            break
-    # The answer is the last point that a pass has measured.
-    status = Status.INTERRUPTED if run.is_interrupted else Status.STALLED
-    verdict = solved.status if settled or not solved.success else jnp.int32(status)
-    measured = {
-        name: getattr(here, name)
-        for name in ("x", "objective", "violation", "feasible", "_violated")
-    }
-    return solved._replace(
-        **measured,
-        status=verdict,
-        success=settled,
-        suboptimality=gain + solved.suboptimality,
-        draws=jnp.int32(census.num_rows),
-    )
+        return passes.solve(in_memory, problem, setup, plan, census, run)
 
 
 @program()
@@ -173,19 +135,12 @@ def _record(setup: Setup, plan: Plan, state: State, history: History) -> History
     return jax.vmap(tree.where, (0, 0, None))(plan.marks < state.steps, history, entry)
 
 
-def _train(
-    in_memory: Restore, setup: Setup, plan: Plan, census: Census, run: long_runs.Run
-) -> Result:
-    state, history, total, marks = (
-        run.state,
-        run.history,
-        int(plan.marks[-1]),
-        set(plan.marks.tolist()),
-    )
-    steps = int(state.steps)
-    for batch in (
-        census.from_step(steps) if steps < total and state.status == Status.RUNNING else ()
-    ):
+def _take_steps(setup: Setup, plan: Plan, census: Census, run: long_runs.Run) -> None:
+    state, history, total = run.state, run.history, int(plan.marks[-1])
+    steps, marks = int(state.steps), set(plan.marks.tolist())
+    if steps >= total or state.status != Status.RUNNING:
+        return
+    for batch in census.from_step(steps):
         on_batch = setup._replace(args=batch)
         state, steps = _step(on_batch, state), steps + 1
         ending = steps == total or run.is_interrupted or int(state._verdict) != Status.RUNNING
@@ -193,11 +148,26 @@ def _train(
             history = _record(on_batch, plan, state, history)
         run.reach(state, history, ending)
         if ending:
-            break
-    most = 0 if run.is_interrupted else MOST_STEPS
-    found = restore(
-        in_memory, setup.problem, census, state.x, state.model_state, most, setup.tolerances
-    )
+            return
+
+
+def _train(
+    in_memory: Restore, setup: Setup, plan: Plan, census: Census, run: long_runs.Run
+) -> Result:
+    def restored(census: Census, max_steps: int) -> Result:
+        x, model_state = run.state.x, run.state.model_state
+        return restore(
+            in_memory, setup.problem, census, x, model_state, max_steps, setup.tolerances
+        )
+
+    try:
+        _take_steps(setup, plan, census, run)
+        found = restored(census, 0 if run.is_interrupted else MOST_STEPS)
+    except BrokenPass as error:
+        run.reach(run.state, run.history, True)
+        found = passes.cut_short(restored(_kept_only(census), 0), error)
+        found = found._replace(feasible=found.feasible & census.is_in_memory)
+    state, history = run.state, run.history
     unfinished = Status.INTERRUPTED if run.is_interrupted else Status.OUT_OF_STEPS
     verdict = int(state.status) or (
         unfinished if found.status in (Status.RESTORED, Status.OUT_OF_STEPS) else found.status

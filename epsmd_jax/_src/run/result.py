@@ -20,6 +20,10 @@ from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
 
 _MOST_NAMED = 5
 _MOST_PRINTED = 12
+_TRAINED = (
+    "Feasible: every constraint holds. The run took all its steps, as training does. To train on, "
+    "pass `state=result.state` and a larger `max_steps`."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,8 +74,9 @@ class Result(Node):
     _layout: Layout
     _estimates: tuple[str, ...]
     _sampling: tuple[int, bool] = (0, False)  # `max_draws`, and whether there was a `confidence`.
+    _remark: str = ""  # What stopped the run from outside.
 
-    _static = ("_layout", "_estimates", "_sampling")
+    _static = ("_layout", "_estimates", "_sampling", "_remark")
 
     @property
     def estimated(self) -> bool:
@@ -92,12 +97,21 @@ class Result(Node):
         for code, count in collections.Counter(codes.tolist()).most_common():
             share = f"{count} of {codes.size}: " if np.ndim(self.status) else ""
             lines.append(share + self._explain(Status(code), codes == code))
+        if self._remark:
+            lines.append(self._remark)
         if self.estimated:
             names = ", ".join(f"`{name}`" for name in self._estimates)
             lines.append(f"The figures for {names} are estimates from samples.")
         return "\n".join(lines)
 
+    def _is_trained(self, members: np.ndarray) -> bool:
+        """Feasible, by a method that is meant to take all its steps."""
+        is_exact = self.state is None or hasattr(self.state._inner, "suboptimality")
+        return not is_exact and bool(np.ravel(self.feasible)[members].all())
+
     def _explain(self, status: Status, members: np.ndarray) -> str:
+        if status == Status.OUT_OF_STEPS and self._is_trained(members):
+            return _TRAINED
         sentences = [status.message]
         for culprit in np.unique(np.ravel(self._culprit)[members]):
             if culprit:
@@ -109,6 +123,8 @@ class Result(Node):
                 *sentences[1:],
                 *causes_found,
             ]
+        if status == Status.TOO_LITTLE_DATA and self._causes.shortage is not None:
+            sentences.append(self._causes.what_would_do(members))
         violated = np.reshape(self._violated, (members.size, self._layout.size))[members]
         rows = np.flatnonzero(violated.any(axis=0))
         if rows.size:
@@ -190,6 +206,7 @@ def on_all_rows(model: Model, claim: Claim, key: Array) -> Claim:
 def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: Array) -> Result:
     layout, point, verdict = model.layout, ruling.point, ruling.verdict
     eq_multipliers, ineq_multipliers = layout.unflatten(claim.multipliers)
+    found = causes.find(model, point, verdict % CULPRIT_UNIT == Status.NOT_FINITE)
     return Result(
         x=point.x,
         objective=point.objective,
@@ -208,7 +225,7 @@ def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: 
         state=None,
         model_state=model.state,
         _culprit=verdict // CULPRIT_UNIT,
-        _causes=causes.find(model, point, verdict % CULPRIT_UNIT == Status.NOT_FINITE),
+        _causes=found._replace(shortage=claim.shortage),
         _violated=point.violated(layout),
         _layout=layout,
         _estimates=tuple(model.expectations),

@@ -104,8 +104,10 @@ def same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
             values, current[name], closeness, 0
         )
 
+    data = current["data"] if stored["format"] > 2 else current["data"].partition(";")[0]
     return (
-        all(stored.get(name, "") == current[name] for name in ("dtype", "numbers", "data"))
+        all(stored.get(name, "") == current[name] for name in ("dtype", "numbers"))
+        and stored.get("data", "") == data
         and agree("values")
         and agree("signs")
     )

@@ -2,7 +2,7 @@
 
 One pass makes the values and slopes at a point those of all the data. The rows in memory supply the
 curvature, so solving the corrected problem is nearly a Newton step (Shamir, Srebro and Zhang,
-2014).
+2014). Where they miss some, as of a rare category, a pass can measure that too.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ class Correction(NamedTuple):
     point: Array
     offsets: Array
     slopes: Array
+    curvature: Array | None = None  # Added to the objective's.
 
     def shifts(self, x: PyTree) -> Array:
         return self.offsets + jnp.matmul(
@@ -40,7 +41,11 @@ class Correction(NamedTuple):
 
 
 def _objective(x: PyTree, correction: Correction) -> Array:
-    return correction.model(x).objective(x, {}) + correction.shifts(x)[0]
+    value = correction.model(x).objective(x, {}) + correction.shifts(x)[0]
+    if correction.curvature is None:
+        return value
+    move = tree.ravel(x)[0] - correction.point
+    return value + tree.vdot(move, jnp.matmul(correction.curvature, move, precision="highest")) / 2
 
 
 def _constraints(x: PyTree, correction: Correction) -> tuple[PyTree, PyTree]:
@@ -77,7 +82,7 @@ def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) ->
     """One pass. A batch where a constraint is NaN, for want of a group, does not count for it."""
     near = jax.tree.map(np.asarray, _values_and_slopes(problem, census.kept, model_state, x))
     means: Any = near
-    if rows_of(census.kept) < census.num_rows:
+    if not census.is_in_memory:
         sums, weights = [np.zeros(part.shape) for part in near], np.zeros((2, len(near[0])))
         for batch in census.batches():
             values, slopes = jax.tree.map(
@@ -98,3 +103,41 @@ def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) ->
         jnp.asarray(np.nan_to_num(means[1] - near[1]), point.dtype),
     )
     return Correction(problem, census.kept, model_state, point, offsets, slopes)
+
+
+@program()
+def _hessian(problem: Problem, batch: Batch, x: PyTree, multipliers: Array) -> Array:
+    model, (point, unravel) = Model(problem, batch, x), tree.ravel(x)
+    with jax.default_matmul_precision("highest"):
+        _, product = jax.vjp(
+            jax.grad(lambda z: model.lagrangian(unravel(z), multipliers, {})), point
+        )
+        return jax.lax.map(product, jnp.eye(point.size, dtype=point.dtype), batch_size=16)[0]
+
+
+class Curvature(NamedTuple):
+    """The Lagrangian's Hessian on all the rows, and on those in memory."""
+
+    whole: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, census: Census, x: PyTree, multipliers: Array) -> "Curvature":
+        """One pass."""
+
+        def on(batch: Batch) -> np.ndarray:
+            matrix = np.asarray(_hessian(problem, batch, x, multipliers))
+            return np.nan_to_num(matrix, nan=0, posinf=0, neginf=0)
+
+        shares = (rows_of(batch) / census.num_rows * on(batch) for batch in census.batches())
+        return cls(np.asarray(sum(shares)), on(census.kept))
+
+    def missing(self, caution: int) -> np.ndarray:
+        """With caution, only what is positive; with more, a multiple of the diagonal too."""
+        if not caution:
+            return self.whole - self.kept
+        diagonal = np.abs(np.diag(self.whole)) + np.abs(np.diag(self.kept))
+        units = np.sqrt(np.outer(diagonal, diagonal))
+        values, vectors = np.linalg.eigh((self.whole - self.kept) / np.where(units > 0, units, 1))
+        positive = units * ((vectors * np.maximum(values, 0)) @ vectors.T)
+        return positive + (4 ** (caution - 1) - 1) * np.diag(diagonal)
