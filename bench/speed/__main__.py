@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from bench import harness
-from bench.speed import batches, layers, network, regression, scaling, steps
+from bench.speed import batches, convolutional, layers, network, regression, scaling, steps
 
 
 def main() -> None:
@@ -28,6 +28,7 @@ def main() -> None:
             network.rows(options.adult, options.cooper_python) if options.adult else []
         ),
         "wide-network": lambda: network.wide_rows(options.adult) if options.adult else [],
+        "convolutional": convolutional.rows,
         "regression": lambda: regression.rows(options.baseline),
         "scaling": scaling.rows,
     }

@@ -156,7 +156,7 @@ def advance(
     return ended, history, best, (batch_max(unfinished), batch_max(ended.steps))
 
 
-@program(is_exact=Setup.takes_few_steps)
+@program(is_exact=True)
 def finish(
     setup: Setup, x0: PyTree, state: State, history: History, best: Point | None, otherwise: Array
 ) -> Result:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear import linalg
-from epsmd_jax._src.linear.algebra import Algebra, padding, without_padding
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.linear.algebra import Algebra, padding, products, without_padding
+from epsmd_jax._src.support import interpreting, tree
 from epsmd_jax._src.support.reductions import unrolled_sum
 from epsmd_jax._src.support.tree import PyTree
 
@@ -196,12 +196,18 @@ def linearize(
     constraints: Callable[[PyTree], Array], x: PyTree, matrix_free: bool | None = None
 ) -> tuple[Array, Jacobian]:
     """The constraints' values and Jacobian at `x`. By default the size decides its form."""
-    values, pullback = jax.vjp(constraints, x)
+    count = jax.eval_shape(constraints, x).size
     if matrix_free is None:
-        matrix_free = prefers_products(values.size, tree.size(x))
-    if matrix_free and values.size:
+        matrix_free = prefers_products(count, tree.size(x))
+    if matrix_free and count:
+        values, pullback = jax.vjp(constraints, x)
         # Differentiating the pullback works for a `custom_vjp` too, which has no forward mode.
         _, pushforward = jax.vjp(pullback, jnp.zeros_like(values))
         return values, MatrixFreeJacobian(lambda d: pushforward((d,))[0], lambda w: pullback(w)[0])
-    (rows,) = jax.vmap(pullback)(jnp.eye(values.size, dtype=values.dtype))
+
+    def dense() -> tuple[Array, PyTree]:
+        values, pullback = jax.vjp(constraints, x)
+        return values, products(lambda seed: pullback(seed)[0], jnp.eye(count, dtype=values.dtype))
+
+    values, rows = interpreting.as_piece(dense)
     return values, DenseJacobian(rows)

@@ -16,7 +16,7 @@ from jax.extend import core
 
 from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import is_traced
-from epsmd_jax._src.tracing import recording, walker
+from epsmd_jax._src.tracing import convolutions, recording, walker
 from epsmd_jax._src.tracing.compiling import outermost_jit
 from epsmd_jax._src.tracing.in_numpy.running import in_numpy
 from epsmd_jax._src.tracing.manual_axes import on_each_device
@@ -184,6 +184,7 @@ def _build(key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: 
         interpreting.set_to(key.is_interpreted),
     ):
         jaxpr, outputs = jax.make_jaxpr(traced, return_shape=True)(numbers)
+        jaxpr = jaxpr if key.is_interpreted else convolutions.laid_out(jaxpr)
     return _Program(key, seen[0], jaxpr, outputs, runs), seen[1]
 
 

@@ -15,7 +15,7 @@ from jax.extend import core
 
 from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import is_key
-from epsmd_jax._src.tracing import jaxprs, walker
+from epsmd_jax._src.tracing import convolutions, jaxprs, walker
 from epsmd_jax._src.tracing.compiling import outermost_jit
 from epsmd_jax._src.tracing.fingerprint import operation
 from epsmd_jax._src.tracing.in_numpy.operation import is_key_type
@@ -145,7 +145,7 @@ class Piece:
                 for constant, atom in zip(constants, equation.invars, strict=True)
             ]
             with jax.numpy_dtype_promotion("standard"):
-                outputs = zip(walker.bind(equation, inputs), wanted, strict=True)
+                outputs = zip(convolutions.bind(equation, inputs), wanted, strict=True)
             return [
                 None if not needed else jax.random.key_data(a) if is_key(a) else a
                 for a, needed in outputs

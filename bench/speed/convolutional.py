@@ -1,0 +1,77 @@
+"""A whole run with caps against plain Adam's, each in a fresh process."""
+
+import itertools
+
+import grain
+import jax
+import numpy as np
+import optax
+
+import epsmd_jax as ep
+from bench import harness
+from bench.problems import convolutional as digits
+
+
+def loader(data):
+    rows = grain.MapDataset.source(list(zip(*data, strict=True))).shuffle(seed=0)
+    return rows.batch(digits.BATCH).to_iter_dataset(grain.ReadOptions(num_threads=0))
+
+
+@jax.jit
+def adam_step(carry, batch):
+    weights, statistics, moments = carry
+    slope, statistics = jax.grad(digits.loss, has_aux=True)(weights, statistics, *batch)
+    updates, moments = digits.ADAM.update(slope, moments)
+    return optax.apply_updates(weights, updates), statistics, moments
+
+
+def adam(source: str, data):
+    """A loop in Python, since XLA's convolutions are far slower inside a `scan`."""
+    start = digits.WEIGHTS, digits.STATISTICS, digits.ADAM.init(digits.WEIGHTS)
+    choices = np.random.default_rng(0).integers(digits.ROWS, size=(digits.STEPS, digits.BATCH))
+    batches = (
+        [tuple(a[rows] for a in data) for rows in choices] if source == "arrays" else loader(data)
+    )
+
+    def run():
+        carry, endless = start, itertools.chain.from_iterable(itertools.repeat(batches))
+        for batch in itertools.islice(endless, digits.STEPS):
+            carry = adam_step(carry, batch)
+        return carry[:2]
+
+    return run
+
+
+def ours(source: str, data):
+    options = {
+        "args": data if source == "arrays" else ep.Stream(loader(data)),
+        "model_state": digits.STATISTICS,
+        "method": ep.ProxLinear(optimizer=digits.ADAM),
+        "key": jax.random.key(0),
+        "max_steps": digits.STEPS,
+    }
+
+    def run():
+        result = ep.solve(digits.PROBLEM, digits.WEIGHTS, **options)
+        return result.x, result.model_state
+
+    return run
+
+
+def measure(solver, source: str) -> tuple[harness.Timing, str]:
+    data = digits.load()
+    (timing,) = harness.timed_together(solver(source, data), repeats=2)
+    loss, worst = digits.loss(*timing.output, *data)[0], digits.excess(*timing.output, *data).max()
+    first = harness.duration(timing.seconds + timing.compile_seconds)
+    return timing._replace(output=None), f"first call {first}; loss {loss:.4f}; excess {worst:.0e}"
+
+
+def rows() -> list:
+    found = []
+    for source in ("arrays", "Grain"):
+        entries = {
+            name: harness.in_fresh_process(measure, solver, source, limit=600)
+            for name, solver in (("ours", ours), ("unconstrained Adam", adam))
+        }
+        found += harness.comparison(source, entries)
+    return found
