@@ -69,4 +69,6 @@ def test_it_lowers_for_accelerators_with_no_callback(name):
     module = exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", module)
     if name in ("restore", "derivative"):
-        assert set(re.findall(r"precision = \[(\w+)", module)) == {"HIGHEST"}
+        products = re.findall(r"stablehlo\.dot_general.*", module)
+        assert products
+        assert [line for line in products if "HIGHEST" not in line] == []

@@ -1,5 +1,7 @@
 """Standard errors and `confidence`, against closed forms."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +85,7 @@ def test_a_count_holds_on_the_population_with_little_to_spare(entrance):
 def test_too_little_data_has_its_own_status(entrance):
     result = ENTRANCES[entrance](np.random.default_rng(0).normal(size=30), confidence=0.95)
     assert (result.status, result.feasible) == (ep.Status.TOO_LITTLE_DATA, False)
-    assert "Add rows" in result.message
+    assert "rows" in result.message
 
 
 @pytest.mark.slow
@@ -101,3 +103,67 @@ def test_several_expectations_hold_together():
     assert results.draws.max() == 800
     assert np.mean(np.all(results.x <= 0, axis=1)) >= 0.82
     assert_allclose(results.x.mean(), -scipy.stats.norm.ppf(0.98) / 20, rtol=0.2)
+
+
+def test_a_plain_objective_never_sees_the_rows_that_are_held_out():
+    """On pure noise no fit has an error below the noise's variance."""
+
+    def error(w, inputs, labels):
+        return jnp.mean((inputs @ w - labels) ** 2)
+
+    problem = ep.Problem(error, ineq=ep.Minibatch(lambda *a: error(*a) - 1, 32))
+    for seed in range(5):
+        table = np.random.default_rng(seed).normal(size=(150, 81))
+        rows = table[:, 1:], table[:, 0]
+        assert not ep.solve(problem, np.zeros(80), args=rows, key=KEY, confidence=0.95).feasible
+
+
+def rate_in_a_group(cap, unit=1.0):
+    def excess(t, scores, members):
+        return unit * (jnp.sum(members & (scores < t)) / jnp.sum(members) - cap)
+
+    return ep.Problem(lambda t, *_: -t, ineq=ep.Minibatch(excess, 256), domain=ep.Box(-4, 4))
+
+
+def group(seed, share, rows=3000):
+    random = np.random.default_rng(seed)
+    return random.normal(size=rows), random.random(rows) < share
+
+
+def test_a_rare_event_in_a_small_group_is_not_certified_and_the_message_says_what_would_do():
+    problem = rate_in_a_group(0.02)
+    for seed in range(8):
+        scores, members = rows = group(seed, 0.03)
+        result = ep.solve(problem, 0.0, args=rows, key=KEY, confidence=0.95)
+        assert result.status == ep.Status.TOO_LITTLE_DATA
+        assert np.mean(scores[members] < result.x) <= 0.02
+        assert result.x > -3.5
+        # By the rule of three, no fewer than 3 / 0.02 members must be held out.
+        needed = int(re.search(r"([\d,]+) rows", result.message)[1].replace(",", ""))
+        assert 15_000 <= needed <= 300_000
+
+
+def test_confidence_does_not_depend_on_units():
+    answers = [
+        ep.solve(rate_in_a_group(0.2, unit), 0.0, args=group(0, 0.5), key=KEY, confidence=0.95)
+        for unit in (1e-3, 1.0, 1e3)
+    ]
+    assert all(result.success for result in answers)
+    assert_allclose([result.x for result in answers], answers[1].x, rtol=1e-3)
+    assert 0.1 < scipy.stats.norm.cdf(answers[1].x) < 0.2
+
+
+def test_errors_under_confidence_are_those_of_the_held_out_rows():
+    """The answer is the held-out mean less a margin, and 1,000 rows are held out."""
+    problem = ep.Problem(lambda t, _: -t, ineq=ep.Minibatch(lambda t, s: t - jnp.mean(s), 32))
+    rows = (np.random.default_rng(1).normal(size=3000),)
+    result = ep.solve(problem, 0.0, args=rows, key=KEY, confidence=0.95)
+    assert_allclose(ep.standard_errors(problem, result, args=rows).x, 1000**-0.5, rtol=0.2)
+
+
+def test_confidence_refuses_an_equality_that_would_see_the_held_out_rows():
+    problem = ep.Problem(
+        lambda t, _: -t, eq=lambda t, s: t - jnp.mean(s), ineq=ep.Minibatch(below, 32)
+    )
+    with pytest.raises(ValueError, match="`eq` would fit"):
+        ep.solve(problem, 0.0, args=(np.ones(99),), key=KEY, confidence=0.95)

@@ -22,6 +22,7 @@ from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
+from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.programs import program
@@ -95,12 +96,23 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         objective, values = evaluate(z)
         return objective + tree.vdot(tilt[0], z), values + tilt[1]
 
+    is_measured = model.layout.is_eq | (not had_confidence)  # By the fitted sample.
+
     def measure(sample: Sample) -> tuple[Array, tuple[PyTree, Array]]:
         (objective, values), pullback = jax.vjp(solved.on(sample), x)
         (gradient,) = pullback((jnp.ones_like(objective), answer.multipliers))
         if model.has_counts or solved.rounding.has_random_jumps:
             objective, values = stand_in.true.on(sample)(x)
+        values = jnp.where(is_measured, values, 0)
         return objective + tree.vdot(answer.multipliers, values), (gradient, values)
+
+    def noises() -> Iterator[tuple[Any, _Variance]]:
+        yield from _parts(stand_in, measure)
+        if had_confidence:
+            _, errors = Holdout(model, 0.5, source.key, tolerances.draws).influences(x)
+            errors = jnp.where(is_measured[None], 0, errors)
+            flat = jax.vmap(lambda _: tree.zeros_like(x))(errors)
+            yield (errors @ answer.multipliers, (flat, errors)), lambda moves: jnp.sum(moves**2, 0)
 
     conditions = Conditions(
         tilted,
@@ -115,17 +127,17 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         respond = conditions.response(
             answer, conditions.metric(answer, model.domain._sizes(x), inputs), inputs
         )
-        for measured, variance in _parts(stand_in, measure):
+        for measured, variance in noises():
             values, tilts = jax.tree.map(
                 lambda a: tree.finite_or_zero(a - jnp.nanmean(a, 0, keepdims=True)), measured
             )
-            moves = values, jax.vmap(lambda tilt: respond(Inputs(tilt, ())))(tilts)
-            variances = tree.add(variances, jax.tree.map(variance, moves))
-    objective, (x, multipliers) = jax.tree.map(
+            responses = values, jax.vmap(lambda tilt: respond(Inputs(tilt, ())))(tilts)
+            variances = tree.add(variances, jax.tree.map(variance, responses))
+    objective, (moves, multipliers) = jax.tree.map(
         lambda v: jnp.where(result.success, jnp.sqrt(v), jnp.nan), variances
     )
     eq_multipliers, ineq_multipliers = model.layout.unflatten(multipliers)
-    return StandardErrors(x, objective, eq_multipliers, ineq_multipliers)
+    return StandardErrors(moves, objective, eq_multipliers, ineq_multipliers)
 
 
 def _to_second_order(problem: Approximation, x: PyTree, multipliers: Array) -> Evaluate:

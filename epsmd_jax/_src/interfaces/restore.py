@@ -100,7 +100,7 @@ def _restore(
         unknown = jnp.full_like(objective, jnp.nan)
         found = Point(point.x, objective, point.values, point.tolerance)
         claim = Claim(
-            found, point.values + unknown, None, stuck=point.stuck, unproven=point.unproven
+            found, point.values + unknown, None, stuck=point.stuck, shortage=point.shortage
         )
         claim = on_all_rows(model, claim, key)
         ending = status.first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))

@@ -72,7 +72,7 @@ class Model:
         self.example = x
 
     def on_rows(self, rows: Any) -> "Model":
-        """The model whose `Minibatch` functions see only these rows of `args`; `None` is all."""
+        """The model whose functions see only these rows of `args`; `None` is all."""
         return Model(self.problem, self.args, self.example, rows, self.state)
 
     def with_functions(self, functions: dict[str, Any]) -> "Model":
@@ -116,7 +116,7 @@ class Model:
         return shaped
 
     def _require_means(self, on_all_rows: Layout) -> None:
-        if not self.per_row and self.layout_on(self._any_sample()) != on_all_rows:
+        if not self.per_row and self.layout_on(self.any_sample()) != on_all_rows:
             raise ValueError(
                 "A `Minibatch` constraint must return the same shape however many rows it gets. "
                 "For a constraint on each row, use `PerRow(fn, size)`."
@@ -125,7 +125,7 @@ class Model:
     @functools.cached_property
     def _operations(self) -> dict[str, set[str]]:
         def operations(name: str) -> set[str]:
-            return jaxprs.primitives(self._bound(name, self._any_sample()), self.example)
+            return jaxprs.primitives(self._bound(name, self.any_sample()), self.example)
 
         return {name: operations(name) for name, fn in self.functions.items() if fn is not None}
 
@@ -172,10 +172,10 @@ class Model:
             name
             for name, operations in self._operations.items()
             if "while" in operations
-            and reverse_mode.lacks_reverse_mode(self._bound(name, self._any_sample()), self.example)
+            and reverse_mode.lacks_reverse_mode(self._bound(name, self.any_sample()), self.example)
         }
 
-    def _any_sample(self) -> Sample:
+    def any_sample(self) -> Sample:
         return tree.zeros_of(lambda: self.draw(jax.random.key(0))) if self.sampled else {}
 
     def draw_expectations(self, key: Array) -> Sample:
@@ -271,15 +271,12 @@ class Model:
     def _bound(
         self, name: str, sample: Sample, with_state: bool = False
     ) -> Callable[[PyTree], PyTree]:
-        function, args = self.functions[name], self.args
+        function, args = self.functions[name], self._data
         if isinstance(function, Expectation):
             function, args = function.fn, (sample[name], *args)
         elif isinstance(function, Minibatch):
             rows = sample.get(f"rows{function.size}")
-            function, args = (
-                function.fn,
-                self._data if rows is None else take_rows(self._data, rows),
-            )
+            function, args = function.fn, args if rows is None else take_rows(args, rows)
 
         def checked(x: PyTree) -> PyTree:
             with outputs.explaining_errors(name, function, 1 + len(self.leading) + len(args)):

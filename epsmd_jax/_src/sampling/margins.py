@@ -21,6 +21,8 @@ class Margins(NamedTuple):
     aims: How far inside each inequality to aim. Each miss doubles it, so the rounds end.
     misses: By how much the last round missed that aim.
     reversals: How often a row has overshot. Each time halves its later corrections.
+    room: How far inside each constraint x got, when the margins could not be met.
+    resigned: Whether a confidence was given up. The constraints need then hold only as observed.
     """
 
     offsets: Array
@@ -28,11 +30,13 @@ class Margins(NamedTuple):
     misses: Array
     reversals: Array
     rounds: Array
+    room: Array
+    resigned: Array
 
     @classmethod
     def start(cls, size: int, dtype: Any) -> Self:
         zeros = jnp.zeros(size, dtype)
-        return cls(zeros, zeros, zeros, zeros, jnp.int32(0))
+        return cls(zeros, zeros, zeros, zeros, jnp.int32(0), zeros, jnp.asarray(False))
 
     def review(
         self, layout: Layout, true: Array, assumed: Array, binding: Array, tolerance: Array
@@ -50,7 +54,20 @@ class Margins(NamedTuple):
             missed & (misses * self.misses < 0) & (jnp.abs(misses) > jnp.abs(self.misses) / 2)
         )
         offsets = self.offsets + misses * 0.5**reversals
-        return type(self)(offsets, aims, misses, reversals, self.rounds + 1), ~jnp.any(missed)
+        revised = self._replace(offsets=offsets, aims=aims, misses=misses, reversals=reversals)
+        return revised._replace(rounds=self.rounds + 1), ~jnp.any(missed)
+
+    def blocked_at(self, assumed: Array) -> Self:
+        return self._replace(room=jnp.maximum(self.room, self.offsets - assumed))
+
+    def carried_over(self) -> Self:
+        return self.start(self.offsets.size, self.offsets.dtype)._replace(
+            offsets=self.offsets, aims=self.aims
+        )
+
+    def resign(self) -> Self:
+        blank = self.start(self.offsets.size, self.offsets.dtype)
+        return blank._replace(room=self.room, resigned=jnp.asarray(True))
 
     @property
     def is_exhausted(self) -> Array:

@@ -12,6 +12,7 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs, kinks
 from epsmd_jax._src.tracing.continuity import COMPARISONS
+from epsmd_jax._src.tracing.smooth_functions import Width
 
 FEWEST = 32  # Comparisons in one operation, for their spread to mean something.
 _BANDWIDTH = 1.5
@@ -70,3 +71,46 @@ def has_comparisons(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
 
 def with_slopes(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     return lambda x: jaxprs.without_dead_code(lambda z: _Slopes().call(function, z)[1], x)
+
+
+class _Flips(kinks.Rounder):
+    """Each truth in a count moves towards its opposite, by the share that is its width."""
+
+    def __init__(self, shares: list[Array] | None, rows: int) -> None:
+        super().__init__(None if shares is None else [Width(share, share) for share in shares], 2)
+        self._rows = rows
+
+    def _chance(self, truth: Any, dtype: Any) -> Array:
+        sharp = jnp.asarray(truth.hard, dtype)
+        return sharp + (1 - 2 * sharp) * self._site(sharp).size
+
+    def _surrogate(self, equation: Any, exact: Any, smooth: Any) -> Any:
+        """A count with no comparison in it is taken for a truth in each row, or their mean."""
+        if exact.is_counted:
+            return super()._surrogate(equation, exact, smooth)
+        sharp = jnp.broadcast_to(exact.hard, equation.outvars[0].aval.shape)
+        rows = 1 if sharp.size >= self._rows else self._rows
+        flipped = sharp + jnp.where(sharp > 0.5, -1, 1) * self._site(sharp).size / rows
+        return exact._replace(hard=sharp, soft=flipped, margin=None)
+
+    def _rounded(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
+        return outputs
+
+    def _second_stage(self, equation: Any, inputs: Any) -> Any:
+        return inputs
+
+
+def largest_flip(function: Callable[[PyTree], Array], x: PyTree, rows: int) -> Array:
+    """The most by which each output can rise, if one truth in a count over `rows` changes."""
+    survey = _Flips(None, rows)
+    output = jax.eval_shape(lambda z: survey.call(function, z)[0], x)
+    if not survey.sites:
+        return jnp.zeros(output.shape, output.dtype)
+    shares = [jnp.zeros(site.shape, output.dtype) for site in survey.sites]
+    _, pullback = jax.vjp(lambda moved: _Flips(moved, rows).call(function, x)[1], shares)
+
+    def largest(row: Array) -> Array:
+        (slopes,) = pullback(jax.nn.one_hot(row, output.size, dtype=output.dtype))
+        return jnp.max(tree.ravel(tree.finite_or_zero(slopes))[0], initial=0)
+
+    return jax.lax.map(largest, jnp.arange(output.size, dtype=jnp.int32))

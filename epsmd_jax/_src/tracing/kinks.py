@@ -92,6 +92,10 @@ class _Value(NamedTuple):
     logic: Any = None  # For a truth made of others, the equation and its inputs.
     branches: Any = None  # For a gate: what it is if its comparison fails, and if it holds.
 
+    @property
+    def is_counted(self) -> bool:
+        return self.origin == _Origin.COUNT
+
 
 def sites_of(
     function: Callable[[PyTree], PyTree], x: PyTree, fewest: int
@@ -303,10 +307,7 @@ class Rounder:
         return inputs
 
     def _surrogate(self, equation: Any, exact: _Value, smooth: _Value) -> _Value:
-        chosen, shape = (
-            exact if exact.origin == _Origin.COUNT else smooth,
-            equation.outvars[0].aval.shape,
-        )
+        chosen, shape = exact if exact.is_counted else smooth, equation.outvars[0].aval.shape
         return _unpacked(tuple(jnp.broadcast_to(part, shape) for part in chosen[:2]))
 
     def _evaluate(

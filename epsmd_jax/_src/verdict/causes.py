@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_number, when_any
 from epsmd_jax._src.tracing import jaxprs
@@ -21,19 +22,34 @@ class Causes(NamedTuple):
     nan_rows: For each array of floats in `args`, its first row with a NaN, or −1.
     is_flat: Whether the violated constraints have no gradient at all, as a count has none.
     blames_second_stage: Whether a value is not finite, in a problem with an inner `solve`.
+    shortage: Under a `confidence`, what the data could show.
     """
 
     nan_rows: dict[str, Array]
     is_flat: Array
     blames_second_stage: Array
+    shortage: Shortage | None = None
+
+    def what_would_do(self, members: np.ndarray) -> str:
+        assert self.shortage is not None
+        _, excess, needed = (np.ravel(figure)[members].max() for figure in self.shortage)
+        if not np.isfinite(excess):
+            return (
+                "No bound could be given. That needs at least 60 rows or 20 draws, and some tens "
+                "of rows in each group."
+            )
+        shown = f"Only `ineq` <= {excess:.2g} can be shown."
+        if not 0 < needed < np.inf:
+            return f"{shown} The margin falls with the root of the number of rows or draws."
+        return f"{shown} About {float(f'{needed:.1g}'):,.0f} rows or draws would do."
 
     def sentences(self, members: np.ndarray) -> list[str]:
         found = {name: np.ravel(rows)[members].max() for name, rows in self.nan_rows.items()}
         said = [f"Row {row} of `{name}` holds a NaN." for name, row in found.items() if row >= 0]
         if np.ravel(self.is_flat)[members].any():
             said.append(
-                "The violated constraints have a zero gradient, as a count does; give it a slope "
-                "with `with_surrogate`."
+                "The violated constraints have a zero gradient, as `argmax` or a few comparisons "
+                "do; give them a slope with `with_surrogate`."
             )
         if np.ravel(self.blames_second_stage)[members].any():
             said.append(

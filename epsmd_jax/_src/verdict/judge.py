@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt, status
@@ -49,7 +50,7 @@ class Claim(NamedTuple):
         rival: The best point that the run passed.
         stuck: No step nearby lowers the violation.
         inexact: The rows are nearly met, as closely as the model allows.
-        unproven: The data cannot show the confidence asked for.
+        shortage: Whether the data cannot show a confidence that was asked for.
     """
 
     point: Point
@@ -60,7 +61,7 @@ class Claim(NamedTuple):
     rival: Point | None = None
     stuck: Array | bool = False
     inexact: Array | bool = False
-    unproven: Array | bool = False
+    shortage: Shortage | None = None
 
 
 class Ruling(NamedTuple):
@@ -105,7 +106,10 @@ def judge(
         stationarity, left = (jnp.where(beaten, jnp.inf, old) for old in (stationarity, left))
 
     holds = point.is_feasible(layout)
-    feasible = holds & ~jnp.asarray(claim.unproven) & (ending != Status.INVALID_INPUT)
+    unproven = jnp.asarray(False) if claim.shortage is None else claim.shortage.unproven
+    feasible = (
+        holds & ~unproven & (ending != Status.TOO_LITTLE_DATA) & (ending != Status.INVALID_INPUT)
+    )
     running, converged = ending == Status.RUNNING, ending == Status.CONVERGED
     stuck = (ending == Status.INFEASIBLE) | (running & claim.stuck)
     examined = point.x if claim.optimality is None else point.objective
@@ -115,7 +119,7 @@ def judge(
         ((running | converged) & (fault != Status.RUNNING), fault),
         (running & (otherwise == Status.INTERRUPTED), otherwise),
         (feasible & optimal & (converged | (running & (not ends_itself))), success),
-        (running & claim.unproven & (not ends_itself), Status.TOO_LITTLE_DATA),
+        (running & unproven & (not ends_itself), Status.TOO_LITTLE_DATA),
         ((converged & feasible) | (stuck & (holds | claim.inexact)), Status.STALLED),
         (stuck, Status.INFEASIBLE),
         (running | converged, otherwise),

@@ -9,7 +9,7 @@ from jax import Array
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
-from epsmd_jax._src.sampling.holdout import Holdout
+from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
@@ -25,13 +25,13 @@ def is_tightened(model: Model, asked: Tolerances) -> bool:
     return model.has_counts or asked.confidence is not None
 
 
-def binding_values(problem: Approximation, x: PyTree, asked: Tolerances) -> Array:
-    """The figures that must hold: the true constraints, or their bounds under `confidence`."""
+def evidence_at(problem: Approximation, x: PyTree, asked: Tolerances) -> Evidence:
+    """Without a `confidence`, the true constraints are their own bounds."""
     _, values = problem.true.mean(lambda f: f(x))
     if asked.confidence is None:
-        return values
+        return Evidence(values, values, 0 * values, 0 * values, jnp.int32(0))
     holdout = Holdout(problem.schedule.model, asked.confidence, problem.source.key, asked.draws)
-    return holdout.upper_bounds(x, values)
+    return holdout.evidence(x, values)
 
 
 def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: Tolerances) -> Claim:
@@ -77,7 +77,8 @@ def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: T
             error=error, accuracy=accuracy, evaluate=None if model.is_smooth else truth
         )
         return claim._replace(optimality=shown, rival=rival)
-    if asked.confidence is None:
+    if asked.confidence is None or state.margins is None:
         return claim
-    proven = jnp.all(model.layout.is_eq | (binding_values(problem, x, asked) <= tolerance))
-    return claim._replace(unproven=~proven, draws=draws * (1 + ("ineq" in model.expectations)))
+    evidence = evidence_at(problem, x, asked)
+    shortage = evidence.shortage(state.margins.room, tolerance, model.layout.is_eq)
+    return claim._replace(shortage=shortage, draws=draws * (1 + ("ineq" in model.expectations)))

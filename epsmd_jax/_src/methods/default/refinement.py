@@ -109,7 +109,7 @@ class RefinementStepper(Stepper):
             sampling=earlier.sampling
             and earlier.sampling._replace(start=state.x, age=jnp.int32(0)),
             sharpening=earlier.sharpening,
-            margins=earlier.margins and earlier.margins._replace(rounds=jnp.int32(0)),
+            margins=earlier.margins and earlier.margins.carried_over(),
             facts=earlier.facts,
         )
         problem = self.approximation(warm, self.source(warm, key, store=False))
@@ -206,22 +206,24 @@ class RefinementStepper(Stepper):
         if state.sharpening is not None and not claim.is_tightened(self.model, self.tolerances):
             ending &= state.sharpening.has_kernel
 
-        def review() -> tuple[Margins, Array]:
-            problem = self.approximation(state, source)
-            true, (_, assumed) = (
-                claim.binding_values(problem, state.x, self.tolerances),
-                problem.mean(lambda f: f(state.x)),
-            )
-            return margins.review(
-                self.model.layout, true, assumed, facts.multipliers > 0, facts.feasibility_tolerance
-            )
+        blocked = (verdict == Status.INFEASIBLE) & (margins.rounds > 0)
 
-        revised, right = when_any(ending, review, (margins, jnp.asarray(True)))
-        again = ~right & ~revised.is_exhausted
-        lost = (~right & ~again) | ((verdict == Status.INFEASIBLE) & (margins.rounds > 0))
-        failure = (
-            Status.INFEASIBLE if self.tolerances.confidence is None else Status.TOO_LITTLE_DATA
-        )
+        def review() -> tuple[Margins, Array]:
+            problem, layout = self.approximation(state, source), self.model.layout
+            evidence = claim.evidence_at(problem, state.x, self.tolerances)
+            true = jnp.where(margins.resigned, evidence.observed, evidence.bounds)
+            _, assumed = problem.mean(lambda f: f(state.x))
+            binding, tolerance = facts.multipliers > 0, facts.feasibility_tolerance
+            reviewed = margins.review(layout, true, assumed, binding, tolerance)
+            return tree.where(blocked, (margins.blocked_at(assumed), jnp.asarray(False)), reviewed)
+
+        revised, right = when_any(ending | blocked, review, (margins, jnp.asarray(True)))
+        lost, failure = ~right & (blocked | revised.is_exhausted), Status.INFEASIBLE
+        if self.tolerances.confidence is not None:
+            # What is left to offer is the answer that the data alone allow.
+            revised = tree.where(lost, revised.resign(), revised)
+            lost, failure = margins.resigned & (lost | (ending & right)), Status.TOO_LITTLE_DATA
+        again = ~right & ~lost
         state = state._replace(
             local=self.local.restart(state.local, again),
             attempts=tree.where(again, self._forgetting(state), state.attempts),

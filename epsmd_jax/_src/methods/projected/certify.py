@@ -14,7 +14,7 @@ from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.methods.projected.restoration import Restored, restore_feasibility
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.sampling.holdout import Holdout
+from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
@@ -36,6 +36,7 @@ _STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 10, 8
 
 class _Calibration(NamedTuple):
     point: Restored
+    evidence: Evidence
     margins: Margins
     last_met: Array
     retreats: Array
@@ -130,7 +131,7 @@ class Certifier:
             )
 
         zeros, no = jnp.zeros(model.layout.size, model.dtype), jnp.asarray(False)
-        first = Restored(x, zeros, zeros, jnp.int32(0), no, no)
+        first = Restored(x, zeros, zeros, jnp.int32(0), no)
         start = _Rounds(
             x, table.on(x, {}), first, jnp.asarray(jnp.inf, model.dtype), jnp.int32(0), no
         )
@@ -153,31 +154,39 @@ class Certifier:
                 lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
             )
             met = jnp.all(jnp.abs(layout.clip(point.values)) <= point.tolerance)
-            bounds = holdout.upper_bounds(point.x, point.values - margins.offsets)
-            revised, right = margins.review(
-                layout, bounds, point.values, jnp.asarray(False), point.tolerance
+            fitted, first = point.values - margins.offsets, margins.rounds == 0
+            evidence, retreats = holdout.evidence(point.x, fitted), carry.retreats + ~met
+            resigned = (retreats > 0) | ~tree.all_finite(evidence.bounds)
+            true = jnp.where(resigned, evidence.observed, evidence.bounds)
+            revised, right = margins.review(layout, true, point.values, no, point.tolerance)
+            share = jnp.where(retreats > _MOST_RETREATS, 0, 0.5).astype(fitted.dtype)
+            halved = margins.blocked_at(point.values)._replace(
+                offsets=tree.blend(carry.last_met, margins.offsets, share)
             )
-            point = point._replace(
-                values=point.values - margins.offsets,
-                steps=last.steps + point.steps,
-                unproven=met & ~right,
-            )
-            first, retreats = margins.rounds == 0, carry.retreats + ~met
-            halved = margins._replace(offsets=(margins.offsets + carry.last_met) / 2)
-            settled = right | revised.is_exhausted | (retreats > 0)
+            point = point._replace(values=fitted, steps=last.steps + point.steps)
+            point, evidence = tree.where(met | first, (point, evidence), (last, carry.evidence))
             return _Calibration(
-                tree.where(met | first, point, last),
+                point,
+                evidence,
                 tree.where(met, revised, halved),
                 jnp.where(met, margins.offsets, carry.last_met),
                 retreats,
-                jnp.where(met, settled, first | (retreats > _MOST_RETREATS)),
+                jnp.where(
+                    met, right | revised.is_exhausted, first | (retreats > _MOST_RETREATS + 1)
+                ),
             )
 
         margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
-        start = Restored(x, margins.offsets, margins.offsets, jnp.int32(0), no, no)
-        carry = _Calibration(start, margins, margins.offsets, jnp.int32(0), no)
+        zeros = margins.offsets
+        start = Restored(x, zeros, zeros, jnp.int32(0), no)
+        unknown = Evidence(zeros, zeros, zeros, zeros, jnp.int32(0))
+        carry = _Calibration(start, unknown, margins, zeros, jnp.int32(0), no)
         with interpreting.repeats(5):
-            return jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry).point
+            end = jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry)
+        shortage = end.evidence.shortage(end.margins.room, end.point.tolerance, layout.is_eq)
+        # A point that fails on its own rows has a worse fault than too few of them.
+        unproven = shortage.unproven & (end.margins.rounds > 0)
+        return end.point._replace(shortage=shortage._replace(unproven=unproven))
 
     def _constraint_noise(self, x: PyTree) -> Array | float:
         if self.tolerances.feasibility is not None:
@@ -253,5 +262,5 @@ class Certifier:
             multipliers,
             Optimality(lagrangian_gradient, limit, sizes, forgone, accuracy / GAIN_SLACK),
             stuck=point.stuck,
-            unproven=point.unproven,
+            shortage=point.shortage,
         )
