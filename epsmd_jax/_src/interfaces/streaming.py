@@ -1,5 +1,8 @@
 """`solve` and `restore` on a `Stream`. Python feeds compiled steps, a batch or a pass at a time."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +19,12 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.census import BrokenPass, Census, rows_of
+from epsmd_jax._src.sampling.census import Batch, BrokenPass, Census, rows_of
 from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.tracing.programs import bound, is_staging, program, unchanging_code
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -124,14 +127,13 @@ def solve(
         return passes.solve(in_memory, problem, setup, plan, census, run)
 
 
-@program()
-def _step(setup: Setup, state: State) -> State:
-    return Machine(setup, state.x).single_step(state)
+def _step(setup: Setup, batch: Batch, state: State) -> State:
+    return Machine(setup._replace(args=batch), state.x).single_step(state)
 
 
-@program()
-def _record(setup: Setup, plan: Plan, state: State, history: History) -> History:
-    entry, _ = Machine(setup, state.x).observe(state, plan.save_iterates)
+def _record(fixed: tuple[Setup, Plan], batch: Batch, state: State, history: History) -> History:
+    setup, plan = fixed
+    entry, _ = Machine(setup._replace(args=batch), state.x).observe(state, plan.save_iterates)
     return jax.vmap(tree.where, (0, 0, None))(plan.marks < state.steps, history, entry)
 
 
@@ -140,12 +142,22 @@ def _take_steps(setup: Setup, plan: Plan, census: Census, run: long_runs.Run) ->
     steps, marks = int(state.steps), set(plan.marks.tolist())
     if steps >= total or state.status != Status.RUNNING:
         return
+    programs: dict[Any, tuple[Callable[..., State], Callable[..., History]]] = {}
+    bare = setup._replace(args=())
     for batch in census.from_step(steps):
-        on_batch = setup._replace(args=batch)
-        state, steps = _step(on_batch, state), steps + 1
-        ending = steps == total or run.is_interrupted or int(state._verdict) != Status.RUNNING
+        kind = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(batch))
+        if kind not in programs:
+            programs[kind] = (
+                bound(_step, bare, batch, state),
+                bound(_record, (bare, plan), batch, state, history),
+            )
+        step, record = programs[kind]
+        # The verdict is read a step late, so that the loader works while the device does.
+        has_ended = int(state._verdict) != Status.RUNNING
+        state, steps = step(batch, state), steps + 1
+        ending = has_ended or steps == total or run.is_interrupted
         if ending or steps in marks:
-            history = _record(on_batch, plan, state, history)
+            history = record(batch, state, history)
         run.reach(state, history, ending)
         if ending:
             return

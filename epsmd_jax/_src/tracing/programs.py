@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from epsmd_jax._src.support import interpreting
-from epsmd_jax._src.support.staging import is_traced
+from epsmd_jax._src.support.staging import is_number, is_traced
 from epsmd_jax._src.tracing import convolutions, recording, walker
 from epsmd_jax._src.tracing.compiling import outermost_jit
 from epsmd_jax._src.tracing.in_numpy.running import in_numpy
@@ -217,22 +217,41 @@ def program(
     def decorate(function: Entrance) -> Entrance:
         @functools.wraps(function)
         def wrapper(*arguments: Any) -> Any:
-            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-                with jax.numpy_dtype_promotion("standard"):
-                    return function(*arguments)
-            exact = is_exact(arguments[0]) if callable(is_exact) else is_exact
-            code = UserCode(arguments)
-            form, numbers = code.split(code.arguments)
-            token = _token_for.eval_shape(numbers)
-            key = _Key(function, form, token, exact and can_use_numpy(numbers))
-
-            def search(code: UserCode) -> _Found:
-                return _kept(*_find(key, code) or _build(key, code, numbers, exact, runs))
-
-            memory = _memory.get()
-            chosen, fillings = search(code) if memory is None else memory.recall(key, code, search)
-            return chosen(numbers, fillings)
+            run, numbers = _resolved(function, arguments, is_exact, runs)
+            return run(numbers)
 
         return wrapper
 
     return decorate
+
+
+def bound(function: Entrance, fixed: Any, *varying: Any) -> Entrance:
+    """`function(fixed, ...)` as a program that is looked up once, for arguments like `varying`."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return functools.partial(program()(function), fixed)
+
+    def numbers_in(content: Any) -> list[Any]:
+        return list(filter(is_number, jax.tree.leaves(content)))
+
+    run, numbers = _resolved(function, (fixed, *varying), False, 1)
+    constant = jax.device_put(numbers[: len(numbers) - len(numbers_in(varying))])
+    return lambda *others: run(constant + numbers_in(others))
+
+
+def _resolved(
+    function: Entrance, arguments: tuple[Any, ...], is_exact: bool | Callable[..., bool], runs: int
+) -> tuple[Callable[[list[Any]], Any], list[Any]]:
+    """What to run, and the numbers to run it on."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return jax.numpy_dtype_promotion("standard")(lambda _: function(*arguments)), []
+    exact = is_exact(arguments[0]) if callable(is_exact) else is_exact
+    code = UserCode(arguments)
+    form, numbers = code.split(code.arguments)
+    key = _Key(function, form, _token_for.eval_shape(numbers), exact and can_use_numpy(numbers))
+
+    def search(code: UserCode) -> _Found:
+        return _kept(*_find(key, code) or _build(key, code, numbers, exact, runs))
+
+    memory = _memory.get()
+    chosen, fillings = search(code) if memory is None else memory.recall(key, code, search)
+    return functools.partial(chosen, fillings=fillings), numbers

@@ -79,7 +79,9 @@ def restore_feasibility(
     def attempt(here: Survey, tolerance: Array, s: _Search) -> _Search:
         scales = tree.nonzero(here.rows.units)
         safe_side = jnp.minimum(4 * here.rows.rounding, tolerance / 2)
-        aim = jnp.where(layout.is_eq, 0, s.margins + safe_side)
+        # A row that holds is pushed no further, for its margin may be out of reach.
+        margins = jnp.where(s.values > 0, s.margins, jnp.minimum(s.margins, -s.values / 2))
+        aim = jnp.where(layout.is_eq, 0, margins + safe_side)
         subproblem = dataclasses.replace(
             here.subproblem(euclidean(domain), scales, tree.mul(here.sizes, here.sizes), s.reach),
             x=s.x,
