@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
+from epsmd_jax._src.tracing import convolutions, walker
 from epsmd_jax._src.tracing.fingerprint import fingerprint
 from tests.work import work
 
@@ -231,3 +232,30 @@ def test_fingerprints_are_equal_just_when_the_programs_are(first, second):
 
     assert (of(first), hash(of(first))) == (of(first), hash(of(first)))
     assert (of(first) == of(second)) == (first == second)
+
+
+@pytest.mark.parametrize(
+    ("layout", "options"),
+    [
+        (("NCHW", "OIHW", "NCHW"), {}),
+        (("NHWC", "HWIO", "NCHW"), {"rhs_dilation": (2, 1)}),
+        (("CNWH", "IOWH", "WHNC"), {"lhs_dilation": (1, 2)}),
+    ],
+)
+def test_a_convolution_that_is_laid_out_anew_computes_the_same(layout, options):
+    def total(image, kernel):
+        output = jax.lax.conv_general_dilated(
+            image, kernel, (1, 2), ((2, 2), (1, 2)), dimension_numbers=layout, **options
+        )
+        return jnp.sum(jnp.sin(output + jnp.arange(output.size).reshape(output.shape)))
+
+    def in_a_loop(image, kernels):
+        return jax.lax.map(lambda kernel: jax.grad(total, (0, 1))(image, kernel), kernels)
+
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(3, 3, 3, 3)), random.normal(size=(2, 3, 3, 3, 3))
+    changed = convolutions.laid_out(jax.make_jaxpr(in_a_loop)(*inputs))
+    assert "optimization_barrier" in str(changed)
+    outputs = walker.walk(changed, inputs, walker.bind)
+    for found, wanted in zip(outputs, in_a_loop(*inputs), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-12)

@@ -25,6 +25,7 @@ _JAMMED = 1e3
 _FIRMER = 10
 # Steps that come no nearer to the constraints: before the objective gives way, and without it.
 _NEARER, _PATIENCE, _PATIENCE_SEEKING = 0.9, 8, 40
+_LONGEST_OUTSIDE = 300
 # Of the largest float. An objective beyond this power either way is scaled, or products overflow.
 _SAFE_POWER = 0.15
 
@@ -75,6 +76,11 @@ class Attempts(NamedTuple):
     def may_return(self) -> Array:
         return (self.aim == Aim.OPTIMUM) & (self.returns < _MOST_RETURNS) & ~self.is_only
 
+    @property
+    def _is_overdue(self) -> Array:
+        """A run that crawls along just outside has no feasible point to show for its gains."""
+        return self.may_return & (self.waited >= _LONGEST_OUTSIDE)
+
     def aimed(self, goal: Goal) -> Goal:
         """Each return is under a higher penalty, or it would only repeat the run."""
         firmness = jnp.where(self.returns > 0, _FIRMER ** self.returns.astype(self.unit.dtype), 0)
@@ -100,6 +106,7 @@ class Attempts(NamedTuple):
         is_plain = (report.verdict == Status.RUNNING) | (
             (report.verdict == Status.CONVERGED) & ~lower
         )
+        is_plain &= ~self._is_overdue
         return ~is_plain | (self.aim != Aim.OPTIMUM) | (is_first & _is_extreme(report.value))
 
     def review(
@@ -109,7 +116,7 @@ class Attempts(NamedTuple):
         verdict, facts, feasible = report.verdict, report.facts, here.is_feasible(layout)
         best, ended = self.best, verdict != Status.RUNNING
         stalled, converged = verdict == Status.STALLED, verdict == Status.CONVERGED
-        nearly = stalled & ~feasible  # It then needs feasibility where it is.
+        nearly = (stalled | self._is_overdue) & ~feasible  # It then needs feasibility where it is.
         stuck = (verdict == Status.INFEASIBLE) | nearly
         margin = negligible(facts.accuracy, here)
         beaten = best.is_feasible(layout) & best.beats(here, facts.multipliers, layout, margin)
@@ -125,7 +132,7 @@ class Attempts(NamedTuple):
         aims = (seek, Aim.FEASIBILITY), (yielding, Aim.LEAST_VIOLATION), (found, Aim.OPTIMUM)
 
         extreme = is_first & _is_extreme(report.value)
-        is_near = jnp.where(seek, nearly, self.is_near)
+        is_near = jnp.where(seek, nearly & stalled, self.is_near)
         switching = seek | (seeking & (found | yielding))
         cold = extreme | (going_back & ~converged) | (switching & ~is_near)
         following = type(self)(
@@ -141,7 +148,7 @@ class Attempts(NamedTuple):
         goes_on = cold | going_back | switching | yielding
         return (
             following,
-            Restart(x, going_back | switching, cold, extreme),
+            Restart(x, going_back | switching, cold, extreme | self._is_overdue),
             status.first_of((~goes_on, verdict)),
         )
 
