@@ -1,7 +1,7 @@
 """The default method on a `Stream`: solves the corrected problem after each pass."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +17,14 @@ from epsmd_jax._src.sampling.corrected import Correction, Curvature, measure
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.status import Status
-from epsmd_jax._src.verdict.tolerances import Tolerances
 
 MOST_PASSES = 40
 _MOST_CURVED_VARIABLES = 1024
 _MOST_CAUTION = 6
 _SLOW = 0.25  # Of the last pass's gain.
 
-# `restore` on arrays in memory: `(problem, x, args, max_steps, tolerances)`.
-Restore = Callable[[Problem, PyTree, tuple[Any, ...], int, Tolerances], Result]
+# `restore` on arrays in memory: `(problem, x, args, max_steps, tolerances, model_state=)`.
+Restore = Callable[..., Result]
 
 
 class _Base(NamedTuple):

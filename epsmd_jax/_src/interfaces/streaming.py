@@ -58,6 +58,8 @@ def restore(
     tolerances: Tolerances,
 ) -> Result:
     """The least violated point measured. Rows that stay violated get aims further inside."""
+    if census.is_in_memory:
+        return in_memory(problem, x, census.kept, max_steps, tolerances, model_state=model_state)
     stand_in, best, steps = corrected(problem), None, 0
     margins: Array | float = 0.0
     x = as_domain(problem.domain).project(x)
