@@ -28,6 +28,7 @@ class Model(NamedTuple):
     start: list[float]
     risk: float = 0.0
     optimum: float | None = None
+    true_objective: Callable | None = None  # Needed to compare a sampled one with `optimum`.
 
 
 def _draws(kind: Callable, *shape: int) -> Callable:
@@ -70,7 +71,12 @@ def sealed_bid() -> Model:
         lambda bid, others: jnp.all(bid[0] > 3e6 * others) * (bid[0] - 2e6),
         _draws(jax.random.uniform, 4),
     )
-    return Model(ep.Problem(loss, domain=ep.Box(0, 2e6)), [1e6], optimum=-4e5 * (1.6 / 3) ** 4)
+
+    def truth(bid):
+        return (bid[0] / 3e6) ** 4 * (bid[0] - 2e6)
+
+    problem = ep.Problem(loss, domain=ep.Box(0, 2e6))
+    return Model(problem, [1e6], optimum=truth([1.6e6]), true_objective=truth)
 
 
 def reserves() -> Model:
@@ -111,7 +117,7 @@ def outcome(name: str, dtype, key, max_draws: int = 2**15) -> tuple[ep.Result, f
     with jax.enable_x64(dtype == np.float64):
         problem, start, *_ = MODELS[name]()
         result = ep.solve(problem, np.array(start, dtype), key=key, max_draws=max_draws)
-    problem, start, risk, optimum = MODELS[name]()
+    problem, start, risk, optimum, truth = MODELS[name]()
     x, objective = np.array(result.x, float), _mean(problem.objective)
     risks = _mean(problem.ineq or (lambda _: 0.0))
     draws = sample_average.same_draws(problem, np.array(start), max_draws)(key)
@@ -125,7 +131,8 @@ def outcome(name: str, dtype, key, max_draws: int = 2**15) -> tuple[ep.Result, f
         optimum = min(search(origin).fun for origin in (start, x))
     fresh = sample_average.drawer(problem, _FRESH_DRAWS)(jax.random.fold_in(key, 1))
     overrun = risk and float(risks(x, fresh)) / (risk * (1 - risk) / max_draws) ** 0.5
-    return result, float(objective(x, draws) - optimum) / abs(optimum), overrun
+    reached = objective(x, draws) if truth is None else truth(x)
+    return result, float(reached - optimum) / abs(optimum), overrun
 
 
 def main() -> None:

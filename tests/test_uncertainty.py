@@ -167,3 +167,14 @@ def test_confidence_refuses_an_equality_that_would_see_the_held_out_rows():
     )
     with pytest.raises(ValueError, match="`eq` would fit"):
         ep.solve(problem, 0.0, args=(np.ones(99),), key=KEY, confidence=0.95)
+
+
+def test_a_rate_that_jax_adds_up_in_float32_converges_in_float64():
+    overtopped = ep.Minibatch(lambda height, levels: jnp.mean(levels > height) - 0.05, 64)
+    wall = ep.Problem(lambda height, _: 1200 * height, ineq=overtopped, domain=ep.Box(0, 2e4))
+    floods = scipy.stats.gumbel_r(3000, 400)
+    for seed in range(6):
+        levels = floods.rvs(1500, random_state=seed)
+        result = ep.solve(wall, 3000.0, args=(levels,), key=KEY, confidence=0.95, max_steps=200)
+        assert result.success
+        assert 0.015 < floods.sf(result.x) < 0.06

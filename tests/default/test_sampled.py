@@ -91,7 +91,6 @@ def test_an_entry_with_a_weak_force_and_far_to_go_is_not_starved():
         "newsvendor",
         "CVaR",
         "double integrator",
-        "chance constraint",
     ],
 )
 @pytest.mark.slow
@@ -106,6 +105,16 @@ def test_the_answer_is_as_good_as_the_optimum_of_the_mean_of_its_draws(name):
         yardstick.append(sample_average.optimum(program, draws))
     excess = sample_average.excess_of(program)
     assert sum(map(excess, ours)) <= 2 * sum(map(excess, yardstick))
+
+
+@pytest.mark.slow
+def test_a_chance_constraint_ends_near_its_closed_form():
+    program = stochastic.PROGRAMS["chance constraint"]()
+    excess = sample_average.excess_of(program)
+    for key in KEYS[:2]:
+        result = ep.solve(program.problem, program.start, key=key, max_draws=4096)
+        assert result.success
+        assert 0 <= excess(result.x) <= 1e-3 * abs(result.objective)
 
 
 def test_a_minibatch_problem_in_raw_units_ends_at_the_optimum_on_all_rows(dtype):

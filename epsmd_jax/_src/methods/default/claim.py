@@ -17,7 +17,8 @@ from epsmd_jax._src.verdict.judge import Claim, Optimality
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-_KERNEL_ACCURACY = 1e-3  # Of the objective's terms.
+# Of the objective's terms: at the least, and over the root of the number of draws.
+_KERNEL_ACCURACY, _STAIRCASE = 1e-3, 0.2
 
 
 def is_tightened(model: Model, asked: Tolerances) -> bool:
@@ -67,11 +68,9 @@ def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: T
         )
         if (kinks := state.sharpening) is not None:
             # A kernel differs from the sample's staircase on purpose, by about this much.
-            rough = (
-                jnp.abs(errors[0]),
-                _KERNEL_ACCURACY * kinks.value,
-                Point.none(x, model.layout),
-            )
+            steps = _STAIRCASE / jnp.sqrt(jnp.where(draws > 0, draws, jnp.inf).astype(model.dtype))
+            share = jnp.maximum(_KERNEL_ACCURACY, steps if model.expectations else 0)
+            rough = jnp.abs(errors[0]), share * kinks.value, Point.none(x, model.layout)
             error, accuracy, rival = tree.where(kinks.has_kernel, rough, (error, accuracy, rival))
         shown = shown._replace(
             error=error, accuracy=accuracy, evaluate=None if model.is_smooth else truth

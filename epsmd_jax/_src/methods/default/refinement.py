@@ -257,7 +257,7 @@ class RefinementStepper(Stepper):
             kinks, error = sharpening.measure(state.sharpening, problem, x, state.facts, noise)
             state, seen = state._replace(sharpening=kinks), error.true
             goal = goal._replace(
-                accuracy=error.accuracy,
+                accuracy=jnp.maximum(error.accuracy, kinks.finest_gain),
                 tolerable=error.wanted,
                 saturates=kinks.has_kernel,
                 final=goal.final & error.small & (kinks.caution <= 1),

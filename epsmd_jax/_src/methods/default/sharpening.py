@@ -32,6 +32,7 @@ _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
 _BANDWIDTH_DRIFT = 0.25
+_KERNEL_PRECISION = 1e-6  # Of the objective's terms.
 _LONGEST_STRIDE, _STRIDE_ERROR = 0.2, 1e-3  # Of the reach, and of the objective's terms.
 # Branches that keep this share of their difference at the switch do not meet.
 _LEAST_LEAP = 0.1
@@ -102,6 +103,11 @@ class Sharpening(NamedTuple):
     def has_kernel(self) -> Array:
         """Whether the stand-in differs from the sample's own staircase on purpose."""
         return jnp.asarray(False) if self.bandwidths is None else jnp.any(self.bandwidths > 0)
+
+    @property
+    def finest_gain(self) -> Array:
+        """A kernel is rougher than this, and `mean` adds truths in float32 even under x64."""
+        return jnp.where(self.has_kernel, _KERNEL_PRECISION * self.value, 0)
 
     @property
     def widths(self) -> Width:
