@@ -155,13 +155,15 @@ def test_the_farmer_matches_highs():
 
 
 @pytest.mark.sparse
-def test_rows_with_room_to_spare_do_not_blunt_a_step_in_float32():
+def test_a_closed_loop_takes_few_steps_in_float32():
+    """First come rows with room to spare, then negative curvature that the rows forbid."""
     with jax.enable_x64(False):
-        car = control.car()
+        car, random = control.car(), np.random.default_rng(0)
         result = ep.solve(car.problem(), car.first_plan(), args=(car.state,))
         state = car.state
-        for _ in range(12):
+        for _ in range(28):
             state = np.array(car.advance(np, state, np.array(result.x[0], float)))
+            state += car.shocks * random.normal(size=state.size)
             guess = control.shifted(result.x)
             result = ep.solve(car.problem(), guess, args=(state,), warm_start=result)
             assert result.success

@@ -30,6 +30,7 @@ _ROUNDINGS = 4.0
 _KICK = 1e-3
 _LEASH = 1e-5
 _LARGEST_UNREFINED = 24
+_FIRM_PADDING = 1e-4
 
 
 def negligible_shift(like: Array) -> float:
@@ -116,10 +117,16 @@ class NewtonSystem:
 
     @functools.cached_property
     def _padding(self) -> Array:
-        """Along a chain each row may carry the whole objective's force, and not a share of it."""
+        """Along a chain each row may carry the whole objective's force, and not a share of it.
+
+        Rows that are too soft let through negative curvature that they forbid, and the shift
+        against it makes the steps crawl. So they are firmer once a shift has been needed.
+        """
         here, scales = self.here, self.state.units.scales
         carried = jnp.abs(self.state.iterate.multipliers) * scales
-        return padding(scales) * scales**2 / jnp.clip(carried, here.stiffness, here.scale)
+        has_shifted = self.state.trust.last_shift > negligible_shift(scales)
+        softness = jnp.where(has_shifted, min(padding(scales), _FIRM_PADDING), padding(scales))
+        return softness * scales**2 / jnp.clip(carried, here.stiffness, here.scale)
 
     @functools.cached_property
     def _softness(self) -> Array:
