@@ -19,7 +19,7 @@ from epsmd_jax._src.linear.sparse import Sparse
 from epsmd_jax._src.methods.barrier.path import Path
 from epsmd_jax._src.methods.barrier.step import BarrierStep
 from epsmd_jax._src.methods.default import claim, sharpening
-from epsmd_jax._src.methods.default.attempts import Aim, Attempts
+from epsmd_jax._src.methods.default.attempts import Aim, Attempts, Restart
 from epsmd_jax._src.methods.default.choice import choose_step
 from epsmd_jax._src.methods.default.sharpening import Sharpening
 from epsmd_jax._src.methods.default.stages import Sampling
@@ -304,24 +304,27 @@ class RefinementStepper(Stepper):
         layout = self.model.layout
         passed = state.attempts.passing(here, layout)
 
-        def reviewed() -> tuple[Any, Sharpening | None, Attempts, Array]:
-            attempts, restart, verdict = passed.review(here, report, layout, count == 0)
+        no = jnp.asarray(False)
+        # Two branches, or XLA would work out the decision again for every field of the state.
+        attempts, restart, verdict = when_any(
+            passed.needs_review(here, report, count == 0),
+            lambda: passed.review(here, report, layout, count == 0),
+            (passed, Restart(here.x, no, no, no), report.verdict),
+        )
+
+        def restarted() -> tuple[Any, Sharpening | None]:
             warm = self.local.restart(state.local._replace(x=restart.x), restart.warm)
             blank = self.init(restart.x)
             cold = tree.where(restart.blank, blank.local, self.local.afresh(warm, restart.x))
-            local = tree.where(restart.cold, cold, tree.where(restart.warm, warm, state.local))
             # Wide rounding may be what stands in the way of feasibility.
             widening = restart.cold & (attempts.aim == Aim.OPTIMUM)
             return (
-                local,
+                tree.where(restart.cold, cold, warm),
                 tree.where(widening, blank.sharpening, state.sharpening),
-                attempts,
-                verdict,
             )
 
-        usual = state.local, state.sharpening, passed, report.verdict
-        local, kinks, attempts, verdict = when_any(
-            passed.needs_review(here, report, count == 0), reviewed, usual
+        local, kinks = when_any(
+            restart.warm | restart.cold, restarted, (state.local, state.sharpening)
         )
         return state._replace(local=local, sharpening=kinks, attempts=attempts), verdict
 
