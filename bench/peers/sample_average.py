@@ -11,8 +11,6 @@ import epsmd_jax as ep
 from bench.peers.classical import box_bounds
 from bench.peers.ipopt import limited_memory
 from bench.problems.stochastic import Program
-from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.sampling.schedule import Schedule, Source
 
 _LARGEST_FOR_SLSQP = 200
 
@@ -25,6 +23,10 @@ def _sampler(problem: ep.Problem) -> Callable:
 
 def same_draws(problem: ep.Problem, start: np.ndarray, count: int) -> Callable:
     """From a key to the scrambled Sobol draws that `solve` uses."""
+    # Private, so imported here: a `--baseline` package may not have them.
+    from epsmd_jax._src.problem.model import Model
+    from epsmd_jax._src.sampling.schedule import Schedule, Source
+
     schedule = Schedule.of(Model(problem, (), start), start, count)
 
     @jax.jit
