@@ -58,6 +58,13 @@ def test_a_model_with_jumps(name):
     assert overrun < 3
 
 
+def test_a_choice_by_all_of_several_comparisons_keeps_its_slope_under_jit():
+    problem, start, *_ = jumps.MODELS["sealed_bid"]()
+    result = jax.jit(lambda x: ep.solve(problem, x, key=KEY, max_draws=4096))(np.array(start))
+    assert result.success
+    assert_allclose(result.x, 1.6e6, rtol=0.03)
+
+
 def test_a_count_of_rows_decides_feasibility():
     scores = np.random.default_rng(0).lognormal(10, 1, 1500)
     late = ep.Minibatch(lambda limit, s: jnp.sum(s > limit) / len(s) - 0.1, 32)

@@ -211,11 +211,20 @@ def _joint_margin(equation: Any, inputs: list[_Value]) -> Array | None:
     if all(value.margin is None for value in inputs):
         return None
     margins = [jnp.where(v.hard, np.inf, -np.inf) if v.margin is None else v.margin for v in inputs]
+    if name == "not":
+        return -margins[0]
+    sign = -1 if name.endswith("and") else 1
     if name.startswith("reduce"):
-        return (jnp.min if name == "reduce_and" else jnp.max)(margins[0], equation.params["axes"])
-    return (
-        -margins[0] if name == "not" else (jnp.minimum if name == "and" else jnp.maximum)(*margins)
-    )
+        return sign * _largest(sign * margins[0], equation.params["axes"])
+    return sign * _largest(sign * jnp.stack(jnp.broadcast_arrays(*margins)), (0,))
+
+
+def _largest(values: Array, axes: Sequence[int]) -> Array:
+    """`jnp.max` finds its slope by equality, and gives NaN if XLA rounds a value in two ways."""
+    values = jnp.moveaxis(values, axes, range(len(axes)))
+    values = jax.lax.collapse(values, 0, len(axes))
+    is_first = jax.nn.one_hot(jnp.argmax(values, 0), len(values), dtype=bool, axis=0)
+    return jnp.sum(jnp.where(is_first, values, 0), 0)
 
 
 def _is_square(equation: Any, inputs: list[_Value], varies: list[bool]) -> bool:
