@@ -1,5 +1,6 @@
 """Starts and bounds whose magnitudes say nothing true about the answer's."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,6 +67,15 @@ def test_no_entry_is_left_behind(problem, start, answer, dtype):
     result = ep.solve(problem, jnp.array(start, dtype))
     assert result.success
     assert_allclose(result.x, answer, atol=1e-2)
+
+
+def test_an_objective_that_falls_by_many_powers_in_float32_under_jit():
+    problem = ep.Problem(lambda x, slope: jnp.exp(x[0]) - slope * x[0] + (x[1] - 3) ** 2)
+    solve = jax.jit(lambda x, slope: ep.solve(problem, x, args=(slope,)))
+    for slope in np.linspace(1, 9, 17, dtype=np.float32):
+        result = solve(jnp.float32([40, 1]), slope)
+        assert result.success
+        assert_allclose(result.x, [np.log(slope), 3], atol=1e-2)
 
 
 def test_tiny_variables_on_a_domain_that_is_only_a_projection(dtype):

@@ -70,4 +70,6 @@ def _gradient_limit(
     )
     lengths = here.geometry.chart.to_lengths(here.point, gain / limit)
     # A projection mixes the entries of a set that couples them.
-    return jax.tree.map(lambda length: _GRADIENT_SLACK * gain / length, domain._admissible(lengths))
+    lengths = domain._admissible(lengths)
+    # Given a bare quotient of a quotient, XLA forms `gain * limit`, which can underflow.
+    return jax.tree.map(lambda length: _GRADIENT_SLACK * gain / tree.nonzero(length), lengths)
