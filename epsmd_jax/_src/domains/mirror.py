@@ -3,10 +3,18 @@
 import jax
 from jax import Array
 
-from epsmd_jax._src.domains.base import as_floats
+from epsmd_jax._src.domains.base import Domain, as_floats
 from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+
+
+def mirror_descent(
+    domain: Domain, y: PyTree, grad: PyTree, step_size: Scalar
+) -> tuple[PyTree, PyTree]:
+    """The core of `mirror_step`."""
+    y_next = tree.add_scaled(y, -step_size, tree.cast_like(grad, y))
+    return domain.mirror(y_next), y_next
 
 
 def mirror_step(
@@ -30,8 +38,7 @@ def mirror_step(
     [0.] [-0.5]
     """
     y, grad = as_floats(checks.lists_to_arrays((y, grad)))
-    y_next = tree.add_scaled(y, -step_size, tree.cast_like(grad, y))
-    return as_domain(domain).mirror(y_next), y_next
+    return mirror_descent(as_domain(domain), y, grad, step_size)
 
 
 def fenchel_coupling(domain: PyTree, x: PyTree, y: PyTree) -> Array:

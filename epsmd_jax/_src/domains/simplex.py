@@ -13,7 +13,6 @@ from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, uniform
 from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.simplex_projection import below_peak, project_on_simplex
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.reductions import sum_over
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _START_SHARE = 1e-3
@@ -128,7 +127,7 @@ def _floor(like: Array) -> float:
 
 
 def _sum(x: Array) -> Array:
-    return sum_over(x, -1)[..., None]
+    return jnp.sum(x, -1)[..., None]
 
 
 def rescaled(weights: Array, total: Array) -> Array:

@@ -9,7 +9,7 @@ step leads to a minimum. So a Cholesky factorisation both solves the system and 
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,12 @@ class Slopes(NamedTuple):
     gradient: Array
     values: Array
     jacobian: Array
+
+    def weighted(self, weight: Array | None) -> Self:
+        """With a factor on the objective."""
+        if weight is None:
+            return self
+        return self._replace(objective=weight * self.objective, gradient=weight * self.gradient)
 
 
 class Algebra(abc.ABC):
@@ -84,7 +90,8 @@ def _group_size(operator: Callable[[Array], Any], seeds: Array) -> int:
     """On a CPU, products with large intermediates are quickest a few at a time, in the cache."""
     if len(seeds) <= _ALWAYS_AT_ONCE or jax.default_backend() != "cpu":
         return _MOST_AT_ONCE
-    return max(1, min(_CACHED_NUMBERS // jaxprs.largest_result(operator, seeds[0]), _MOST_AT_ONCE))
+    largest = jaxprs.largest_array(jax.make_jaxpr(operator)(seeds[0]))
+    return max(1, min(_CACHED_NUMBERS // largest, _MOST_AT_ONCE))
 
 
 def products(operator: Callable[[Array], Any], seeds: Array) -> Any:

@@ -11,9 +11,7 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from epsmd_jax._src.support import interpreting
-from epsmd_jax._src.support.reductions import sum_over
-from epsmd_jax._src.tracing.host import on_host
+from epsmd_jax._src.support import hints
 
 _WIDEST = 48
 
@@ -37,11 +35,7 @@ class Banded:
         candidates = [cls(size, 0, None), cls(size, 0, reverse_cuthill_mckee(pattern, True))]
         widths = [np.abs(c._places[entries.row] - c._places[entries.col]).max() for c in candidates]
         best = dataclasses.replace(candidates[np.argmin(widths)], width=int(min(widths)))
-        if best.width > _WIDEST:
-            return None
-        return (
-            _OnHost(size, best.width, best.order) if best.width and interpreting.is_on() else best
-        )
+        return None if best.width > _WIDEST else best
 
     @property
     def _places(self) -> np.ndarray:
@@ -61,61 +55,56 @@ class Banded:
         return np.maximum(first, second) * (self.width + 1) + self.width - np.abs(first - second)
 
     def factor(self, entries: Array) -> tuple[Any, Array]:
-        """`L·D·Lᵀ`, as the entries below L's diagonal in each column, and D."""
-        width, rows = self.width, entries.reshape(self.size, -1)
-        if not width:
-            return (rows[:, :0], rows[:, 0]), jnp.all(entries > 0)
-
-        def eliminate(window: Array, row: Array) -> tuple[Array, Array]:
-            """The window is what is left of the last `width` rows; its first pivot now goes."""
-            column = jnp.concatenate([window[1:, 0], row[:1]])
-            rest = jnp.block([[window[1:, 1:], row[1:-1, None]], [row[None, 1:]]])
-            ratios = column / window[0, 0]
-            return rest - ratios[:, None] * column[None], jnp.append(ratios, window[0, 0])
-
-        padding = jnp.zeros((width, width + 1), rows.dtype).at[:, -1].set(1)
-        start = jnp.eye(width, dtype=rows.dtype)
-        factors = jax.lax.scan(eliminate, start, jnp.concatenate([rows, padding]))[1][width:]
-        return (factors[:, :-1], factors[:, -1]), jnp.all(factors[:, -1] > 0)
-
-    def solve(self, factors: Any, rhs: Array) -> Array:
-        columns, pivots = factors
-        if not self.width:
-            return rhs / pivots
-
-        def forward(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            column, entry = inputs
-            entry = entry - pending[0]
-            return jnp.pad(pending[1:], (0, 1)) + column * entry, entry
-
-        def backward(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            column, entry = inputs
-            entry = entry - sum_over(column * later)
-            return jnp.concatenate([entry[None], later[:-1]]), entry
-
-        rhs = rhs if self.order is None else rhs[self.order]
-        zeros = jnp.zeros(self.width, rhs.dtype)
-        _, halfway = jax.lax.scan(forward, zeros, (columns, rhs))
-        _, solution = jax.lax.scan(backward, zeros, (columns, halfway / pivots), reverse=True)
-        return solution if self.order is None else solution[self._places]
-
-
-class _OnHost(Banded):
-    """For a run in NumPy, where a scan over the rows would be slow. LAPACK has the same storage."""
-
-    def factor(self, entries: Array) -> tuple[Any, Array]:
-        def factorise(rows: np.ndarray) -> np.ndarray:
-            upper, failed = scipy.linalg.get_lapack_funcs("pbtrf", dtype=rows.dtype)(rows.T)
-            return np.full_like(rows, np.nan) if failed else upper.T
-
         rows = entries.reshape(self.size, -1)
-        factors = on_host(factorise, rows.shape, rows)
+        factors = _factor(rows) if self.width else jnp.sqrt(rows)
         return factors, jnp.all(factors[:, -1] > 0)
 
     def solve(self, factors: Any, rhs: Array) -> Array:
-        def substitute(factors: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-            return scipy.linalg.get_lapack_funcs("pbtrs", dtype=rhs.dtype)(factors.T, rhs)[0]
-
-        rhs = rhs if self.order is None else rhs[self.order]
-        solution = on_host(substitute, rhs.shape, factors, rhs)
+        if not self.width:
+            return rhs / factors[:, 0] ** 2
+        solution = _solve(factors, rhs if self.order is None else rhs[self.order])
         return solution if self.order is None else solution[self._places]
+
+
+def _factor_by_lapack(rows: np.ndarray) -> np.ndarray:
+    upper, failed = scipy.linalg.get_lapack_funcs("pbtrf", dtype=rows.dtype)(rows.T)
+    return np.full_like(rows, np.nan) if failed else upper.T
+
+
+def _solve_by_lapack(factors: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    return scipy.linalg.get_lapack_funcs("pbtrs", dtype=rhs.dtype)(factors.T, rhs)[0]
+
+
+@hints.with_host_version(_factor_by_lapack)
+def _factor(rows: Array) -> Array:
+    """The rows of L, stored as the matrix's are."""
+    size, width = rows.shape[0], rows.shape[1] - 1
+
+    def eliminate(window: Array, row: Array) -> tuple[Array, Array]:
+        """The window is what is left of the last `width` rows; its first pivot now goes."""
+        root = jnp.sqrt(window[0, :1])
+        column = jnp.concatenate([window[1:, 0], row[:1]]) / root
+        rest = jnp.block([[window[1:, 1:], row[1:-1, None]], [row[None, 1:]]])
+        return rest - column[:, None] * column[None], jnp.concatenate([root, column])
+
+    last = jnp.broadcast_to(jnp.eye(1, width + 1, width, rows.dtype), (width, width + 1))
+    start = jnp.eye(width, dtype=rows.dtype)
+    _, columns = jax.lax.scan(eliminate, start, jnp.concatenate([rows, last]))
+    return jnp.stack([columns[k : k + size, width - k] for k in range(width + 1)], 1)
+
+
+@hints.with_host_version(_solve_by_lapack)
+def _solve(factors: Array, rhs: Array) -> Array:
+    def forward(earlier: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, entry = inputs
+        entry = (entry - jnp.sum(row[:-1] * earlier)) / row[-1]
+        return jnp.concatenate([earlier[1:], entry[None]]), entry
+
+    def backward(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, entry = inputs
+        entry = (entry - pending[-1]) / row[-1]
+        return jnp.pad(pending[:-1], (1, 0)) + row[:-1] * entry, entry
+
+    zeros = jnp.zeros(factors.shape[1] - 1, rhs.dtype)
+    _, halfway = jax.lax.scan(forward, zeros, (factors, rhs))
+    return jax.lax.scan(backward, zeros, (factors, halfway), reverse=True)[1]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes
-from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max
 
 _SWEEPS, _PROBES = 6, 4
@@ -132,5 +132,5 @@ class ByProducts(Algebra):
         residual = (factors.diagonal - factors.shift) * first[0] - self.product(first[0])
         descent, size = descend(residual)
         start = _Search(first, descent, descent, residual, size, jnp.asarray(False), jnp.int32(0))
-        with interpreting.repeats(_ITERATIONS_TO_TEST):
+        with hints.repeats(_ITERATIONS_TO_TEST):
             return jax.lax.while_loop(lambda s: batch_max(is_unfinished(s)), iterate, start)

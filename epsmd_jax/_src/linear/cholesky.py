@@ -1,60 +1,56 @@
-"""Dense Cholesky factorisations. One that fails holds NaN."""
+"""Dense Cholesky factorisations, and products at full precision. A failed factor holds NaN."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array
 
-from epsmd_jax._src.support import interpreting
-from epsmd_jax._src.support.reductions import sum_over
+from epsmd_jax._src.support import hints
 
-# Up to this size a LAPACK call for each member of a batch costs more than its arithmetic.
-_LARGEST_SMALL = 12
-_LARGEST_FUSED = 1024
+# Up to this size, a compiled program's call to LAPACK costs more than its arithmetic.
+_LARGEST_INVERTED = 12
 
 
-def _is_written_out(size: int, largest: int) -> bool:
-    return size <= largest and not interpreting.is_on()
-
-
-def matvec(matrix: Array, vector: Array) -> Array:
-    if _is_written_out(matrix.size, _LARGEST_FUSED):
-        return sum_over(matrix * vector[None], 1)
-    return jnp.matmul(matrix, vector, precision="highest")
-
-
-def vecmat(vector: Array, matrix: Array) -> Array:
-    if _is_written_out(matrix.size, _LARGEST_FUSED):
-        return sum_over(matrix * vector[:, None], 0)
-    return jnp.matmul(vector, matrix, precision="highest")
+def product(left: Array, right: Array) -> Array:
+    return jax.lax.dot(left, right, precision="highest")
 
 
 def gram(rows: Array, weights: Array) -> Array:
     """`rowsᵀ·diag(weights)·rows`."""
-    weighted = rows * weights[:, None]
-    if _is_written_out(rows.size * rows.shape[1], _LARGEST_FUSED):
-        return sum_over(weighted[:, :, None] * rows[:, None, :], 0)
-    return jnp.matmul(weighted.T, rows, precision="highest")
+    summed = ((0,), (0,)), ((), ())
+    return jax.lax.dot_general(rows * weights[:, None], rows, summed, precision="highest")
 
 
+def _inverse_by_lapack(matrix: np.ndarray) -> np.ndarray:
+    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=matrix.dtype)
+    upper, failed = factorise(matrix.T)
+    return np.full_like(matrix, np.nan) if failed else invert(upper)[0].T
+
+
+@hints.with_host_version(_inverse_by_lapack)
 def _inverse_factor(matrix: Array) -> Array:
-    """`L⁻¹`, where `L·Lᵀ` is the matrix: the row operations that turn it into `Lᵀ`, written out."""
+    """`L⁻¹`, where `L·Lᵀ` is the matrix: the row operations that turn it into `Lᵀ`."""
     size = len(matrix)
+    places = jax.lax.broadcasted_iota(jnp.int32, (size, 2 * size), 0)
+
+    def eliminate(rows: Array, pivot: Array) -> tuple[Array, None]:
+        row = jax.lax.dynamic_index_in_dim(rows, pivot, allow_negative_indices=False)
+        row /= jnp.sqrt(jax.lax.dynamic_index_in_dim(row, pivot, 1, allow_negative_indices=False))
+        below = jax.lax.select(places > pivot, rows - row[:, :size].T * row, rows)
+        return jax.lax.select(places == pivot, jnp.broadcast_to(row, rows.shape), below), None
+
     augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    rows: list[Array] = []
-    for pivot, row in enumerate(jnp.unstack(augmented)):
-        for earlier in rows:
-            row = jax.lax.sub(row, jax.lax.mul(earlier, jax.lax.index_in_dim(earlier, pivot)))
-        rows.append(row / jnp.sqrt(jax.lax.index_in_dim(row, pivot)))
-    return jnp.stack(rows)[:, size:]
+    return jax.lax.scan(eliminate, augmented, jnp.arange(size, dtype=jnp.int32))[0][:, size:]
 
 
 def factor(matrix: Array) -> Array:
-    if _is_written_out(len(matrix), _LARGEST_SMALL):
+    if 0 < len(matrix) <= _LARGEST_INVERTED:
         return _inverse_factor(matrix)
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def solve(factors: Array, rhs: Array) -> Array:
-    if _is_written_out(len(factors), _LARGEST_SMALL):
-        return vecmat(matvec(factors, rhs), factors)
+    if len(factors) <= _LARGEST_INVERTED:
+        return product(product(factors, rhs), factors)
     return jax.scipy.linalg.cho_solve((factors, True), rhs)

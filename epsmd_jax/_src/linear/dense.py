@@ -10,7 +10,6 @@ from jax import Array
 from epsmd_jax._src.linear import cholesky
 from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.reductions import sum_over
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,8 +17,7 @@ class Dense(Algebra):
     has_forward_mode: bool
 
     def slopes(self, functions: Functions, point: Array) -> Slopes:
-        (objective, values), pullback = jax.vjp(functions, point)
-        (gradient,) = pullback((jnp.ones_like(objective), jnp.zeros_like(values)))
+        (objective, values), gradient = jax.value_and_grad(functions, has_aux=True)(point)
         if self.has_forward_mode and values.size > point.size:
             _, pushforward = jax.linearize(lambda z: functions(z)[1], point)
             jacobian = products(pushforward, jnp.eye(point.size, dtype=point.dtype)).T
@@ -32,13 +30,13 @@ class Dense(Algebra):
         return products(product, jnp.eye(like.size, dtype=like.dtype))
 
     def apply(self, jacobian: Array, direction: Array) -> Array:
-        return cholesky.matvec(jacobian, direction)
+        return cholesky.product(jacobian, direction)
 
     def transpose(self, jacobian: Array, weights: Array) -> Array:
-        return cholesky.vecmat(weights, jacobian)
+        return cholesky.product(weights, jacobian)
 
     def diagonal(self, hessian: Array) -> Array:
-        return sum_over(jnp.where(jnp.eye(len(hessian), dtype=bool), hessian, 0), 1)
+        return jnp.sum(jnp.where(jnp.eye(len(hessian), dtype=bool), hessian, 0), 1)
 
     def factor(
         self, hessian: Array, shift: Array, jacobian: Array, softness: Array

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear import linalg
+from epsmd_jax._src.linear import cholesky, linalg
 from epsmd_jax._src.linear.algebra import Algebra, padding, products, without_padding
-from epsmd_jax._src.support import interpreting, tree
-from epsmd_jax._src.support.reductions import unrolled_sum
+from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree
 
 TreeOperator = Callable[[PyTree], PyTree]
@@ -20,7 +19,6 @@ TreeOperator = Callable[[PyTree], PyTree]
 _ALWAYS_DENSE = 16
 _MOST_DENSE_ROWS = 128
 _MOST_DENSE_ENTRIES = 2**21
-_LARGEST_FUSED = 4096
 _NORM_PROBES = 6
 
 
@@ -38,15 +36,14 @@ class DenseJacobian:
     def apply(self, direction: PyTree) -> Array:
         pairs = zip(self._blocks(), jax.tree.leaves(direction), strict=True)
         first, *rest = (
-            _contract(block, leaf.ravel()[: block.shape[1], None])[:, 0] for block, leaf in pairs
+            cholesky.product(block, leaf.ravel()[: block.shape[1], None])[:, 0]
+            for block, leaf in pairs
         )
         return sum(rest, first)
 
     def transpose(self, weights: Array) -> PyTree:
         def combine(leaf: Array) -> Array:
-            if leaf.size > _LARGEST_FUSED:
-                return jnp.tensordot(weights, leaf, 1, precision="highest")
-            return unrolled_sum(_along_rows(weights, leaf) * leaf, 0)
+            return jnp.tensordot(weights, leaf, 1, precision="highest")
 
         return jax.tree.map(combine, self.rows)
 
@@ -65,7 +62,7 @@ class DenseJacobian:
         pairs = zip(
             self._blocks(), DenseJacobian(jax.vmap(weigh)(self.rows))._blocks(), strict=True
         )
-        gram = jnp.asarray(sum(_contract(block, weighed.T) for block, weighed in pairs))
+        gram = jnp.asarray(sum(cholesky.product(block, weighed.T) for block, weighed in pairs))
         diagonal = jnp.where(free, shift + linalg.damping(gram) * jnp.abs(jnp.diag(gram)), 1)
         solve = linalg.cholesky_solver(
             jnp.where(free[None] & free[:, None], gram, 0) + jnp.diag(diagonal)
@@ -75,13 +72,6 @@ class DenseJacobian:
 
 def _along_rows(weights: Array, leaf: Array) -> Array:
     return jnp.expand_dims(weights, range(1, leaf.ndim))
-
-
-def _contract(left: Array, right: Array) -> Array:
-    """A matrix product. Tiny ones fuse as sums, where batched matrix products are slow."""
-    if left.size * right.shape[1] <= _LARGEST_FUSED:
-        return unrolled_sum(left[:, None, :] * right.T[None], -1)
-    return jnp.matmul(left, right, precision="highest")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,5 +199,5 @@ def linearize(
         values, pullback = jax.vjp(constraints, x)
         return values, products(lambda seed: pullback(seed)[0], jnp.eye(count, dtype=values.dtype))
 
-    values, rows = interpreting.as_piece(dense)
+    values, rows = hints.as_piece(dense)
     return values, DenseJacobian(rows)

@@ -1,17 +1,17 @@
 """Solvers for symmetric positive definite systems."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.linear import cholesky
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 
 Operator = Callable[[Array], Array]
-
-_LARGEST_UNROLLED = 3
 
 
 def damping(like: tree.PyTree) -> float:
@@ -20,34 +20,11 @@ def damping(like: tree.PyTree) -> float:
 
 
 def cholesky_solver(matrix: Array) -> Operator:
-    size = len(matrix)
-    if size > _LARGEST_UNROLLED or interpreting.is_on():
-        # Many nearly equal rows lose more to rounding than `damping` allows for.
-        factor = jnp.linalg.cholesky(matrix)
-        firmer = matrix + jnp.diag(size * damping(matrix) * jnp.diag(matrix))
-        factor = when_any(jnp.isnan(factor[-1, -1]), lambda: jnp.linalg.cholesky(firmer), factor)
-        return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
-
-    # A LAPACK call for each member of a batch would cost more than the rest of the step.
-    rows = [[matrix[i, j] for j in range(size)] for i in range(size)]
-    for pivot in range(size):
-        for i in range(pivot + 1, size):
-            rows[i][pivot] /= rows[pivot][pivot]
-            for j in range(pivot + 1, size):
-                rows[i][j] -= rows[i][pivot] * rows[pivot][j]
-
-    def solve(rhs: Array) -> Array:
-        entries = [rhs[i] for i in range(size)]
-        for i in range(size):
-            for j in range(i):
-                entries[i] -= rows[i][j] * entries[j]
-        for i in reversed(range(size)):
-            for j in range(i + 1, size):
-                entries[i] -= rows[i][j] * entries[j]
-            entries[i] /= rows[i][i]
-        return jnp.stack(entries)
-
-    return solve
+    # Many nearly equal rows lose more to round-off than `damping` allows for.
+    factors = cholesky.factor(matrix)
+    firmer = matrix + jnp.diag(len(matrix) * damping(matrix) * jnp.diag(matrix))
+    factors = when_any(jnp.isnan(factors[-1, -1]), lambda: cholesky.factor(firmer), factors)
+    return functools.partial(cholesky.solve, factors)
 
 
 def iterative_solver(product: Operator, diagonal: Array) -> Operator:

@@ -144,11 +144,11 @@ class Sparse(Algebra):
         short, long = self._split(jacobian)
         image = jnp.zeros(self._shape[0], direction.dtype)
         image = _add(image, self._rows, short * _take(direction, self._columns))
-        return _add(image, self._long, cholesky.matvec(long, direction))
+        return _add(image, self._long, cholesky.product(long, direction))
 
     def transpose(self, jacobian: Array, weights: Array) -> Array:
         short, long = self._split(jacobian)
-        image = cholesky.vecmat(_take(weights, self._long), long)
+        image = cholesky.product(_take(weights, self._long), long)
         return _add(image, self._columns, short * _take(weights, self._rows))
 
     def diagonal(self, hessian: Array) -> Array:
@@ -177,9 +177,9 @@ class Sparse(Algebra):
         rhs = a + self.transpose(jacobian, weights * b)
         direction, forces = self._storage.solve(factors.sparse, rhs), b[:0]
         if self._long.size:
-            misses = cholesky.matvec(self._split(jacobian)[1], direction) - _take(b, self._long)
+            misses = cholesky.product(self._split(jacobian)[1], direction) - _take(b, self._long)
             forces = cholesky.solve(factors.border, misses)
-            direction -= cholesky.vecmat(forces, factors.responses)
+            direction -= cholesky.product(forces, factors.responses)
         return direction, _add(weights * (self.apply(jacobian, direction) - b), self._long, forces)
 
 

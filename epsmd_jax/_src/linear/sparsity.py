@@ -13,7 +13,6 @@ import scipy.sparse
 from jax import Array
 
 from epsmd_jax._src.linear.algebra import Functions
-from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.fingerprint import digest, fingerprint
@@ -54,7 +53,7 @@ def _derivatives(functions: Functions, like: Array) -> Any:
 
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
     traced, _ = jaxprs.flat_trace(both, shape, jax.eval_shape(functions, shape)[1])
-    return jaxprs.pruned(traced)
+    return jaxprs.values_only(traced)
 
 
 def _zeros_in(array: Any) -> Hashable:
@@ -131,7 +130,7 @@ class Program:
         known = (c if c is None else digest(c) for c in self._constants)
         # From JAX 0.12 a jaxpr holds its constants' values, until its `constvars` are replaced.
         bare = jaxpr.replace(constvars=jaxpr.constvars)
-        self._key = fingerprint(bare, with_rules=False), interpreting.is_on(), *known
+        self._key = fingerprint(bare, with_rules=False), *known
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
@@ -188,8 +187,7 @@ def _true_products(
         image, pullback = jax.vjp(lambda z: stacked(z, *others), at)
         return jax.vjp(pullback, image)[1]((direction,))[0]
 
-    with interpreting.set_to(True):
-        traced = jax.make_jaxpr(product)(point, point, *others)
+    traced = jax.make_jaxpr(product)(point, point, *others)
 
     def products(directions: np.ndarray) -> np.ndarray:
         with jax.core.eval_context():

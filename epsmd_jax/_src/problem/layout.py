@@ -43,7 +43,9 @@ class Layout:
 
     def clip(self, flat: Array) -> Array:
         """`(h, max(g, 0))`: the violation of values, or the admissible part of multipliers."""
-        return flat if self.num_eq == self.size else jnp.where(self.is_eq | ~(flat <= 0), flat, 0)
+        if self.num_eq == self.size:
+            return flat
+        return jnp.where((flat <= 0) & ~self.is_eq if self.num_eq else flat <= 0, 0, flat)
 
     def name(self, row: int) -> str:
         """A constraint's name in messages, as `ineq['gap'][2]`."""

@@ -11,9 +11,8 @@ from jax import Array
 
 from epsmd_jax._src.problem import outputs
 from epsmd_jax._src.support import checks
-from epsmd_jax._src.support.staging import Node, is_number
+from epsmd_jax._src.support.staging import Node, is_number, is_staging
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import is_staging
 
 
 def _require_function(name: str, value: Any) -> None:

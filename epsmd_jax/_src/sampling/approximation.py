@@ -16,7 +16,7 @@ from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.differences import differenced
 from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
-from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.smooth_functions import Width
@@ -107,7 +107,7 @@ class Approximation:
     def over_samples(self, compute: Callable[[Sample], Output]) -> tuple[Output, Any]:
         schedule, stage = self.schedule, self.stage
         if not schedule.blocks:
-            return interpreting.as_piece(lambda: compute({})), None
+            return hints.as_piece(lambda: compute({})), None
         on_all_rows = stage >= len(schedule.blocks)
         count = jnp.where(on_all_rows, 0, schedule.blocks_at(stage))
         compute_block = jax.jit(lambda number: compute(self.block(number)))
@@ -124,10 +124,10 @@ class Approximation:
             return tree.where(number < count, added, sums)
 
         zeros = tree.zeros_of(lambda: compute_block(jnp.int32(0)))
-        with interpreting.repeats(schedule.blocks[-1] / _SMALLER_ON_AVERAGE):
+        with hints.repeats(schedule.blocks[-1] / _SMALLER_ON_AVERAGE):
             mean, error = jax.lax.fori_loop(jnp.int32(0), batch_max(count), add, (zeros, zeros))
         if schedule.ends_on_all_rows:
-            mean = when_any(on_all_rows, lambda: interpreting.as_piece(lambda: compute({})), mean)
+            mean = when_any(on_all_rows, lambda: hints.as_piece(lambda: compute({})), mean)
         return mean, error
 
     def evaluate(self, x: PyTree) -> tuple[Array, Array]:

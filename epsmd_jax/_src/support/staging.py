@@ -1,16 +1,17 @@
 """How our objects cross `jit` and `vmap`: numbers are traced, structure is static."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.extend import core
+from jax.interpreters import batching, mlir
 
-from epsmd_jax._src.support import interpreting
+from epsmd_jax._src.support import hints
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -129,27 +130,35 @@ def hoist_constants(
     return pure, list(traced.consts)
 
 
+def is_plain() -> bool:
+    """Whether this is outside `jit`, `vmap`, `grad` and every other transformation."""
+    here = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == core.get_opaque_trace_state()
+
+
+def is_staging() -> bool:
+    """Whether operations here are being recorded for a compiler, and not run."""
+    return not is_plain() and is_traced(jax.lax.stop_gradient(np.False_) | jnp.bool_(False))
+
+
 def batch_max(value: Array) -> Array:
-    """The largest `value` over all enclosing `vmap`s, as an unbatched array.
+    """The largest flag or count over all enclosing `vmap`s, as an unbatched array.
 
     A loop or branch that depends on this alone stays real control flow under `vmap`.
     """
-    return value if interpreting.is_on() else _batch_max(value)
+    return _batch_max.bind(value)
 
 
-def _over_batches(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
-    over = custom_vmap(lambda value: value)
-
-    @over.def_vmap
-    def rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-        if batched[0] and not axis_size:
-            return jnp.zeros(value.shape[1:], value.dtype), False
-        return over(reduce(value, axis=0).astype(value.dtype) if batched[0] else value), False
-
-    return over
+def _over_the_batch(values: Sequence[Array], axes: Sequence[int]) -> tuple[Array, None]:
+    return batch_max(jnp.max(values[0], axes[0], initial=values[0].dtype.type(0))), None
 
 
-_batch_max, batch_sum = _over_batches(jnp.max), _over_batches(jnp.sum)
+_batch_max = core.Primitive("batch_max")
+_batch_max.def_impl(lambda value: value)
+_batch_max.def_abstract_eval(lambda kind: kind)
+batching.primitive_batchers[_batch_max] = _over_the_batch
+mlir.register_lowering(_batch_max, lambda _, value: [value])
 
 
 def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) -> Output:
@@ -158,7 +167,7 @@ def when_any(needed: Array, compute: Callable[[], Output], otherwise: Output) ->
     def chosen() -> Output:
         return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
 
-    with interpreting.repeats(_SELDOM):
+    with hints.repeats(_SELDOM):
         return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
 
 
@@ -168,5 +177,14 @@ def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search
     `advance` must keep the answer of a member that is done. That saves the copy of the whole
     state that `vmap` makes at each turn of a `while_loop`.
     """
-    with interpreting.repeats(_FEW_TURNS):
+    with hints.repeats(_FEW_TURNS):
         return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)
+
+
+@jax.custom_jvp
+def with_slope_of(value: PyTree, smooth: PyTree) -> PyTree:
+    """`value`, with the derivative of `smooth`."""
+    return value
+
+
+with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))

@@ -11,8 +11,6 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from epsmd_jax._src.support.reductions import max_over, sum_over
-
 PyTree = Any
 Scalar = float | Array
 
@@ -76,12 +74,12 @@ def unstack(tree: PyTree) -> list[PyTree]:
 
 
 def total(tree: PyTree) -> Array:
-    return functools.reduce(operator.add, map(sum_over, jax.tree.leaves(tree)))
+    return functools.reduce(operator.add, map(jnp.sum, jax.tree.leaves(tree)))
 
 
 def totals(vectors: Sequence[Array]) -> Array:
     """The sums of vectors of one length, in one pass."""
-    return sum_over(jnp.stack(vectors), 1)
+    return jnp.sum(jnp.stack(vectors), 1)
 
 
 def vdot(left: PyTree, right: PyTree) -> Array:
@@ -91,7 +89,7 @@ def vdot(left: PyTree, right: PyTree) -> Array:
 
 def max_abs(tree: PyTree) -> Array:
     peaks = (
-        max_over(jnp.abs(leaf)) if leaf.size else jnp.zeros((), leaf.dtype)
+        jnp.max(jnp.abs(leaf)) if leaf.size else jnp.zeros((), leaf.dtype)
         for leaf in jax.tree.leaves(tree)
     )
     return functools.reduce(jnp.maximum, peaks)

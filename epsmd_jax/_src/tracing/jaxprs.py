@@ -1,10 +1,11 @@
 """Questions about the program that a function traces to."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -12,7 +13,7 @@ from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import walker
 
 SURROGATE, UNROUNDED = "_with_surrogate", "_unrounded"
-WHOLE_RUN = "_whole_run"
+WHOLE_RUN = "whole_run"
 STAGE_WIDTH, STAGE_ANSWER = "_stage_width", "_stage_answer"
 # Plain calls, and functions with a derivative rule whose body is still their plain definition.
 _WRITTEN_OUT = ("jit", UNROUNDED, "remat2", "relu", "relu6")
@@ -59,9 +60,9 @@ def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:
     return set(map(name_of, walker.equations(traced)))
 
 
-def largest_result(function: Callable[..., PyTree], *example: Any) -> int:
+def largest_array(program: Any) -> int:
     """The size of the largest array that it computes."""
-    results = (v for e in walker.equations(jax.make_jaxpr(function)(*example)) for v in e.outvars)
+    results = (variable for equation in walker.equations(program) for variable in equation.outvars)
     return max([1, *(getattr(result.aval, "size", 1) for result in results)])
 
 
@@ -107,29 +108,57 @@ def reached_from(jaxpr: Any, sources: Sequence[Any], through_all: bool = False) 
     return reached
 
 
-def without_dead_code(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """`function(*arguments)`, less the work that its outputs do not need, in loops too."""
-    traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, constants = walker.opened(traced)
+def with_constants_as_inputs(traced: Any) -> Any:
+    """A closed jaxpr that holds no value, and takes those of `traced.consts` first."""
+    jaxpr = traced.jaxpr
     bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    live, _ = partial_eval.dce_jaxpr(bare, [True] * len(bare.outvars), instantiate=True)
-    outputs = walker.walk(live, [*constants, *jax.tree.leaves(arguments)], walker.bind)
-    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+    return core.ClosedJaxpr(bare, ())
 
 
 def pruned(traced: Any) -> Any:
-    """A closed jaxpr without the equations that its outputs do not need."""
-    needed, kept = set(variables(traced.jaxpr.outvars)), []
-    for equation in reversed(traced.jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(variables(equation.invars))
-            kept.append(equation)
-    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=kept[::-1]))
+    """A closed jaxpr without the work that its outputs do not need, in branches and scans too."""
+    bare, fixed = with_constants_as_inputs(traced).jaxpr, len(traced.consts)
+    live, _ = partial_eval.dce_jaxpr(bare, [True] * len(bare.outvars), instantiate=True)
+    live = live.replace(constvars=live.invars[:fixed], invars=live.invars[fixed:])
+    return core.ClosedJaxpr(live, traced.consts)
+
+
+def values_only(traced: Any) -> Any:
+    """`pruned`, and without what it only prints."""
+    silent = [equation for equation in traced.jaxpr.eqns if equation.outvars]
+    return pruned(traced.replace(jaxpr=traced.jaxpr.replace(eqns=silent)))
+
+
+def without_dead_code(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """`function(*arguments)`, by its `pruned` jaxpr."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    outputs = walker.walk(pruned(traced), jax.tree.leaves(arguments), walker.bind)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+
+
+def identity(equation: Any, inputs: Sequence[Any]) -> Hashable:
+    """A key that is equal only for equations that compute the same thing, or `None`.
+
+    The inputs are told apart by `id`, so the caller must keep them alive.
+    """
+    if equation.effects or "callback" in equation.primitive.name:
+        return None
+
+    def source(atom: Any, value: Any) -> Hashable:
+        literal = next((a for a in (value, atom) if isinstance(a, core.Literal)), None)
+        return id(value) if literal is None else (literal.aval, np.asarray(literal.val).tobytes())
+
+    key = equation.primitive, *map(source, equation.invars, inputs), *equation.params.items()
+    try:
+        hash(key)
+    except TypeError:
+        return None
+    return key
 
 
 def is_entrywise(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
     """Whether each output depends on one entry of `x` alone, as for `x² − 1`."""
-    jaxpr = pruned(flat_trace(function, x)[0]).jaxpr
+    jaxpr = values_only(flat_trace(function, x)[0]).jaxpr
     origins: dict[Any, Any] = {variable: variable for variable in jaxpr.invars}
     for equation in jaxpr.eqns:
         name, sources = equation.primitive.name, variables(equation.invars)

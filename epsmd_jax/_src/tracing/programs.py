@@ -11,14 +11,10 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
-from jax.extend import core
 
-from epsmd_jax._src.support import interpreting
-from epsmd_jax._src.support.staging import is_number, is_traced
-from epsmd_jax._src.tracing import convolutions, recording, walker
-from epsmd_jax._src.tracing.compiling import outermost_jit
-from epsmd_jax._src.tracing.in_numpy.running import in_numpy
+from epsmd_jax._src.support.staging import is_number, is_plain
+from epsmd_jax._src.tracing import recording
+from epsmd_jax._src.tracing.lowering import lower
 from epsmd_jax._src.tracing.manual_axes import on_each_device
 from epsmd_jax._src.tracing.meshes import with_automatic_sharding
 from epsmd_jax._src.tracing.recording import Record
@@ -34,18 +30,6 @@ _FUNCTIONS = (types.FunctionType, type(jax.jit(abs)))
 _programs: list["_Program"] = []  # The last used comes last.
 _lock = threading.Lock()
 _memory: contextvars.ContextVar["Memory | None"] = contextvars.ContextVar("memory", default=None)
-
-
-def is_plain() -> bool:
-    """Whether this is outside `jit`, `vmap`, `grad` and every other transformation."""
-    here = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == core.get_opaque_trace_state()
-
-
-def is_staging() -> bool:
-    """Whether operations here are being recorded for a compiler, and not run."""
-    return not is_plain() and is_traced(jax.lax.stop_gradient(np.False_) | jax.numpy.bool_(False))
 
 
 def can_use_numpy(inputs: Any) -> bool:
@@ -131,23 +115,10 @@ class _Program:
 
     def __init__(self, key: _Key, record: Record, jaxpr: Any, outputs: Any, runs: int) -> None:
         self.key, self.record, self._structure = key, record, jax.tree.structure(outputs)
-
-        def flat(numbers: list[Any], fillings: list[Any]) -> list[Any]:
-            with jax.numpy_dtype_promotion("standard"):
-                return walker.walk(jaxpr, numbers, recording.filling(fillings, walker.bind))
-
-        flat.__name__ = key.function.__name__
-        self._inner = jax.jit(flat)
-        self._outermost = in_numpy(jaxpr, runs) if key.is_interpreted else outermost_jit(flat)
+        self._run = lower(jaxpr, key.function.__name__, key.is_interpreted, runs)
 
     def __call__(self, numbers: list[Any], fillings: list[Any]) -> Any:
-        if not is_staging():
-            try:
-                return jax.tree.unflatten(self._structure, self._outermost(numbers, fillings))
-            except ValueError as error:  # A transformation may yet put it inside a `jit`.
-                if "compiler_options" not in str(error):
-                    raise
-        return jax.tree.unflatten(self._structure, self._inner(numbers, fillings))
+        return jax.tree.unflatten(self._structure, self._run(numbers, fillings))
 
 
 _Found = tuple[_Program, list[Any]]  # With the values for its holes.
@@ -181,10 +152,8 @@ def _build(key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: 
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext(),
-        interpreting.set_to(key.is_interpreted),
     ):
         jaxpr, outputs = jax.make_jaxpr(traced, return_shape=True)(numbers)
-        jaxpr = jaxpr if key.is_interpreted else convolutions.laid_out(jaxpr)
     return _Program(key, seen[0], jaxpr, outputs, runs), seen[1]
 
 

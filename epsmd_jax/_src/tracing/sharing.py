@@ -4,23 +4,13 @@ Both usually run the same model on the same batch. XLA merges the two forward pa
 two backward ones, whose inputs differ. Merged beforehand, they share one.
 """
 
-import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend import core
 
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import walker
-
-# Pure operations whose parameters identify them fully.
-_SHAREABLE = re.compile(
-    "abs|add|broadcast_in_dim|concatenate|conv_general_dilated|convert_element_type|div|"
-    "dot_general|exp|gather|integer_pow|jit|log|logistic|lt|max|min|mul|neg|reduce_max|reduce_sum|"
-    "reshape|rsqrt|select_n|slice|sqrt|square|squeeze|sub|tanh|transpose"
-)
+from epsmd_jax._src.tracing import jaxprs, walker
 
 
 def share_subexpressions(
@@ -33,7 +23,7 @@ def share_subexpressions(
         done: dict[Hashable, Sequence[Any]] = {}
 
         def once(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-            key = _identity(equation, inputs)
+            key = jaxprs.identity(equation, inputs)
             if key is None or key not in done:
                 done[key] = walker.bind(equation, inputs)
             return done[key]
@@ -42,21 +32,3 @@ def share_subexpressions(
         return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
     return shared
-
-
-def _identity(equation: Any, inputs: list[Any]) -> Hashable:
-    """A key that is equal only for equations that compute the same thing, or `None`."""
-    name = equation.primitive.name
-    if not _SHAREABLE.fullmatch(name) or equation.effects:
-        return None
-    # The walker keeps every value alive, so that no id is used twice.
-    sources = tuple(
-        (atom.aval, np.asarray(value).tobytes()) if isinstance(atom, core.Literal) else id(value)
-        for atom, value in zip(equation.invars, inputs, strict=True)
-    )
-    key = (name, sources, tuple(sorted(equation.params.items())))
-    try:
-        hash(key)
-    except TypeError:
-        return None
-    return key

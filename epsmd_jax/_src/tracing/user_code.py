@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from epsmd_jax._src.support import interpreting
 from epsmd_jax._src.support.staging import Node, is_number
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import walker
@@ -166,7 +165,6 @@ class UserCode:
             token = listener.set(self)
             try:
                 with (
-                    interpreting.set_to(False),
                     jax.numpy_dtype_promotion("standard"),
                     jax.default_matmul_precision(request.precision),
                     jax.sharding.use_abstract_mesh(request.mesh),

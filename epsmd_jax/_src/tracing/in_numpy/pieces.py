@@ -13,20 +13,22 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from epsmd_jax._src.support import interpreting
+from epsmd_jax._src.support import hints
 from epsmd_jax._src.support.staging import is_key
-from epsmd_jax._src.tracing import convolutions, jaxprs, walker
-from epsmd_jax._src.tracing.compiling import outermost_jit
+from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.fingerprint import operation
 from epsmd_jax._src.tracing.in_numpy.operation import is_key_type
 from epsmd_jax._src.tracing.in_numpy.rules import has_rule
+from epsmd_jax._src.tracing.in_xla.compiling import outermost_jit
+from epsmd_jax._src.tracing.in_xla.rewriting import rewritten
 
 _CALL, _ENTRY, _CALL_TO_XLA = 0.6, 5e-4, 40.0
 _PRICE, _PRICE_OF_AN_EQUATION = 30_000.0, 900.0
 # A piece must repay its compiling within this many solves.
 _SOLVES = 20
 _UNKNOWN_TURNS = 100
-_FREE = {"stop_gradient", "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy"}
+_FREE = {"stop_gradient", "batch_max", "copy"}
+_FREE |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"}
 # Passes over the entries, where one would not do.
 _PASSES = {"gather": 4, "scatter-add": 8, "select_n": 3, "pow": 10, "sort": 40}
 _CIPHERS = {"random_bits", "random_split", "random_fold_in"}
@@ -50,11 +52,11 @@ class Planner:
     def is_worth_compiling(self, equation: Any, runs: float) -> bool:
         """For an equation with a body, which runs so many times in a solve."""
         waste, price = self._cost(equation, runs)
-        return waste > _PRICE + price or is_whole_run(equation)
+        return waste > _PRICE + price
 
     def _cost(self, equation: Any, runs: float) -> _Cost:
         name = equation.primitive.name
-        if is_whole_run(equation):
+        if is_whole_run(equation) or hints.host_version(equation):
             return _Cost(0, math.inf)
         bodies = list(core.jaxprs_in_params(equation.params))
         if (called := walker.callee(equation, equation.invars)) is not None:
@@ -63,7 +65,7 @@ class Planner:
             return _simple_cost(equation, runs)
         costs = [self._body_cost(body, runs * turns_of(equation)) for body in bodies]
         waste, price = (sum(column) for column in zip(*costs, strict=True))
-        price = math.inf if name == "while" and interpreting.repeats_of(equation)[1] else price
+        price = math.inf if name == "while" and hints.repeats_of(equation)[1] else price
         return _Cost(waste - _SOLVES * runs * _CALL_TO_XLA, price)
 
     def _body_cost(self, jaxpr: Any, runs: float) -> _Cost:
@@ -82,7 +84,7 @@ class Planner:
 
 def is_whole_run(equation: Any) -> bool:
     """An inner `solve` is compiled by itself, so that all who call it share one program."""
-    return equation.params.get("name") == jaxprs.WHOLE_RUN
+    return equation.primitive.name == jaxprs.WHOLE_RUN
 
 
 def has_body(equation: Any) -> bool:
@@ -96,7 +98,7 @@ def turns_of(equation: Any) -> float:
     name = equation.primitive.name
     if name not in ("while", "cond"):
         return equation.params["length"] if name == "scan" else 1
-    return interpreting.repeats_of(equation)[0] or (_UNKNOWN_TURNS if name == "while" else 1)
+    return hints.repeats_of(equation)[0] or (_UNKNOWN_TURNS if name == "while" else 1)
 
 
 def _simple_cost(equation: Any, runs: float) -> _Cost:
@@ -145,7 +147,8 @@ class Piece:
                 for constant, atom in zip(constants, equation.invars, strict=True)
             ]
             with jax.numpy_dtype_promotion("standard"):
-                outputs = zip(convolutions.bind(equation, inputs), wanted, strict=True)
+                alone = jax.make_jaxpr(lambda: walker.bind(equation, inputs))()
+                outputs = zip(walker.walk(rewritten(alone), (), walker.bind), wanted, strict=True)
             return [
                 None if not needed else jax.random.key_data(a) if is_key(a) else a
                 for a, needed in outputs

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from epsmd_jax._src.support import hints
 from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.in_numpy import pieces, rules
 from epsmd_jax._src.tracing.in_numpy.operation import Operation, full, kind_of
@@ -51,6 +52,8 @@ class Translation:
         name = equation.primitive.name
         if name == "pure_callback":
             return self._callback(equation, inputs)
+        if on_host := hints.host_version(equation):
+            return self._unpacked(equation, lambda *arrays: [on_host(*arrays)], inputs)
         if not pieces.has_body(equation):
             return self._by_rule(equation, inputs) or self._by_xla(equation, inputs)
         is_decided = name == "cond" and inputs[0].block is None

@@ -67,7 +67,7 @@ _FUNCTIONS = {
 }
 
 
-@rule("stop_gradient", "copy", "random_clone")
+@rule("stop_gradient", "copy", "random_clone", "batch_max")
 def _same(op: Operation, a: Value, **_: Any) -> Value:
     return a
 

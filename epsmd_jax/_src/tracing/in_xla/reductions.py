@@ -1,0 +1,95 @@
+"""Sums, maxima and products of matrices that stay in XLA's own loops.
+
+On a CPU, XLA hands a plain reduction or product to a library built for long rows. Over a few
+entries that is ten times slower than the work around it, with which it cannot fuse. A reduction
+that XLA does not recognise stays where it is.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_LONGEST_SHORT, _LARGEST_PRODUCT = 24, 1024
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+def _add(total: Array, term: Array) -> Array:
+    return jax.lax.select(total == total, total + term, total)
+
+
+def _larger(best: Array, term: Array) -> Array:
+    return jax.lax.select((best > term) | (best != best), best, term)
+
+
+def _smaller(best: Array, term: Array) -> Array:
+    return jax.lax.select((best < term) | (best != best), best, term)
+
+
+_REDUCTIONS: dict[str, tuple[Any, Any, float]] = {
+    "reduce_sum": (jnp.sum, _add, 0),
+    "reduce_max": (jnp.max, _larger, -np.inf),
+    "reduce_min": (jnp.min, _smaller, np.inf),
+}
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _reduce(name: str, axes: tuple[int, ...], values: Array) -> Array:
+    _, combine, identity = _REDUCTIONS[name]
+    return jax.lax.reduce(values, np.array(identity, values.dtype), combine, axes)
+
+
+@_reduce.defjvp
+def _reduce_jvp(name: str, axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda values: _REDUCTIONS[name][0](values, axes), primals, tangents)
+
+
+def _product(dimensions: Any, left: Array, right: Array) -> Array:
+    """`dot_general`, as a product of entries and a sum."""
+    (summed, others), (batch, their_batch) = dimensions
+
+    def arranged(side: Array, summed: Any, batch: Any) -> tuple[Array, int]:
+        free = [axis for axis in range(side.ndim) if axis not in (*summed, *batch)]
+        return jnp.transpose(side, (*batch, *free, *summed)), len(free)
+
+    (left, first), (right, second) = (
+        arranged(left, summed, batch),
+        arranged(right, others, their_batch),
+    )
+    middle, end = len(batch) + first, len(batch) + first + second
+    terms = jnp.expand_dims(left, range(middle, end)) * jnp.expand_dims(
+        right, range(len(batch), middle)
+    )
+    return _short("reduce_sum", tuple(range(end, terms.ndim)), terms)
+
+
+def _short(name: str, axes: tuple[int, ...], values: Array) -> Array:
+    if all(values.shape[axis] == 1 for axis in axes):
+        return jax.lax.squeeze(values, axes)
+    return _reduce(name, axes, values)
+
+
+def written_out(equation: Any) -> Callable[..., Array] | None:
+    """What to compute in place of a short reduction or a small product."""
+    name, params = equation.primitive.name, equation.params
+    if name != "dot_general" and name not in _REDUCTIONS:
+        return None
+    kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    # XLA cannot carry a reduction that it does not recognise across devices.
+    if any(k.dtype != kinds[0].dtype or k.dtype not in _FLOATS for k in kinds) or (
+        jax.device_count() > 1
+    ):
+        return None
+    axes = params["dimension_numbers"][0][0] if name == "dot_general" else params["axes"]
+    count = math.prod(kinds[0].shape[axis] for axis in axes)
+    if count > _LONGEST_SHORT:
+        return None
+    if name != "dot_general":
+        return functools.partial(_short, name, tuple(map(int, axes)))
+    is_small = count * kinds[-1].size <= _LARGEST_PRODUCT
+    return functools.partial(_product, params["dimension_numbers"]) if is_small else None
