@@ -1,7 +1,10 @@
-"""The exact penalty `P_p = f + p·M`, with `M = ‖v‖_β` and `v = (h, max(g, 0))`."""
+"""The exact penalty `P_p = f + p·M`, with `M = ‖v‖_β` and `v = (h, max(g, 0))`.
+
+Each kernel has a core on arrays, which the methods call, and a public form that checks its input.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +15,6 @@ from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-
-# The problem whose x is an objective and a violation that have already been computed.
-MEASURED = Problem(lambda values: values[0], eq=lambda values: values[1])
 
 
 def beta_requirement(beta: Scalar) -> checks.Requirement:
@@ -55,6 +55,43 @@ def _norm(violation: Array, beta: Scalar) -> Array:
     norm = jax.custom_jvp(lambda v, power: both(v, power)[0])
     norm.defjvp(with_slope)
     return norm(violation, traced)
+
+
+def exact_penalty(objective: Array, violation: Array, penalty: Scalar, beta: Scalar = 2.0) -> Array:
+    """The core of `penalty_value`, from f and v."""
+    return objective + penalty * _norm(violation, beta)
+
+
+class Subgradients(NamedTuple):
+    """The core of `clarke_subgrad`. Its parts are kept apart, since the penalty test varies p."""
+
+    objective: PyTree  # ∇f
+    norm: Array  # M
+    weights: Array  # w
+    violation: PyTree  # ∇M
+
+    @classmethod
+    def of(
+        cls,
+        grad_f: PyTree,
+        violation: Array,
+        pullback: Callable[[Array], tuple[PyTree]],
+        beta: Scalar,
+    ) -> Self:
+        """Where `M = 0`, `∇M` is zero even if a constraint has no gradient there."""
+        norm, weights = norm_and_weights(violation, beta)
+        (gradient,) = pullback(weights)
+        return cls(
+            grad_f, norm, weights, tree.where(norm == 0, tree.zeros_like(gradient), gradient)
+        )
+
+    def at(self, penalty: Scalar) -> PyTree:
+        return tree.add_scaled(self.objective, penalty, self.violation)
+
+
+def penalty_test(direction: PyTree, norm: Scalar, penalty: Scalar) -> Array:
+    """The core of `penalty_update_test`, from `∇f + p·∇M` and M."""
+    return jnp.asarray(norm / penalty, tree.dtype(direction)) - tree.vdot(direction, direction)
 
 
 def _bind(
@@ -103,7 +140,7 @@ def penalty_value(
     x = checks.as_point(x)
     evaluate, layout, penalty = _bind(problem, x, penalty, beta, args, key)
     objective, constraints = evaluate(x)
-    return objective + penalty * _norm(layout.clip(constraints), beta)
+    return exact_penalty(objective, layout.clip(constraints), penalty, beta)
 
 
 def clarke_subgrad(
@@ -128,17 +165,8 @@ def clarke_subgrad(
     x = checks.as_point(x)
     evaluate, layout, penalty = _bind(problem, x, penalty, beta, args, key)
     constraints, pullback = jax.vjp(lambda z: evaluate(z)[1], x)
-    _, _, grad_violation = violation_gradient(layout.clip(constraints), pullback, beta)
-    return tree.add_scaled(jax.grad(lambda z: evaluate(z)[0])(x), penalty, grad_violation)
-
-
-def violation_gradient(
-    violation: Array, pullback: Callable[[Array], tuple[PyTree]], beta: Scalar
-) -> tuple[Array, Array, PyTree]:
-    """`(M, w, ∇M)`. Where `M = 0`, `∇M` is zero even if a constraint has no gradient there."""
-    norm, weights = norm_and_weights(violation, beta)
-    (gradient,) = pullback(weights)
-    return norm, weights, tree.where(norm == 0, tree.zeros_like(gradient), gradient)
+    grad_f = jax.grad(lambda z: evaluate(z)[0])(x)
+    return Subgradients.of(grad_f, layout.clip(constraints), pullback, beta).at(penalty)
 
 
 def penalty_update_test(
@@ -158,8 +186,7 @@ def penalty_update_test(
     0.5
     """
     grad_f, grad_violation = checks.as_point((grad_f, grad_violation), "grad_f")
-    direction = tree.add_scaled(grad_f, penalty, grad_violation)
-    return jnp.asarray(violation / penalty, tree.dtype(direction)) - tree.vdot(direction, direction)
+    return penalty_test(tree.add_scaled(grad_f, penalty, grad_violation), violation, penalty)
 
 
 def directional_derivative(

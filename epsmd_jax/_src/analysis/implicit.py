@@ -14,7 +14,7 @@ from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.machine import Machine
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.support.staging import hoist_constants
+from epsmd_jax._src.support.staging import hoist_constants, with_slope_of
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.status import Status
 
@@ -79,15 +79,7 @@ def _on_central_path(machine: Machine, result: Result, answer: Answer) -> Answer
         path = machine.stepper.central_path(result.state._inner, source)
         x, multipliers, objective = path.answer(asked.smoothing, is_sound)
     smooth = Answer(x, multipliers, objective, answer.violation)
-    return jax.tree.map(_with_slope_of, answer, smooth)
-
-
-@jax.custom_jvp
-def _with_slope_of(value: Array, smooth: Array) -> Array:
-    return value
-
-
-_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
+    return with_slope_of(answer, smooth)
 
 
 @jax.custom_jvp
@@ -98,9 +90,9 @@ def _refuse(answer: Answer, run_inputs: list[Array]) -> Answer:
 @_refuse.defjvp
 def _refuse_jvp(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "Only the answer of `solve` with the default method and no `confidence` has a derivative; "
-        "any other meets the KKT conditions too loosely. Use the default, or wrap the inputs in "
-        "`jax.lax.stop_gradient`."
+        "Only `solve` with the default method and no `confidence`, or with `Subgradient` and no "
+        "`progress`, has a derivative; this answer meets the KKT conditions too loosely. Use one "
+        "of those, or wrap the inputs in `jax.lax.stop_gradient`."
     )
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 
 from epsmd_jax._src.methods.barrier.state import (
-    Barrier,
     BarrierState,
     Iterate,
     Progress,
@@ -36,7 +35,6 @@ from epsmd_jax._src.verdict.point import Point
 
 _TUPLES = (
     Attempts,
-    Barrier,
     BarrierState,
     Causes,
     Caution,

@@ -25,9 +25,9 @@ from epsmd_jax._src.run.progress import Bar, summarize
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.staging import batch_max, is_traced
+from epsmd_jax._src.support.staging import batch_max, is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import is_staging, program, unchanging_code
+from epsmd_jax._src.tracing.programs import program, unchanging_code
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 

@@ -15,7 +15,8 @@ from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.sampling.holdout import for_fitting
-from epsmd_jax._src.support import checks, interpreting, tree
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.programs import program
 from epsmd_jax._src.verdict import status
@@ -75,6 +76,7 @@ def in_memory(
             max_steps,
             tolerances,
             model_state,
+            is_plain(),
         )
 
 
@@ -87,6 +89,7 @@ def _restore(
     max_steps: Array,
     tolerances: Tolerances,
     model_state: PyTree,
+    is_plain: bool,
 ) -> Result:
     model = for_fitting(Model(problem, args, x, state=model_state), tolerances.confidence)
 
@@ -107,4 +110,4 @@ def _restore(
         ruling = judge(model, claim, ending, Status.OUT_OF_STEPS)
         return assemble(model, claim, ruling, point.steps, unknown)
 
-    return run() if interpreting.is_on() else with_derivatives(model, run, None)
+    return run() if is_plain else with_derivatives(model, run, None)

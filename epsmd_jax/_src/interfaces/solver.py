@@ -1,5 +1,6 @@
 """The entrances: `solve`, and `init` and `step` for a loop of one's own."""
 
+import contextlib
 import functools
 import math
 import os
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.analysis import unrolled
 from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.interfaces import long_runs, second_stage, streaming
 from epsmd_jax._src.interfaces.restore import in_memory
@@ -22,15 +24,13 @@ from epsmd_jax._src.run.machine import USUAL_STEPS, Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import State
 from epsmd_jax._src.run.stepper import Method
-from epsmd_jax._src.support import checks, interpreting, tree
-from epsmd_jax._src.support.staging import is_number, is_traced
+from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support.staging import is_number, is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.chunking import in_chunks
+from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-_EXACT_CHUNK, _SAMPLED_CHUNK = 64, 4
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000
 _DEFAULT_STEPS = 10_000
 _DEFAULT_RECORDS = 100
@@ -65,7 +65,8 @@ def solve(
 
     A plain call of the default method starts at once. Inside `jit` or `vmap`, over any numbers that
     it is given, it is one compiled program. With the default method, `x`, `objective` and the
-    multipliers are differentiable in `args` and in the domain's numbers.
+    multipliers are differentiable in `args` and in the domain's numbers. With `Subgradient`,
+    derivatives pass through the steps, and so reach its settings and `x0` too.
 
     Args:
         problem: The problem.
@@ -124,14 +125,15 @@ def solve(
         return streaming.solve(in_memory, setup, plan, census, x0, key, state, watch)
     key = None if state is not None and key is None else _require_key(problem, key)
     run = setup, plan, x0, key, state
-    is_watched, is_long = progress or checkpoint is not None, _may_be_long(*run)
-    if not is_watched and setup.takes_few_steps() and second_stage.is_within_a_problem():
-        return second_stage.solve(_solve, *run)
-    if is_long and not is_watched and setup.takes_few_steps() and can_use_numpy(run):
-        with interrupts.deferred():
-            return _solve(*run)
+    is_watched, is_long = progress or checkpoint is not None, _may_be_long(setup, plan, x0)
+    if not is_watched and setup.takes_few_steps():
+        if second_stage.is_within_a_problem():
+            return second_stage.solve(_transformable, *run)
+        if can_use_numpy(run):
+            with interrupts.deferred() if is_long else contextlib.nullcontext():
+                return _interruptible(*run)
     result = long_runs.solve(*run, watch) if is_watched or is_long else None
-    return _solve(*run) if result is None else result
+    return _transformable(*run) if result is None else result
 
 
 def _earlier(warm_start: Result | None, state: State | None) -> State | None:
@@ -144,9 +146,9 @@ def _earlier(warm_start: Result | None, state: State | None) -> State | None:
     return warm_start.state
 
 
-def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
+def _may_be_long(setup: Setup, plan: Plan, x0: PyTree) -> bool:
     """Whether Ctrl-C should return the run so far. A few Newton steps are not worth it."""
-    if is_traced((setup, x0, others)):
+    if not is_plain():
         return False
     return (
         not setup.takes_few_steps()
@@ -156,22 +158,27 @@ def _may_be_long(setup: Setup, plan: Plan, x0: PyTree, *others: Any) -> bool:
     )
 
 
+@program(is_exact=True)
+def _interruptible(
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
+) -> Result:
+    return Machine(setup, x0).solve(x0, key, state, plan, interrupts.stop_if_heard)
+
+
+def _transformable(setup: Setup, plan: Plan, *start: Any) -> Result:
+    lengths = None if setup.takes_few_steps() else unrolled.Lengths.of(plan)
+    return _solve(setup, plan, lengths, *start)
+
+
 @program(is_exact=Setup.takes_few_steps)
-def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
+def _solve(setup: Setup, plan: Plan, lengths: Any, x0: PyTree, *start: Any) -> Result:
     machine = Machine(setup, x0)
-    if interpreting.is_on():
-        return machine.solve(x0, key, state, plan, interrupts.stop_if_heard)
-
-    def run(few: Array | None = None) -> Result:
-        report = None if few is None else functools.partial(interrupts.stop_if_few, few)
-        return machine.solve(x0, key, state, plan, report)
-
-    def in_turns() -> Result:
-        # A sampled member fills the cache by itself.
-        chunk = _SAMPLED_CHUNK if machine.model.sampled else _EXACT_CHUNK
-        return in_chunks(run, chunk, lambda result: result.status == Status.INTERRUPTED)
-
-    return with_derivatives(machine.model, in_turns if machine.stepper.is_exact else run, machine)
+    run = functools.partial(machine.solve, x0, *start, plan)
+    if machine.stepper.is_differentiable:
+        return unrolled.with_derivatives(machine, run, plan, lengths, x0, *start)
+    if machine.stepper.is_exact:
+        run = functools.partial(as_whole_run, run)
+    return with_derivatives(machine.model, run, machine)
 
 
 def init(

@@ -22,9 +22,9 @@ from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.sampling.census import Batch, BrokenPass, Census, rows_of
 from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.staging import is_traced
+from epsmd_jax._src.support.staging import is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import bound, is_staging, program, unchanging_code
+from epsmd_jax._src.tracing.programs import bound, program, unchanging_code
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 

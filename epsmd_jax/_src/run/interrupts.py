@@ -8,10 +8,8 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.support.staging import batch_sum
 from epsmd_jax._src.tracing.host import on_host
 from epsmd_jax._src.verdict.status import Status
 
@@ -45,14 +43,7 @@ def deferred() -> Iterator[threading.Event]:
 
 
 def stop_if_heard(before: State, after: State) -> State:
-    """A report for a run in NumPy, where Python has its turn at every step."""
+    """A report for a plain call, where Python has its turn at every step."""
     heard = on_host(lambda _: _heard.get().is_set(), (), after.steps.astype(np.float32)) > 0
     stopping = heard & (after._verdict == Status.RUNNING)
     return after._replace(_verdict=jnp.where(stopping, Status.INTERRUPTED, after._verdict))
-
-
-def stop_if_few(few: Array, _: State, state: State) -> State:
-    """Interrupts the last members of a batch that are still running."""
-    running = state._verdict == Status.RUNNING
-    stops = running & (batch_sum(running.astype(jnp.int32)) <= few)
-    return state._replace(_verdict=jnp.where(stops, jnp.int32(Status.INTERRUPTED), state._verdict))

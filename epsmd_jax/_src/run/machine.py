@@ -1,4 +1,8 @@
-"""The state machine that drives a method. It knows no mathematics."""
+"""The state machine that drives a method. It knows no mathematics.
+
+A step reports an event, and the method's transition answers it. A block repeats the two up to a
+mark, and records the state there. A run is a `lax.scan` of blocks over the marks.
+"""
 
 import dataclasses
 import functools
@@ -12,12 +16,12 @@ from jax import Array
 
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.blocks import Block, Blocks
+from epsmd_jax._src.run.bursts import Bursts
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.sampling.holdout import for_fitting
-from epsmd_jax._src.support import checks, interpreting, tree
+from epsmd_jax._src.support import checks, hints, tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
@@ -47,7 +51,11 @@ class Setup(NamedTuple):
         return self.method._takes_few_steps
 
 
-_Progress = tuple[State, Block | None, History, Point | None]
+class _Carry(NamedTuple):
+    state: State
+    supply: Any  # Samples that were drawn ahead; for exact steps their source, if it can change.
+    last: History
+    best: Point | None
 
 
 class Plan(NamedTuple):
@@ -169,48 +177,53 @@ class Machine:
         )
         return self.check_escape(self.step(state, sample, jnp.asarray(True)))
 
-    def step(self, state: State, sample: Sample, allowed: Array) -> State:
-        """One step for a running member; any other stays frozen."""
+    def step(self, state: State, sample: Sample, allowed: Array | None = None) -> State:
+        """A step and its transition. Given `allowed`, any but a running member stays frozen."""
         state = state._replace(_inner=self.stepper.settle(state._inner))
-        inner, verdict = interpreting.as_piece(
-            lambda: self.stepper.step(state._inner, state.steps, sample)
+        inner, verdict = hints.as_piece(
+            lambda: self.stepper.transition(
+                *self.stepper.step(state._inner, state.steps, sample), sample
+            )
         )
-        active = allowed & (state._verdict == Status.RUNNING)
         stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
-        return tree.where(active, stepped, state)
+        if allowed is None:
+            return stepped
+        return tree.where(allowed & (state._verdict == Status.RUNNING), stepped, state)
 
     def check_escape(self, state: State) -> State:
         escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
-        return state._replace(
-            _verdict=status.first_of((escaped, Status.DIVERGING), (~escaped, state._verdict))
-        )
+        return state._replace(_verdict=jnp.where(escaped, Status.DIVERGING, state._verdict))
 
-    def _advance(
-        self, state: State, block: Block | None, until: Array, source: Any, report: Report | None
-    ) -> tuple[State, Block | None]:
-        """Steps to number `until`. An exact step's `block` is its source, if that can change."""
+    def _advance(self, source: Any, report: Report | None, carry: _Carry, mark: Array) -> _Carry:
+        """Steps to number `mark`, or to the run's end."""
 
-        def turn(carry: tuple[State, Block | None]) -> tuple[State, Block | None]:
-            (state, block), remaining = carry, _remaining(carry[0], until)
-            if not isinstance(block, Block):
-                ended = self.step(state, block or source, remaining > 0)
-                block = block and self.stepper.renewed(ended._inner, block)
+        def turn(both: tuple[State, Any]) -> tuple[State, Any]:
+            state, supply = both
+            if self.stepper.is_exact:
+                ended = self.step(state, supply or source)
+                supply = supply and self.stepper.renewed(ended._inner, supply)
             else:
-                ended, block = Blocks(self.stepper, self.draw, self.step).advance(
-                    state, block, remaining
-                )
+                ended, supply = self._bursts.advance(state, supply, _remaining(state, mark))
             ended = self.check_escape(ended)
-            return ended if report is None else report(state, ended), block
+            return ended if report is None else report(state, ended), supply
 
-        with interpreting.repeats(1, in_python=True):
-            return jax.lax.while_loop(
-                lambda carry: batch_max(_remaining(carry[0], until)) > 0, turn, (state, block)
-            )
+        def is_short(both: tuple[State, Any]) -> Array:
+            # `vmap` freezes the members of a loop itself; cheap steps do so more cheaply.
+            short = _is_short(both[0], mark)
+            return short if self.stepper.is_exact else batch_max(short)
+
+        with hints.repeats(1, is_long=True):
+            state, supply = jax.lax.while_loop(is_short, turn, carry[:2])
+        return carry._replace(state=state, supply=supply)
+
+    @property
+    def _bursts(self) -> Bursts:
+        return Bursts(self.stepper, self.draw, self.step)
 
     def observe(self, state: State, with_x: bool) -> tuple[History, Point | None]:
         """A record; and the point in full, if its figures are exact and the steps keep no best."""
         model, sample = self.model.in_state(state.model_state), self.draw(state, state.steps)
-        objective, constraints = interpreting.as_piece(lambda: model.evaluate(state.x, sample))
+        objective, constraints = hints.as_piece(lambda: model.evaluate(state.x, sample))
         point = Point(state.x, objective, constraints, jnp.zeros_like(constraints))
         violation = point.violation(model.layout_on(sample) if model.per_row else model.layout)
         entry = History(
@@ -224,6 +237,25 @@ class Machine:
         is_whole = not model.sampled and model.num_rows == model.all_rows
         return is_whole and model.state is None and not self.stepper.is_exact
 
+    def block(
+        self, advance: Callable[[_Carry, Array], _Carry], carry: _Carry, mark: Array
+    ) -> tuple[_Carry, History]:
+        carry = advance(carry, mark)
+        state, _, last, best = carry
+
+        def record() -> tuple[History, Point | None]:
+            entry, point = self.observe(state, last.x is not None)
+            return entry, best and point and best.or_better(point, self.model.layout)
+
+        is_new = batch_max(state.steps != last.step)
+        last, best = jax.lax.cond(is_new, record, lambda: (last, best))
+        return carry._replace(last=last, best=best), last
+
+    def first_carry(self, state: State, plan: Plan, supply: Any, best: Point | None) -> _Carry:
+        zero = jnp.zeros((), self.model.dtype)
+        entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
+        return _Carry(state, supply, entry, best)
+
     def run(
         self,
         state: State,
@@ -232,55 +264,17 @@ class Machine:
         best: Point | None,
         report: Report | None = None,
     ) -> tuple[State, History, Point | None]:
-        """Scans over the plan's step numbers, and records the state at each."""
-        marks = jnp.asarray(plan.marks)
-
-        def advance(
-            mark: Array, state: State, block: Block | None, _: History, best: Point | None
-        ) -> _Progress:
-            state, block = self._advance(state, block, mark, source, report)
-            entry, point = self.observe(state, plan.save_iterates)
-            return state, block, entry, best and point and best.or_better(point, self.model.layout)
-
-        def record(carry: tuple[Array, _Progress, History]) -> tuple[Array, _Progress, History]:
-            number, progress, history = carry
-            mark, (state, _, last, _) = marks[number], progress
-            # A resumed run is already past its first marks.
-            is_due = batch_max((_remaining(state, mark) > 0) | (state.steps != last.step))
-            progress = jax.lax.cond(
-                is_due, functools.partial(advance, mark), lambda *same: same, *progress
-            )
-            history = jax.tree.map(
-                lambda rows, row: jax.lax.dynamic_update_index_in_dim(
-                    rows, row, number, 0, allow_negative_indices=False
-                ),
-                history,
-                progress[2],
-            )
-            return number + 1, progress, history
-
-        def is_unfinished(carry: tuple[Array, _Progress, History]) -> Array:
-            return (carry[0] == 0) | batch_max(_remaining(carry[1][0], marks[-1]) > 0)
-
-        zero = jnp.zeros((), self.model.dtype)
-        entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
         if best is None and self._keeps_best:
             best = Point.none(state.x, self.model.layout)
-        blocks = Blocks(self.stepper, self.draw, self.step)
-        is_exact = self.stepper.is_exact
-        block = self.stepper.renewed(state._inner, source) if is_exact else blocks.used_up(state)
-        blank = jax.tree.map(
-            lambda leaf: jnp.zeros_like(leaf, shape=(marks.size, *leaf.shape)), entry
-        )
-        with interpreting.repeats(USUAL_STEPS, in_python=True):
-            count, (state, _, last, best), history = jax.lax.while_loop(
-                is_unfinished, record, (jnp.int32(0), (state, block, entry, best), blank)
-            )
-        return (
-            state,
-            jax.vmap(tree.where, (0, 0, None))(jnp.arange(marks.size) < count, history, last),
-            best,
-        )
+        scan: Any
+        if self.stepper.is_exact:
+            scan, supply = _scan_to_the_end, self.stepper.renewed(state._inner, source)
+        else:
+            scan, supply = jax.lax.scan, self._bursts.used_up(state)
+        block = functools.partial(self.block, functools.partial(self._advance, source, report))
+        start = self.first_carry(state, plan, supply, best)
+        end, history = scan(block, start, jnp.asarray(plan.marks))
+        return end.state, history, end.best
 
     def _rival(self, best: Point, last: Point, history: History) -> Point:
         """A run that oscillates is always beaten by chance. It must end worse than it began."""
@@ -319,5 +313,33 @@ class Machine:
         )
 
 
-def _remaining(state: State, until: Array) -> Array:
-    return jnp.where(state._verdict == Status.RUNNING, jnp.maximum(until - state.steps, 0), 0)
+def _is_short(state: State, mark: Array) -> Array:
+    return (state._verdict == Status.RUNNING) & (state.steps < mark)
+
+
+def _remaining(state: State, mark: Array) -> Array:
+    return jnp.where(_is_short(state, mark), mark - state.steps, 0)
+
+
+def _scan_to_the_end(
+    block: Callable[[_Carry, Array], tuple[_Carry, History]], start: _Carry, marks: Array
+) -> tuple[_Carry, History]:
+    """`lax.scan`, less the blocks after the run's end, which would repeat its last record."""
+
+    def turn(loop: tuple[Array, _Carry, History]) -> tuple[Array, _Carry, History]:
+        number, carry, history = loop
+        mark = jax.lax.dynamic_index_in_dim(marks, number, 0, False, allow_negative_indices=False)
+        carry, entry = block(carry, mark)
+        write = functools.partial(
+            jax.lax.dynamic_update_index_in_dim, index=number, axis=0, allow_negative_indices=False
+        )
+        return number + 1, carry, jax.tree.map(write, history, entry)
+
+    def is_unfinished(loop: tuple[Array, _Carry, History]) -> Array:
+        return (loop[0] == 0) | batch_max(_is_short(loop[1].state, marks[-1]))
+
+    blank = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(marks.size, *a.shape)), start.last)
+    with hints.repeats(USUAL_STEPS, is_long=True):
+        count, end, history = jax.lax.while_loop(is_unfinished, turn, (jnp.int32(0), start, blank))
+    is_written = jnp.arange(marks.size, dtype=jnp.int32) < count
+    return end, jax.vmap(tree.where, (0, 0, None))(is_written, history, end.last)

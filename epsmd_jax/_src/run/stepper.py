@@ -44,14 +44,20 @@ class Stepper(abc.ABC):
     has_unchecked_step = False
     # Whether the iterates keep crossing the constraints, and the last is the answer all the same.
     oscillates = False
+    # Whether derivatives pass through the steps themselves, to the `answer`.
+    is_differentiable = False
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any:
         """The state at a point of the domain."""
 
     @abc.abstractmethod
-    def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
-        """The next state and a verdict. A step that fails returns the last good state."""
+    def step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Any]:
+        """The next state and an event. A step that fails returns the last good state."""
+
+    def transition(self, state: Any, event: Any, source: Any) -> tuple[Any, Array]:
+        """Answers an event. One that it has no answer to becomes the run's verdict."""
+        return state, event
 
     def unchecked_step(self, state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
         """`step` without its checks, and a number that is not finite if one of them would fail.
@@ -63,6 +69,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def finish(self, state: Any, source: Any, /) -> Claim:
         """The answer, and what is known about it."""
+
+    def answer(self, state: Any, source: Any, /) -> PyTree:
+        """If it `is_differentiable`: the point that `finish` examines."""
+        raise NotImplementedError
 
     def source(self, state: Any, key: Array, store: bool) -> Any:
         """What `finish` and an exact `step` draw from. `store` says that many steps follow."""

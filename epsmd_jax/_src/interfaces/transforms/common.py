@@ -15,11 +15,11 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import Node, is_number
+from epsmd_jax._src.support.staging import Node, is_number, is_staging
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.manual_axes import varying_axes
 from epsmd_jax._src.tracing.meshes import explicit_mesh
-from epsmd_jax._src.tracing.programs import Memory, is_staging, program
+from epsmd_jax._src.tracing.programs import Memory, program
 
 Constraint = Callable[..., PyTree] | None
 

@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.domains import Reals, as_domain, mirror_step
+from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
 from epsmd_jax._src.interfaces.transforms import common
+from epsmd_jax._src.kernels import Subgradients
 from epsmd_jax._src.methods.subgradient.method import Rule, Subgradient
-from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.run.stepper import StepSize, step_size_at
 from epsmd_jax._src.support import tree
@@ -101,22 +102,22 @@ def epsmd(
         x, count = common.widen(params), state.epsmd_steps
         grad_f = tree.cast_like(updates, x)
         constraints = common.BoundConstraints(problem, params, constraint_args)
-        # The caller has the objective, and gives only its gradient.
-        penalized = Penalized.of(lambda z: tree.vdot(grad_f, z), constraints, constraints.layout, x)
-        violation = penalized.violation
+        values, pullback = jax.vjp(constraints, x)
+        violation = constraints.layout.clip(values)
+        slopes = Subgradients.of(grad_f, violation, pullback, beta)
         # A fixed penalty is read afresh, so that `inject_hyperparams` can schedule it.
         current = state.penalty if adaptive else jnp.asarray(penalty, state.penalty.dtype)
         rule, direction, _capped = method._direction(
             Rule(current, state.velocity, state.window),
             domain,
             x,
-            penalized,
+            slopes,
             count,
             state.roughness > 0 if noisy is None else noisy,
         )
         from_params = isinstance(domain, Reals) or (domain._is_euclidean and not lazy)
         step_size = step_size_at(learning_rate, count, current.dtype)
-        x_next, y_next = mirror_step(
+        x_next, y_next = mirror_descent(
             domain, x if from_params else state.dual_point, direction, step_size
         )
 
@@ -130,9 +131,7 @@ def epsmd(
         )
         if noisy is None:
             change = tree.norm(tree.sub(grad_f, state.last_gradient))
-            excess = change - tree.norm(
-                tree.add_scaled(grad_f, rule.penalty, penalized.violation_terms(beta)[2])
-            )
+            excess = change - tree.norm(slopes.at(rule.penalty))
             roughness = jnp.where(count > 0, 0.9 * state.roughness + 0.1 * excess, 0)
             stepped = stepped._replace(last_gradient=grad_f, roughness=roughness)
         sound = tree.all_finite((violation, y_next))

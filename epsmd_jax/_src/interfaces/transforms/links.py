@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.domains import Reals, as_domain, mirror_step
+from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
 from epsmd_jax._src.interfaces.transforms import common
 from epsmd_jax._src.interfaces.transforms.per_row import with_rows
 from epsmd_jax._src.methods.training import normal_force
@@ -181,7 +181,7 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
         common.require_params(params, "apply_mirror_map")
         x = common.widen(params)
         step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
-        x_next, y = mirror_step(domain, x if is_plain else state.dual_point, step, -1.0)
+        x_next, y = mirror_descent(domain, x if is_plain else state.dual_point, step, -1.0)
         state = MirrorMapState(None if is_plain else domain._retain(y))
         return common.update_towards(x_next, params, updates), state
 

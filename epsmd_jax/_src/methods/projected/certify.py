@@ -18,7 +18,7 @@ from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
-from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import GAIN_SLACK, Claim, Optimality
@@ -135,7 +135,7 @@ class Certifier:
         start = _Rounds(
             x, table.on(x, {}), first, jnp.asarray(jnp.inf, model.dtype), jnp.int32(0), no
         )
-        with interpreting.repeats(5):
+        with hints.repeats(5):
             return jax.lax.while_loop(lambda carry: ~carry.done, one_round, start).best
 
     def _restore_with_confidence(
@@ -181,7 +181,7 @@ class Certifier:
         start = Restored(x, zeros, zeros, jnp.int32(0), no)
         unknown = Evidence(zeros, zeros, zeros, zeros, jnp.int32(0))
         carry = _Calibration(start, unknown, margins, zeros, jnp.int32(0), no)
-        with interpreting.repeats(5):
+        with hints.repeats(5):
             end = jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry)
         shortage = end.evidence.shortage(end.margins.room, end.point.tolerance, layout.is_eq)
         # A point that fails on its own rows has a worse fault than too few of them.

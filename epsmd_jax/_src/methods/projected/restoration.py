@@ -17,7 +17,7 @@ from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.sampling.holdout import Shortage
-from epsmd_jax._src.support import interpreting, tree
+from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing import jaxprs
 
@@ -89,7 +89,7 @@ def restore_feasibility(
         )
         solution = subproblem.solve(tree.zeros_like(x), jnp.zeros_like(scales))
         trial = domain._lift(solution.x)
-        values = interpreting.as_piece(lambda: constraints(trial))
+        values = hints.as_piece(lambda: constraints(trial))
         before, after = (tree.norm(layout.clip((c + aim) / scales)) for c in (s.values, values))
         excess = jnp.abs(layout.clip(values))
         within = tree.every(excess <= tolerance)
@@ -146,7 +146,7 @@ def restore_feasibility(
             reusable=s.steps < max_steps,
             done=close | ~usable | (s.steps >= max_steps),
         )
-        with interpreting.repeats(2, in_python=True):
+        with hints.repeats(2, is_long=True):
             s = jax.lax.while_loop(
                 lambda s: s.reusable & ~s.done, lambda s: attempt(here, tolerance, s), s
             )
@@ -162,7 +162,7 @@ def restore_feasibility(
 
     zeros, no = jnp.zeros(layout.size, tree.dtype(x)), jnp.asarray(False)
     start = _Search(x, zeros, jnp.asarray(_FIRST_REACH, zeros.dtype), zeros, jnp.int32(0), no, no)
-    with interpreting.repeats(5, in_python=True):
+    with hints.repeats(5, is_long=True):
         end, tolerance, nudges = jax.lax.while_loop(
             unfinished, relinearize, (start, zeros, jnp.int32(0))
         )

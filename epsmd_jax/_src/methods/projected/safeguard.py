@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
-from epsmd_jax._src.kernels import MEASURED, penalty_value
+from epsmd_jax._src.kernels import exact_penalty
 from epsmd_jax._src.methods.projected.penalty_rule import Weights, is_straying
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
@@ -19,7 +19,7 @@ from epsmd_jax._src.support.tree import PyTree
 
 @dataclasses.dataclass(frozen=True)
 class Safeguard:
-    """`penalty_value` on the scaled constraints, compared with its value at `here`.
+    """The exact penalty on the scaled constraints, compared with its value at `here`.
 
     Attributes:
         slopes: The size of the gradient's terms, which sets the objective's rounding error.
@@ -62,6 +62,6 @@ class Safeguard:
         objective, values = self.evaluate(trial)
         values = values / self.weights.divisors
         violation = self.model.layout.clip(values)
-        merit = penalty_value(MEASURED, (objective, violation), self.weights.penalty)
+        merit = exact_penalty(objective, violation, self.weights.penalty)
         straying = is_straying(self.violation, tree.norm(violation))
         return jnp.where(jnp.isfinite(merit) & ~straying, merit, jnp.inf), values, straying

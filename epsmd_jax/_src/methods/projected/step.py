@@ -10,7 +10,7 @@ from jax import Array
 
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
-from epsmd_jax._src.methods.local_step import Facts, Goal, LocalStep, Report
+from epsmd_jax._src.methods.local_step import Facts, Goal, LocalStep, Report, Restart
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.objective import LocalObjective
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
@@ -24,6 +24,7 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -94,8 +95,9 @@ class ProjectedStep(LocalStep):
             watch=stopping.Watch.start(),
         )
 
-    def restart(self, state: ProjectedState, needed: Array) -> ProjectedState:
-        return state._replace(radius=jnp.where(needed, 0, state.radius))
+    def restarted(self, state: ProjectedState, level: Array) -> ProjectedState:
+        warm = state._replace(radius=jnp.where(level >= Restart.WARM, 0, state.radius))
+        return tree.where(level >= Restart.COLD, self.init(state.x), warm)
 
     def answer(self, state: ProjectedState) -> PyTree:
         # Each step has lifted it, and once more would round it off the constraints.
@@ -118,10 +120,12 @@ class ProjectedStep(LocalStep):
         objective = LocalObjective.at(model, evaluate, state.x, state.multipliers, sizes)
         safeguard = self._safeguard(state, evaluate, here, objective, goal)
         _ = safeguard.noise  # Cached here, outside any branch.
-        advance = functools.partial(self._advance, state, count, goal, safeguard, objective)
+        true, _ = dataclasses.replace(problem, weight=None).mean(lambda f: f(state.x))
+        point = Point(state.x, true, here.values, here.rows.tolerance)
+        advance = functools.partial(self._advance, state, count, goal, safeguard, objective, point)
         zero, no = jnp.zeros_like(state.radius), jnp.asarray(False)
         facts = Facts(state.multipliers, here.rows.tolerance, sizes, zero, tree.zeros_like(sizes))
-        failure = Report(jnp.int32(0), no, zero + jnp.inf, zero, zero, ~no, facts)
+        failure = Report(jnp.int32(0), point, no, zero + jnp.inf, zero, zero, ~no, facts)
         if state.steep is None:
             outcome = advance(domain)
         else:
@@ -149,6 +153,7 @@ class ProjectedStep(LocalStep):
         goal: Goal,
         safeguard: Safeguard,
         objective: LocalObjective,
+        point: Point,
         geometry: Domain,
     ) -> tuple[ProjectedState, Report]:
         here = safeguard.here
@@ -208,6 +213,7 @@ class ProjectedStep(LocalStep):
         )
         return stepped, Report(
             verdict=status.first_of((goal.final | ~converged, verdict)),
+            point=point,
             settled=converged | (gain < goal.accuracy),
             gain=jnp.where(converged, jnp.minimum(gain, safeguard.noise), gain),
             value=objective.terms,

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import Domain, mirror_step
+from epsmd_jax._src.domains import Domain, mirror_descent
 from epsmd_jax._src.linear import linalg
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.reductions import max_over
 from epsmd_jax._src.support.staging import until_all_done
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
@@ -121,7 +120,7 @@ class Subproblem:
 
     def _step(self, y: PyTree, direction: PyTree, length: Scalar, multipliers: Array) -> Solution:
         # Stepping from the last dual point, not from x, refines away the rounding of a long step.
-        z, y = mirror_step(self.domain, y, direction, length)
+        z, y = mirror_descent(self.domain, y, direction, length)
         return Solution(z, y, multipliers, self.values + self.jacobian.apply(tree.sub(z, self.x)))
 
     def _shrink(self, multipliers: Array) -> Array:
@@ -195,7 +194,7 @@ class Subproblem:
         target = self._shrink(jnp.where(start == 0, self.layout.clip(target), target))
         crossing = ~self.layout.is_eq & (target < 0)
         reach = jnp.where(crossing, start / jnp.where(crossing, start - target, 1), 1)
-        shortest = -max_over(-reach)
+        shortest = -jnp.max(-reach)
         stopped = self.layout.clip(start + shortest * (target - start))
         stopped = jnp.where(crossing & (reach == shortest), 0, stopped)
         projected = self.layout.clip(target)

@@ -4,19 +4,14 @@ import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import Domain, mirror_step
-from epsmd_jax._src.kernels import (
-    MEASURED,
-    beta_requirement,
-    clarke_subgrad,
-    penalty_value,
-)
+from epsmd_jax._src.domains import Domain, mirror_descent
+from epsmd_jax._src.kernels import Subgradients, beta_requirement
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.methods.subgradient.penalized import Penalized
 from epsmd_jax._src.methods.subgradient.penalty_rule import (
     SKETCH_SIZE,
     Window,
@@ -126,25 +121,22 @@ class Subgradient(Method):
         rule: Rule,
         domain: Domain,
         x: PyTree,
-        penalized: Penalized,
+        slopes: Subgradients,
         count: Array,
         noisy: bool | Array,
     ) -> tuple[Rule, PyTree, Array]:
         """Lines 5 to 11: the next rule, the direction to step along, and whether p hit its cap."""
-        violation, weights, grad_violation = penalized.violation_terms(self.beta)
         penalty, window, capped = rule.penalty, rule.window, jnp.asarray(False)
         step_size = step_size_at(self.step_size, count, penalty.dtype)
         kappa, cap = (jnp.asarray(n, penalty.dtype) for n in (self.kappa, self.max_penalty))
-        if self.adaptive and weights.size and noisy is not True:
-            too_small = pointwise_test(
-                domain, x, penalized.grad_f, grad_violation, violation, step_size
-            )
+        if self.adaptive and slopes.weights.size and noisy is not True:
+            too_small = pointwise_test(domain, x, slopes, step_size)
             penalty = raise_while(too_small, penalty, kappa, cap)
             capped = (penalty >= cap) & too_small(penalty)
-        direction = clarke_subgrad(penalized.problem, x, penalty, beta=self.beta)
+        direction = slopes.at(penalty)
 
         if window is not None:
-            filled = window.add(direction, weights, violation)
+            filled = window.add(direction, slopes.weights, slopes.norm)
             closing = filled.is_full(count)
             stalled = noisy & when_any(
                 closing,
@@ -187,6 +179,7 @@ class SubgradientState(NamedTuple):
 class _SubgradientStepper(Stepper):
     has_unchecked_step = True
     oscillates = True
+    is_differentiable = True
 
     def init(self, x: PyTree) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
@@ -207,9 +200,7 @@ class _SubgradientStepper(Stepper):
         self, state: SubgradientState, count: Array, sample: Sample
     ) -> tuple[SubgradientState, Array]:
         stepped, objective, values, capped = self._descend(state, count, sample)
-        # The penalty is finite only if the objective and every constraint are.
-        alarm = 0 * penalty_value(MEASURED, (objective, values), 1.0, beta=1.0)
-        return stepped, jnp.where(capped, jnp.nan, alarm)
+        return stepped, jnp.where(capped, jnp.nan, objective + jnp.sum(values))
 
     def step(
         self, state: SubgradientState, count: Array, sample: Sample
@@ -237,18 +228,14 @@ class _SubgradientStepper(Stepper):
         model, method, domain, x = self.model, self.method, self.model.domain, state.x
         # The norm of one sample's violation is biased; that of a running mean is less and less so.
         mean = state.mean_constraints
-        objective, values = model.evaluate(x, sample)
-        penalized = Penalized.of(
-            lambda z: model.objective(z, sample),
-            lambda z: model.constraints(z, sample),
-            model.layout,
-            x,
-            mean,
-        )
+        objective, grad_f = jax.value_and_grad(model.objective)(x, sample)
+        values, pullback = jax.vjp(lambda z: model.constraints(z, sample), x)
+        violation = model.layout.clip(values if mean is None else mean)
+        slopes = Subgradients.of(grad_f, violation, pullback, method.beta)
         rule, direction, capped = method._direction(
-            state.rule, domain, x, penalized, count, bool(model.sampled)
+            state.rule, domain, x, slopes, count, bool(model.sampled)
         )
-        x, y = mirror_step(
+        x, y = mirror_descent(
             domain, state.y, direction, step_size_at(method.step_size, count, model.dtype)
         )
 
@@ -266,11 +253,14 @@ class _SubgradientStepper(Stepper):
         )
         return stepped, objective, values, capped
 
-    def finish(self, state: SubgradientState, key: Array) -> Claim:
+    def answer(self, state: SubgradientState, key: Array) -> PyTree:
         model = self.model
         x = model.domain.project(state.average) if self.method.average else state.x
         # No step has yet looked at the last iterate.
         defined = tree.all_finite((x, model.evaluate(x, model.draw_expectations(key))))
-        x = tree.where(defined, x, model.domain.mirror(state.previous_y))
-        precision = LOOSE_PRECISION if model.sampled else kkt.precision(x)
-        return Certifier(model, self.tolerances, key).certify(x, precision)
+        return tree.where(defined, x, model.domain.mirror(state.previous_y))
+
+    def finish(self, state: SubgradientState, key: Array) -> Claim:
+        x = self.answer(state, key)
+        precision = LOOSE_PRECISION if self.model.sampled else kkt.precision(x)
+        return Certifier(self.model, self.tolerances, key).certify(x, precision)

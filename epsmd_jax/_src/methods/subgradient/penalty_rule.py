@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain, Reals
-from epsmd_jax._src.kernels import penalty_update_test
+from epsmd_jax._src.kernels import Subgradients, penalty_test
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import with_slope_of
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 
@@ -20,31 +21,25 @@ _ONE_SIDED = 0.8
 _MOST_RAISES = 10_000
 
 
-def _reaction(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) -> PyTree:
-    """What X takes away from `direction`; the test must see only what it lets through."""
+def _let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) -> PyTree:
+    """The test must see only the part of `direction` that X does not block."""
     if isinstance(domain, Reals):
-        return tree.zeros_like(x)
+        return direction
     resolvable = (
         tree.eps(x) ** 0.5 * tree.max_abs(domain._sizes(x)) / tree.nonzero(tree.max_abs(direction))
     )
     metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
-    return tree.sub(kkt.unblocked(domain, x, direction, metric), direction)
+    return kkt.unblocked(domain, x, direction, metric)
 
 
 def pointwise_test(
-    domain: Domain,
-    x: PyTree,
-    grad_f: PyTree,
-    grad_violation: PyTree,
-    violation: Array,
-    step_size: Array,
+    domain: Domain, x: PyTree, slopes: Subgradients, step_size: Array
 ) -> Callable[[Array], Array]:
     """Whether a given penalty is too small at x: line 7 of Algorithm 1."""
 
     def too_small(penalty: Array) -> Array:
-        reaction = _reaction(domain, x, tree.add_scaled(grad_f, penalty, grad_violation), step_size)
-        test = penalty_update_test(tree.add(grad_f, reaction), grad_violation, violation, penalty)
-        return (violation > 0) & (test > 0)
+        through = _let_through(domain, x, slopes.at(penalty), step_size)
+        return (slopes.norm > 0) & (penalty_test(through, slopes.norm, penalty) > 0)
 
     return too_small
 
@@ -56,9 +51,13 @@ def raise_while(
         penalty, raises = carry
         return too_small(penalty) & (penalty < cap) & (kappa > 1) & (raises < _MOST_RAISES)
 
-    return jax.lax.while_loop(
-        must_rise, lambda c: (jnp.minimum(kappa * c[0], cap), c[1] + 1), (penalty, 0)
-    )[0]
+    def rise(carry: tuple[Array, int]) -> tuple[Array, int]:
+        return jax.lax.stop_gradient(jnp.minimum(kappa * carry[0], cap)), carry[1] + 1
+
+    raised, raises = jax.lax.while_loop(must_rise, rise, (jax.lax.stop_gradient(penalty), 0))
+    # Reverse mode cannot pass through the loop, but can through its closed form.
+    closed = penalty * kappa ** jnp.asarray(raises, penalty.dtype)
+    return with_slope_of(raised, jnp.where((raises > 0) & (raised >= cap), cap, closed))
 
 
 class Window(NamedTuple):
@@ -97,8 +96,8 @@ class Window(NamedTuple):
         length = self.length.astype(penalty.dtype)
         mean = tree.scale(1 / length, self.direction)
         noise = (tree.total(self.squared_direction) / length - tree.vdot(mean, mean)) / length
-        through = tree.add(mean, _reaction(domain, x, mean, length * step_size))
-        test = penalty_update_test(through, tree.zeros_like(x), self.violation / length, penalty)
+        through = _let_through(domain, x, mean, length * step_size)
+        test = penalty_test(through, self.violation / length, penalty)
         return (tree.norm(self.weights) >= _ONE_SIDED * length) & (test + noise > 0)
 
 

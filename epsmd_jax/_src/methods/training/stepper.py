@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.domains import mirror_step, moves
+from epsmd_jax._src.domains import mirror_descent, moves
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
@@ -199,7 +199,7 @@ class TrainingStepper(Stepper):
             optimizer = optax.with_extra_args_support(self.method.optimizer)
             updates, driver = optimizer.update(direction, state.driver, x, value=objective)
             state = state._replace(driver=driver, mean_direction=mean)
-        moved_to, y = mirror_step(
+        moved_to, y = mirror_descent(
             domain, domain.to_dual(x) if state.latent is None else state.latent, updates, -1.0
         )
         return state._replace(

@@ -1,4 +1,4 @@
-"""Cheap steps, a block at a time: their samples are drawn together, and checks are put off."""
+"""Cheap steps, a burst at a time: their samples are drawn together, and checks are put off."""
 
 import dataclasses
 import functools
@@ -16,18 +16,18 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.verdict.status import Status
 
-_LONGEST_BLOCK = 256
-_NUMBERS_IN_A_BLOCK = 2**14
+_LONGEST_BURST = 256
+_NUMBERS_IN_A_BURST = 2**14
 _LARGEST_PAIRED = 256
 
 
-class Block(NamedTuple):
+class Burst(NamedTuple):
     samples: Sample
     used: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Blocks:
+class Bursts:
     """`draw` and `step` are the machine's."""
 
     stepper: Stepper
@@ -36,41 +36,41 @@ class Blocks:
 
     def _size(self, state: State) -> int:
         numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
-        return max(1, min(_LONGEST_BLOCK, _NUMBERS_IN_A_BLOCK // max(numbers, 1)))
+        return max(1, min(_LONGEST_BURST, _NUMBERS_IN_A_BURST // max(numbers, 1)))
 
-    def used_up(self, state: State) -> Block:
+    def used_up(self, state: State) -> Burst:
         size = self._size(state)
-        return Block(tree.zeros_of(lambda: self._draw_block(state, size).samples), jnp.int32(size))
+        return Burst(tree.zeros_of(lambda: self._draw_burst(state, size).samples), jnp.int32(size))
 
-    def advance(self, state: State, block: Block, remaining: Array) -> tuple[State, Block]:
+    def advance(self, state: State, burst: Burst, remaining: Array) -> tuple[State, Burst]:
         size = self._size(state)
-        block = jax.lax.cond(
-            block.used < size, lambda: block, lambda: self._draw_block(state, size)
+        burst = jax.lax.cond(
+            burst.used < size, lambda: burst, lambda: self._draw_burst(state, size)
         )
-        wanted = jnp.minimum(remaining, size - block.used)
+        wanted = jnp.minimum(remaining, size - burst.used)
         length = batch_max(wanted)
-        ended = self._use_block(state, block, wanted, length)
+        ended = self._use_burst(state, burst, wanted, length)
         # A member that waited for the others is out of step with its samples.
         waited = batch_max((wanted < length) & (ended._verdict == Status.RUNNING))
-        return ended, block._replace(used=jnp.where(waited, size, block.used + length))
+        return ended, burst._replace(used=jnp.where(waited, size, burst.used + length))
 
-    def _draw_block(self, state: State, size: int) -> Block:
+    def _draw_burst(self, state: State, size: int) -> Burst:
         steps = state.steps + jnp.arange(size, dtype=jnp.int32)
         draw = functools.partial(self.draw, state)
         # Under `vmap`, other kinds of key draw from the first key alone.
         samples = (
             jax.vmap(draw)(steps) if "threefry" in state._key_impl else jax.lax.map(draw, steps)
         )
-        return Block(samples, jnp.int32(0))
+        return Burst(samples, jnp.int32(0))
 
-    def _use_block(self, state: State, block: Block, wanted: Array, length: Array) -> State:
+    def _use_burst(self, state: State, burst: Burst, wanted: Array, length: Array) -> State:
         def sample(index: Array) -> Sample:
-            row = block.used + index
+            row = burst.used + index
             return jax.tree.map(
                 lambda leaf: jax.lax.dynamic_index_in_dim(
                     leaf, row, keepdims=False, allow_negative_indices=False
                 ),
-                block.samples,
+                burst.samples,
             )
 
         def check_from(first: Array | int, state: State) -> State:
@@ -92,7 +92,7 @@ class Blocks:
                 alarms += alarm
             return inner, alarms
 
-        # Run the block unchecked, and again with checks only if something went wrong in it.
+        # Run the burst unchecked, and again with checks only if something went wrong in it.
         covered = length // stride * stride
         inner, alarms = jax.lax.fori_loop(
             0,
