@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.tracing import convolutions, walker
+from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.fingerprint import fingerprint
+from epsmd_jax._src.tracing.in_xla.rewriting import rewritten
 from tests.work import work
 
 KEY = jax.random.key(0)
@@ -254,7 +255,7 @@ def test_a_convolution_that_is_laid_out_anew_computes_the_same(layout, options):
 
     random = np.random.default_rng(0)
     inputs = random.normal(size=(3, 3, 3, 3)), random.normal(size=(2, 3, 3, 3, 3))
-    changed = convolutions.laid_out(jax.make_jaxpr(in_a_loop)(*inputs))
+    changed = rewritten(jax.make_jaxpr(in_a_loop)(*inputs))
     assert "optimization_barrier" in str(changed)
     outputs = walker.walk(changed, inputs, walker.bind)
     for found, wanted in zip(outputs, in_a_loop(*inputs), strict=True):

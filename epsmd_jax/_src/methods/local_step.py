@@ -1,6 +1,7 @@
 """What the default method asks of a step on one smooth, deterministic problem."""
 
 import abc
+import enum
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -10,6 +11,16 @@ from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict.point import Point
+
+
+class Restart(enum.IntEnum):
+    """What a solver forgets when it starts again. Each level includes those before it."""
+
+    NONE = 0
+    WARM = 1  # Its barrier, penalty and regularisation.
+    COLD = 2  # Its multipliers.
+    BLANK = 3  # Its scaling of the variables.
 
 
 class Goal(NamedTuple):
@@ -22,7 +33,7 @@ class Goal(NamedTuple):
         least as the user measures it.
     has_objective: If not, any feasible point will do.
     least_penalty: As a multiple of the objective's force.
-    may_give_way: Whether an attempt at feasibility alone would follow `INFEASIBLE`.
+    may_give_way: Whether a restoration phase would follow `INFEASIBLE`.
     weight: The factor on the objective that the step sees, and so on `optimality_tol`.
     smoothing: What the barrier is to withhold at the end.
     saturates: Whether a violation may be bounded, as a probability's is. No penalty is then exact.
@@ -66,6 +77,8 @@ class Report(NamedTuple):
     """What a step found at the point that it left. Figures are in the objective's units.
 
     Attributes:
+        verdict: The step's event, or `RUNNING` if there is none.
+        point: With its objective as the user measures it.
         settled: Whether the goal was met.
         gain: What was left to gain.
         value: The size of the objective's terms.
@@ -74,6 +87,7 @@ class Report(NamedTuple):
     """
 
     verdict: Array
+    point: Point
     settled: Array
     gain: Array
     value: Array
@@ -105,12 +119,12 @@ class LocalStep(abc.ABC):
     ) -> tuple[Any, Report]: ...
 
     @abc.abstractmethod
-    def restart(self, state: Any, needed: Array) -> Any:
-        """The state from which to go on, where `needed`, on a problem that may have changed."""
+    def restarted(self, state: Any, level: Array) -> Any:
+        """For a level of `Restart`."""
 
-    def afresh(self, state: Any, x: PyTree) -> Any:
-        """A start at `x`, which keeps no more than the sizes that were found."""
-        return self.init(x)
+    def resumed(self, state: Any, afresh: Array) -> Any:
+        """The state from which to go on, on a problem that may have changed."""
+        return self.restarted(state, afresh.astype(jnp.int32))
 
     def warmed(self, state: Any, earlier: Any, problem: Approximation) -> tuple[Any, Array]:
         """A first `state` with what an earlier run found, and how far off it is: one if useless."""

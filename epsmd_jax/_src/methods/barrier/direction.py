@@ -26,10 +26,8 @@ _FIRST_SHIFT = 1e-3
 _SHIFT_GROWTH = 5.0
 _SHIFT_DECAY = 8.0
 _MOST_ATTEMPTS = 40
-_ROUNDINGS = 4.0
 _KICK = 1e-3
 _LEASH = 1e-5
-_LARGEST_UNREFINED = 24
 _FIRM_PADDING = 1e-4
 
 
@@ -70,7 +68,6 @@ class NewtonSystem:
     here: LocalModel
     state: BarrierState
     has_kinks: bool
-    is_struggling: Array
 
     @functools.cached_property
     def gaps(self) -> Array:
@@ -98,7 +95,7 @@ class NewtonSystem:
         entry that nothing else holds to infinity (Wächter and Biegler, 2006, section 3.7)."""
         geometry, state = self.here.geometry, self.state
         lengths = jnp.maximum(geometry.lengths(*state.units[:2]) / _LEASH, self.gaps)
-        pulls = jnp.where(geometry.exists, state.barrier.weight / lengths, 0)
+        pulls = jnp.where(geometry.exists, state.barrier / lengths, 0)
         return geometry.on_entries(pulls, signed=True)
 
     @functools.cached_property
@@ -138,7 +135,6 @@ class NewtonSystem:
         here, state, eps = self.here, self.state, tree.eps(self.gaps)
         walls = here.geometry.on_entries(self.duals / self.gaps, signed=False)
         walls = jnp.where(here.geometry.pinned, self.metric / eps**1.5, walls)
-        walls += _ROUNDINGS * eps * here.curvature
         overflowed = ~(tree.total(walls + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
         resumed = jnp.where(
@@ -182,9 +178,6 @@ class NewtonSystem:
         if exactly:
             return without_padding(solver, removed, jnp.zeros_like(b), tree.eps(a) ** 0.6)(a, b)
         negligible = here.rounding + tree.eps(a) * self.state.units.scales
-        if a.size <= _LARGEST_UNREFINED and tree.eps(a) < 1e-10 and not self.has_kinks:
-            # In a small problem in float64 the next step usually mends what the padding spoils.
-            negligible = jnp.where(self.is_struggling, negligible, jnp.inf)
         # A row that is slack has a large right-hand side, which excuses no error in the others.
         firmness = self._padding / (self._padding + self.state.iterate.slacks * self._inverse_duals)
         return without_padding(solver, removed, negligible, REFINED * firmness)(a, b)
@@ -203,8 +196,7 @@ class NewtonSystem:
 
     def at_barrier(self, weight: Array) -> "NewtonSystem":
         """With another μ. The factorisation does not depend on it, and is kept."""
-        barrier = self.state.barrier._replace(weight=weight)
-        other = dataclasses.replace(self, state=self.state._replace(barrier=barrier))
+        other = dataclasses.replace(self, state=self.state._replace(barrier=weight))
         vars(other).update({k: v for k, v in vars(self).items() if k not in ("state", "leash")})
         return other
 
@@ -228,11 +220,11 @@ class NewtonSystem:
     def direction(self, kicking: Array, seed: Array, correction: Array | float) -> Direction:
         """If `kicking`, a small irregular force moves the point off a saddle (Jin et al., 2017)."""
         here, state, geometry = self.here, self.state, self.here.geometry
-        pushes = jnp.where(geometry.exists, state.barrier.weight / self.gaps, 0)
+        pushes = jnp.where(geometry.exists, state.barrier / self.gaps, 0)
         kick = jnp.where(kicking, _KICK * self.factorisation.shift, 0) * self.metric * here.sizes
         tilt = kick * tree.scatter(kick, seed) + self.leash
         gradient = here.slopes.gradient + tilt
-        aims = jnp.where(geometry.exists, state.barrier.weight + correction, 0)
+        aims = jnp.where(geometry.exists, state.barrier + correction, 0)
         move, multiplier_moves, gap_moves, dual_moves, a = self.moves(aims, gradient, self.solve)
         slack_moves, change = geometry.split(gap_moves)[1], here.apply(move)
         row_bends = state.iterate.multipliers * slack_moves**2 / tree.nonzero(state.iterate.slacks)

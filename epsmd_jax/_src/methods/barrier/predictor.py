@@ -20,7 +20,7 @@ _LEAST_SHARE = 1e-2  # Of the gap, after a long step, whose model may be far out
 def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
     """The system at the new μ, and the second-order correction to what each gap aims at."""
     here, (gaps, duals), trust = system.here, (system.gaps, system.duals), system.state.trust
-    weight, zero = system.state.barrier.weight, jnp.zeros_like(trust.length)
+    weight, zero = system.state.barrier, jnp.zeros_like(trust.length)
     moves = system.moves(jnp.zeros_like(gaps), here.slopes.gradient, system.solve_roughly)
     gap_moves = reach(gaps, moves.gaps, zero) * moves.gaps
     dual_moves = reach(duals, moves.duals, zero) * moves.duals
@@ -32,7 +32,7 @@ def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
     wanted = jnp.maximum(share * now, least) / here.geometry.count
     is_trusted = (system.factorisation.failures == 0) & (trust.length > 0) & (share < 1)
     is_trusted &= (trust.damping <= _MOST_DAMPING) & goal.final & goal.has_objective
-    is_trusted &= (system.violation < _MOST_VIOLATION) & ~system.is_struggling
+    is_trusted &= system.violation < _MOST_VIOLATION
     floor = goal.smoothing / here.geometry.count
     lowered = jnp.where(is_trusted, jnp.clip(wanted, floor, weight), weight)
     # On the way to a point of the path, the correction would aim beside it.

@@ -5,18 +5,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.linear.algebra import Slopes
 from epsmd_jax._src.methods.barrier.search import LineSearch
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.barrier.stopping import active_multipliers
 from epsmd_jax._src.methods.local_step import Facts, Goal, Report
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
+from epsmd_jax._src.verdict.point import Point
 
 _GRADIENT_SLACK = 30.0
 
 
 def report(
-    search: LineSearch, reached: BarrierState, stands: Array, domain: Domain, goal: Goal
+    search: LineSearch,
+    measured: Slopes,
+    reached: BarrierState,
+    stands: Array,
+    domain: Domain,
+    goal: Goal,
 ) -> Report:
     """Its verdict, noise and `struggling` are for the caller to fill in."""
     here, outlook = search.system.here, search.outlook
@@ -24,14 +31,11 @@ def report(
     multipliers = jnp.where(
         goal.smoothing > 0, reached.iterate.multipliers, active_multipliers(here.geometry, reached)
     )
-    # A sum of squares that is nearly zero is known only as well as its residuals are.
-    blur = tree.eps(point) * jnp.sqrt(jnp.abs(here.slopes.objective) * here.bend)
     facts = Facts(
         multipliers=multipliers[:rows],
         feasibility_tolerance=outlook.tolerance[:rows],
         sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
-        accuracy=tree.finite_or_zero(outlook.allowed + jnp.where(search.system.has_kinks, 0, blur))
-        + goal.smoothing,
+        accuracy=tree.finite_or_zero(outlook.allowed) + goal.smoothing,
         gradient_limit=when_any(
             outlook.converged,
             lambda: _gradient_limit(search, reached, domain, goal),
@@ -40,6 +44,12 @@ def report(
     )
     return Report(
         verdict=jnp.int32(0),
+        point=Point(
+            chart.to_x(here.point),
+            measured.objective,
+            measured.values[:rows],
+            facts.feasibility_tolerance,
+        ),
         settled=stands & outlook.settled,
         gain=jnp.where(stands, _undamped(search) * outlook.gain + outlook.gap, jnp.inf),
         value=here.value + jnp.abs(here.slopes.objective),

@@ -6,8 +6,7 @@ from jax import Array
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
-from epsmd_jax._src.methods.barrier.state import Barrier, Trust, Units
-from epsmd_jax._src.methods.barrier.strength import dominance, share_left
+from epsmd_jax._src.methods.barrier.state import Trust, Units
 from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 
@@ -33,7 +32,7 @@ def next_trust(search: LineSearch, trial: Trial) -> Trust:
     share, attempt = taken * search.longest, system.factorisation
     length, quiet = jnp.where(trial.accepted, share * search.length, 0), search.outlook.within_noise
     return Trust(
-        elasticity=_next_elasticity(system, direction, jnp.where(quiet, 1, share)),
+        elasticity=_next_elasticity(search, jnp.where(quiet, 1, share)),
         damping=jnp.where(quiet, 0, _next_damping(system, direction, share / search.inside)),
         last_shift=jnp.where(attempt.failures > 0, attempt.shift, last.last_shift),
         length=length,
@@ -41,14 +40,15 @@ def next_trust(search: LineSearch, trial: Trial) -> Trust:
     )
 
 
-def _next_elasticity(system: NewtonSystem, direction: Direction, share: Array) -> Array:
-    """Vanishes quickly while steps are long, and returns when the linearised rows mislead."""
-    here, state = system.here, system.state
-    dominant = state.strength >= dominance(share) * here.greatest_force
-    fallen = _ELASTIC_FALL * state.trust.elasticity * jnp.minimum(1, 10 * system.violation)
-    raised = jnp.clip(_ELASTIC_RISE * state.trust.elasticity, _LEAST_RAISED, 1)
-    elasticity = jnp.where(share < _SHORT_SHARE, raised, fallen)
-    return jnp.where(dominant & (share_left(system, direction) > 0.5), 1, elasticity)
+def _next_elasticity(search: LineSearch, share: Array) -> Array:
+    """Vanishes quickly while steps are long, and returns when the linearised rows mislead. On an
+    infeasible problem they do so for good."""
+    system, last = search.system, search.system.state.trust.elasticity
+    fallen = _ELASTIC_FALL * last * jnp.minimum(1, 10 * system.violation)
+    moved = jnp.where(
+        share < _SHORT_SHARE, jnp.clip(_ELASTIC_RISE * last, _LEAST_RAISED, 1), fallen
+    )
+    return jnp.where(search.outlook.dominant & ~search.outlook.feasible, 1, moved)
 
 
 def next_units(units: Units, here: LocalModel, in_user_units: Array | bool) -> Units:
@@ -59,29 +59,25 @@ def next_units(units: Units, here: LocalModel, in_user_units: Array | bool) -> U
     return units._replace(scales=jnp.where(in_user_units & here.geometry.is_elastic, shared, own))
 
 
-def next_barrier(search: LineSearch, goal: Goal) -> Barrier:
-    """μ, and the count of its turns between falling and rising, which is odd while it falls.
+def next_barrier(search: LineSearch, goal: Goal) -> Array:
+    """μ falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick).
 
-    It falls superlinearly once the barrier problem is nearly solved (Fiacco and McCormick). It
-    rises if the bounds cut short a step that had far more to gain, as when the penalty has risen.
-    Each reversal makes both gentler, so that they cannot cycle.
+    It rises if the bounds cut short a step that had far more to gain, as after a warm start on
+    the wrong bounds.
     """
     system, outlook, inside = search.system, search.outlook, search.inside
     here, state, count = system.here, system.state, system.here.geometry.count
     least = jnp.where(goal.final, 1e-3, 0.5).astype(inside.dtype) * outlook.target
-    total, reversals = count * state.barrier.weight, (state.barrier.turns // 2).astype(least.dtype)
+    total = count * state.barrier
     reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * outlook.gap)
-    factor = jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
     fallen = jnp.minimum(
-        total, reached * jnp.maximum(factor, jnp.minimum(_BARRIER_FALL * reversals, 0.5))
+        total, reached * jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
     )
     at_stake = jnp.minimum(jnp.abs(outlook.descent), here.force + state.strength * system.violation)
-    raised = jnp.maximum(total, _JAMMED_BARRIER * 0.5**reversals * at_stake)
+    raised = jnp.maximum(total, _JAMMED_BARRIER * at_stake)
     centred = outlook.within_noise | (outlook.gain <= _CENTRED * jnp.maximum(outlook.gap, total))
     moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
-    turning = jnp.where(state.barrier.turns % 2 == 1, moved > total, moved < total)
-    least = jnp.where(goal.smoothing > 0, goal.smoothing, least)
-    return Barrier(jnp.maximum(moved, least) / count, state.barrier.turns + turning)
+    return jnp.maximum(moved, jnp.where(goal.smoothing > 0, goal.smoothing, least)) / count
 
 
 def _next_damping(system: NewtonSystem, direction: Direction, share: Array) -> Array:

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.kernels import penalty_value
+from epsmd_jax._src.kernels import exact_penalty
 from epsmd_jax._src.linear.algebra import Functions
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.methods.barrier.state import Iterate
 from epsmd_jax._src.methods.barrier.stopping import Outlook
 from epsmd_jax._src.methods.local_step import Goal
-from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
@@ -25,14 +24,7 @@ _MOST_TRIALS = 20
 # Far from the feasible set the merit may have no minimum, so the violation may not run away.
 _FAR, _FAR_IF_BOUNDED = 1.0, 1e-3
 _MOST_STRAYING = 2.0
-# A multiplier stays within this factor of the barrier's own, μ over the gap.
-_DUAL_SPREAD = 1e8
-
-
-class _Measured(NamedTuple):
-    objective: Array
-    gap_ratios: Array
-    residual: Array
+_BACKTRACKING = 0.4
 
 
 def _sum_of_logs(ratios: Array) -> Array:
@@ -41,12 +33,6 @@ def _sum_of_logs(ratios: Array) -> Array:
         jnp.pad(ratios, (0, -ratios.size % 4), constant_values=1), 4
     )
     return tree.total(jnp.log(first * second * third * fourth))
-
-
-_BARRIER_PROBLEM = Problem(
-    lambda at, barrier: at.objective - barrier * _sum_of_logs(at.gap_ratios),
-    eq=lambda at, barrier: at.residual,
-)
 
 
 class Trial(NamedTuple):
@@ -64,7 +50,7 @@ class Trial(NamedTuple):
 
 def _kept_share(system: NewtonSystem) -> Array:
     """Gaps may close faster as the barrier vanishes, or the last steps would be slow."""
-    relative = system.here.geometry.count * system.state.barrier.weight / system.here.force
+    relative = system.here.geometry.count * system.state.barrier / system.here.force
     return jnp.clip(relative, tree.eps(relative) ** 0.5, _KEPT_GAP)
 
 
@@ -137,11 +123,8 @@ class LineSearch:
         system, direction, last = self.system, self.direction, self.system.state.iterate
         geometry, reached = system.here.geometry, (trial.point, trial.slacks)
         point, slacks = tree.where(trial.accepted, reached, (system.here.point, last.slacks))
-        central = system.state.barrier.weight / geometry.gaps(point, slacks)
         duals = system.duals + self.dual_share * direction.dual_moves
-        near = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
-        duals = jnp.where(geometry.exists, jnp.where(self.outlook.converged, duals, near), 0)
-        bound_duals, multipliers = geometry.split(duals)
+        bound_duals, multipliers = geometry.split(jnp.where(geometry.exists, duals, 0))
         free = last.multipliers + self.dual_share * direction.multiplier_moves
         bound_duals, multipliers = tree.where(
             jnp.isfinite(self.outlook.gain),
@@ -159,22 +142,23 @@ class LineSearch:
         point, slacks = self._on_arc(trial, closing)
         objective, values = evaluate(point)
         slacks = geometry.tighten(values, slacks)
-        measured = _Measured(
-            objective + tree.vdot(self.direction.tilt, point - here.point),
-            jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps),
+        ratios = jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps)
+        objective += tree.vdot(self.direction.tilt, point - here.point)
+        objective -= state.barrier * _sum_of_logs(ratios)
+        residual, strength = (
             geometry.residual(values, slacks, state.units.scales),
+            self.outlook.strength,
         )
-        strength = self.outlook.strength
-        merit = penalty_value(_BARRIER_PROBLEM, measured, strength, args=(state.barrier.weight,))
-        decrease = here.slopes.objective + strength * system.violation - merit
+        before = here.slopes.objective + strength * system.violation
+        decrease = before - exact_penalty(objective, residual, strength)
         trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
-        return self._judge(trial, tree.norm(measured.residual, 1.0))
+        return self._judge(trial, tree.norm(residual, 1.0))
 
     def _corrected(self, trial: Trial) -> Trial:
         """With the second-order correction (Fletcher, 1982)."""
         system, here, move = self.system, self.system.here, self.longest * self.direction.move
         errors = tree.finite_or_zero(trial.values - here.slopes.values - here.apply(move))
-        shift, multiplier_moves = system.solve(jnp.zeros_like(move), -errors)
+        shift, multiplier_moves = system.solve_roughly(jnp.zeros_like(move), -errors)
         trusted = jnp.fmin(self.longest * self.length / tree.max_abs(shift / here.sizes), 1)
         correction = trusted * shift, trusted * system.slack_moves(multiplier_moves)
         return trial._replace(correction=tree.where(trial.done, trial.correction, correction))
@@ -197,9 +181,7 @@ class LineSearch:
         """Armijo's test, and the share to try next."""
         outlook, last, decrease = self.outlook, self.outlook.converged, trial.decrease
         predicted = trial.share * (self.longest * outlook.descent)
-        short = self.longest * self.length <= tree.eps(decrease) ** (1 / 3)
-        forgiven = jnp.where(short, outlook.cancellation, outlook.rounding)
-        near = violation <= self.furthest
+        forgiven, near = outlook.cancellation, violation <= self.furthest
         accepted = jnp.isfinite(decrease) & jnp.where(
             last,
             outlook.is_feasible(trial.values) & (decrease >= -outlook.target - forgiven),
@@ -211,11 +193,9 @@ class LineSearch:
             | (trial.number >= _MOST_TRIALS)
             | ~(last | (predicted > outlook.rounding))
         )
-        # The minimum of the parabola through what is known, within the usual safeguards.
-        shrink = jnp.fmax(jnp.minimum(predicted / (2 * (predicted - decrease)), 0.5), 0.1)
         correcting = (trial.number == 0) & (self.system.here.geometry.num_rows > 0)
         return trial._replace(
-            share=jnp.where(done | last | correcting, trial.share, shrink * trial.share),
+            share=jnp.where(done | last | correcting, trial.share, _BACKTRACKING * trial.share),
             landing=trial.landing & done,
             number=trial.number + 1,
             accepted=accepted,

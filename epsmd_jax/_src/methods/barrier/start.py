@@ -9,7 +9,7 @@ from epsmd_jax._src.methods.barrier import sizing
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
-from epsmd_jax._src.methods.barrier.state import Barrier, BarrierState, Iterate, Trust, Units
+from epsmd_jax._src.methods.barrier.state import BarrierState, Iterate, Trust, Units
 from epsmd_jax._src.methods.barrier.stopping import MOST_IDLE_STEPS
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import Scalar
@@ -92,7 +92,7 @@ def begin(here: LocalModel, state: BarrierState, smoothing: Scalar) -> BarrierSt
         iterate=Iterate(here.point, multipliers, slacks, bound_duals),
         previous=geometry.confine(nudged, jnp.zeros_like(duals)),
         units=Units(sizes, scales, jnp.where(warm, state.units.first_scale, here.scale)),
-        barrier=Barrier(barrier, jnp.int32(0)),
+        barrier=barrier,
         trust=Trust(
             _FIRST_ELASTICITY * closeness,
             _FIRST_DAMPING * closeness,

@@ -35,11 +35,6 @@ class Units(NamedTuple):
     first_scale: Array
 
 
-class Barrier(NamedTuple):
-    weight: Array  # μ
-    turns: Array  # How often it has changed between falling and rising.
-
-
 class Trust(NamedTuple):
     """How far the local model is believed.
 
@@ -69,6 +64,7 @@ class BarrierState(NamedTuple):
     started: Until it is, a step first sets up the other parts, from x and any units.
     distance: How far from the answer such a start is taken to be, as a share of the sizes.
     previous: A point to fall back towards, if this one has no derivative.
+    barrier: μ.
     strength: p, for the rows divided by their scales.
     penalty: p for the rows as the user wrote them.
     """
@@ -79,7 +75,7 @@ class BarrierState(NamedTuple):
     iterate: Iterate
     previous: Array
     units: Units
-    barrier: Barrier
+    barrier: Array
     trust: Trust
     progress: Progress
     strength: Array
@@ -96,7 +92,7 @@ class BarrierState(NamedTuple):
             iterate=Iterate(point, rows, rows, jnp.zeros(geometry.num_bounds, point.dtype)),
             previous=point,
             units=Units(point, rows, zero),
-            barrier=Barrier(zero, count),
+            barrier=zero,
             trust=Trust(zero, zero, zero, zero, count),
             progress=Progress(zero, count),
             strength=zero,

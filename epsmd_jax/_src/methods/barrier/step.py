@@ -17,17 +17,13 @@ from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
 from epsmd_jax._src.methods.barrier.state import BarrierState
-from epsmd_jax._src.methods.barrier.strength import dominance
-from epsmd_jax._src.methods.local_step import Goal, LocalStep, Report
+from epsmd_jax._src.methods.local_step import Goal, LocalStep, Report, Restart
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
-
-_EASY_STEPS = 20
 
 
 def on_chart(chart: Chart, evaluate: Evaluate) -> Functions:
@@ -51,15 +47,27 @@ class BarrierStep(LocalStep):
     def init(self, x: PyTree) -> BarrierState:
         return BarrierState.blank(x, Geometry(self.chart, self.model.layout))
 
-    def restart(self, state: BarrierState, needed: Array) -> BarrierState:
+    def restarted(self, state: BarrierState, level: Array) -> BarrierState:
+        iterate, units = state.iterate, state.units
+        forgotten = iterate.multipliers, iterate.bound_duals, units.first_scale
+        multipliers, bound_duals, first_scale, last_shift, idle = jax.tree.map(
+            lambda part: jnp.where(level >= Restart.COLD, 0, part),
+            (*forgotten, state.trust.last_shift, state.progress.idle),
+        )
+        sizes = jnp.where(level >= Restart.BLANK, 0, units.sizes)
+        return state._replace(
+            started=state.started & (level == Restart.NONE),
+            iterate=iterate._replace(multipliers=multipliers, bound_duals=bound_duals),
+            units=units._replace(sizes=sizes, first_scale=first_scale),
+            trust=state.trust._replace(last_shift=last_shift),
+            progress=state.progress._replace(idle=idle),
+        )
+
+    def resumed(self, state: BarrierState, afresh: Array) -> BarrierState:
         point, room = state.iterate.point, state.iterate.slacks[self.model.layout.size :] / 2
         inside = self.chart.retract(self.chart.clip(point), room)
         outside = tree.max_abs((inside - point) / tree.nonzero(state.units.sizes))
-        return state._replace(started=state.started & ~needed & (outside <= 100 * tree.eps(point)))
-
-    def afresh(self, state: BarrierState, x: PyTree) -> BarrierState:
-        blank = self.init(x)
-        return blank._replace(units=blank.units._replace(sizes=state.units.sizes))
+        return state._replace(started=state.started & ~afresh & (outside <= 100 * tree.eps(point)))
 
     def warmed(
         self, state: BarrierState, earlier: BarrierState, problem: Approximation
@@ -78,18 +86,18 @@ class BarrierStep(LocalStep):
         """Through a state that has converged. The steps saw the objective divided by `unit`."""
         geometry, iterate = Geometry(self.chart, self.model.layout), state.iterate
         duals = geometry.duals(iterate.bound_duals, iterate.multipliers)
-        point = geometry.confine(iterate.point, state.barrier.weight / tree.nonzero(duals) / 4)
+        point = geometry.confine(iterate.point, state.barrier / tree.nonzero(duals) / 4)
         state = state._replace(
             iterate=iterate._replace(point=point), trust=tree.zeros_like(state.trust)
         )
 
         def system() -> NewtonSystem:
             own = Geometry(self.chart, self.model.layout)
-            here, _ = self._model(
+            here, *_ = self._model(
                 own, problem, state, point, jnp.maximum(state.units.sizes, jnp.abs(point))
             )
             here = dataclasses.replace(here, strength=state.strength)
-            return NewtonSystem(here, state, self.has_kinks, jnp.asarray(True))
+            return NewtonSystem(here, state, self.has_kinks)
 
         return path.Path(geometry, state, on_chart(self.chart, problem.evaluate), system, unit)
 
@@ -100,7 +108,7 @@ class BarrierStep(LocalStep):
     def step(
         self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[BarrierState, Report]:
-        system, evaluate, error = self._system(state, problem, goal, count)
+        system, evaluate, error, measured = self._system(state, problem, goal)
         correction: Array | float = 0.0
         if system.here.geometry.has_gaps and not self.has_kinks:
             system, correction = predictor.predicted(system, goal)
@@ -114,7 +122,7 @@ class BarrierStep(LocalStep):
 
         stands, retreated, failure = start.retreat(system, state)
         stepped = tree.where(stands, stepped, retreated)
-        report = reporting.report(search, stepped, stands, self.model.domain, goal)
+        report = reporting.report(search, measured, stepped, stands, self.model.domain, goal)
         return stepped, report._replace(
             verdict=jnp.where(stands, verdict, failure),
             noise=tree.finite_or_zero(noise),
@@ -122,15 +130,16 @@ class BarrierStep(LocalStep):
         )
 
     def _system(
-        self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
-    ) -> tuple[NewtonSystem, Functions, Slopes | None]:
-        """The Newton system here, the functions that it models, and its sampling error."""
+        self, state: BarrierState, problem: Approximation, goal: Goal
+    ) -> tuple[NewtonSystem, Functions, Slopes | None, Slopes]:
+        """The Newton system here, the functions that it models, its sampling error, and the slopes
+        before any weight or margin."""
         geometry, fresh = Geometry(self.chart, self.model.layout), ~state.started
         _ = geometry.count  # Cached here, outside any branch.
         point, sizes = when_any(
             fresh, lambda: start.enter(geometry, state), (state.iterate.point, state.units.sizes)
         )
-        here, error = self._model(geometry, problem, state, point, sizes)
+        here, error, measured = self._model(geometry, problem, state, point, sizes)
         # With no objective, this is Levenberg and Marquardt's step on the violation.
         here = dataclasses.replace(here, hessian=jnp.where(goal.has_objective, here.hessian, 0))
         # The branch gets a copy, so that none of its tracers is cached in `here`.
@@ -143,7 +152,7 @@ class BarrierStep(LocalStep):
             fallback=state.units.first_scale,
             strength=state.strength,
         )
-        margins = self._margins(here, goal)
+        margins = self._margins(here)
         slopes = here.slopes._replace(values=here.slopes.values + margins)
         here = dataclasses.replace(here, slopes=slopes)
 
@@ -151,28 +160,22 @@ class BarrierStep(LocalStep):
             objective, values = problem.mean(lambda functions: on_chart(self.chart, functions)(z))
             return objective, values + margins
 
-        # The functions may have changed since the last step, as a sample grows or a kink sharpens.
-        slacks = geometry.tighten(slopes.values, state.iterate.slacks)
         elasticity = jnp.where(goal.has_objective, state.trust.elasticity, 1)
         state = state._replace(
-            iterate=state.iterate._replace(slacks=slacks),
             trust=state.trust._replace(elasticity=elasticity),
             units=rules.next_units(state.units, here, goal.in_user_units),
         )
-        return NewtonSystem(here, state, self.has_kinks, count >= _EASY_STEPS), evaluate, error
+        return (
+            NewtonSystem(here, state, self.has_kinks),
+            evaluate,
+            error,
+            measured,
+        )
 
-    def _margins(self, here: LocalModel, goal: Goal) -> Array:
-        """Aiming inside an inequality by its rounding error leaves it satisfied as computed.
-
-        A run in trouble leaves alone an equality that is met, since one with no gradient
-        there would need an endless multiplier to be met more closely.
-        """
-        geometry, values = here.geometry, here.slopes.values
-        tolerance = kkt.row_tolerance(here.units, here.rounding, self.tolerances.feasibility)
-        dominant = here.strength >= dominance(values) * here.greatest_force
-        met = (jnp.abs(values) <= tolerance / 2) & (dominant | (goal.least_penalty > 0))
-        margins = jnp.where(geometry.is_eq, jnp.where(met, -values, 0), here.rounding)
-        return jnp.where(geometry.is_elastic, tree.finite_or_zero(margins), 0)
+    def _margins(self, here: LocalModel) -> Array:
+        """Aiming inside an inequality by its rounding error leaves it satisfied as computed."""
+        is_aimed = here.geometry.is_elastic & ~here.geometry.is_eq
+        return jnp.where(is_aimed & jnp.isfinite(here.rounding), here.rounding, 0)
 
     def _model(
         self,
@@ -181,31 +184,34 @@ class BarrierStep(LocalStep):
         state: BarrierState,
         point: Array,
         sizes: Array,
-    ) -> tuple[LocalModel, Slopes | None]:
+    ) -> tuple[LocalModel, Slopes | None, Slopes]:
         def product(evaluate: Evaluate) -> Operator:
             def lagrangian(z: Array) -> Array:
                 objective, values = on_chart(self.chart, evaluate)(z)
                 return objective + tree.vdot(state.iterate.multipliers, values)
 
-            least = jnp.zeros(geometry.exists.size, point.dtype)
+            least = jnp.zeros(geometry.num_bounds + geometry.is_eq.size, point.dtype)
             confine = functools.partial(geometry.confine, least=least)
             return hessian_product(
                 lagrangian, point, self.model.has_forward_mode, tree.nonzero(sizes), confine
             )
 
         algebra = self.algebra
-        slopes, error = problem.mean_and_error(
+        measured, error = dataclasses.replace(problem, weight=None).mean_and_error(
             lambda f: self.algebra.slopes(on_chart(self.chart, f), point)
         )
+        slopes, error = measured.weighted(problem.weight), error and error.weighted(problem.weight)
         if isinstance(algebra, ByProducts):
             algebra = dataclasses.replace(algebra, product=product(problem.rough.evaluate))
             hessian = algebra.hessian(algebra.product, point)
         else:
             hessian = problem.rough.mean(lambda f: algebra.hessian(product(f), point))
         fallback, unknown = tree.nonzero(state.units.first_scale), state.strength + jnp.inf
-        return LocalModel(
-            algebra, geometry, point, slopes, hessian, sizes, fallback, unknown
-        ), error
+        return (
+            LocalModel(algebra, geometry, point, slopes, hessian, sizes, fallback, unknown),
+            error,
+            measured,
+        )
 
 
 def _advance(search: LineSearch, trial: Trial, goal: Goal) -> tuple[BarrierState, Array]:

@@ -27,7 +27,7 @@ _SHORT_STEP = 3e-3
 MOST_IDLE_STEPS = 12
 # After this many steps without progress, rounding has had the last word.
 _IDLE_STEPS_TO_SETTLE = 3
-_ROUNDINGS = 4.0
+_ROUNDINGS, _HEADROOM = 4.0, 10.0
 _MOST_CANCELLING = 100.0  # Of the objective's first scale.
 _FINEST_MOVE = 100.0  # In roundings of x.
 
@@ -71,8 +71,8 @@ class Outlook(NamedTuple):
     settled: Array
     converged: Array
     new_sizes: Array
-    dominant: Array
     locally_infeasible: Array
+    dominant: Array
     closing: Array
 
     @property
@@ -133,7 +133,10 @@ def assess(
         bend, finest_move = jnp.minimum(bend, here.scale), _ROUNDINGS
         cancelling = jnp.minimum(cancelling, objective + here.value)
     cancellation = rounding + _ROUNDINGS * eps * cancelling
-    finest = rounding + (finest_move * eps) ** 2 * bend
+    # By the multipliers, since a penalty that is still far above them would excuse any gain.
+    priced = _HEADROOM * tree.vdot(jnp.abs(state.iterate.multipliers), here.rounding)
+    finest = jnp.minimum(rounding, _ROUNDINGS * (eps * (objective + here.value) + priced))
+    finest += (finest_move * eps) ** 2 * bend
     target = jnp.maximum(precision(objective) * here.value + finest, goal.accuracy)
 
     # A bound whose multiplier would turn negative hides a gain behind the barrier's curvature.
@@ -200,11 +203,10 @@ def review(
     """The progress after a step in which the merit `fell` or not, and the verdict."""
     last, left = system.state.progress, outlook.gain + outlook.gap
     nearly_feasible = system.violation <= tree.eps(left) ** 0.5
-    hardening = (outlook.strength > 2 * system.state.strength) & ~nearly_feasible
-    progressed = fell | direction.kicking | (left < last.least_gain / 2) | hardening
+    progressed = fell | direction.kicking | (left < last.least_gain / 2)
     idle = jnp.where(progressed, 0, last.idle + 1)
     stuck = outlook.locally_infeasible | (idle >= MOST_IDLE_STEPS)
-    # The step's units follow the objective, so under such a penalty it would only crawl.
+    # An infeasible problem with kinks would only crawl, since the step's units follow the objective.
     stuck |= outlook.dominant & ~nearly_feasible & goal.may_give_way
     verdict = status.first_of(
         (outlook.converged, Status.CONVERGED),

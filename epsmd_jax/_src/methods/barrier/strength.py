@@ -6,8 +6,7 @@ from jax import Array
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.support import tree
 
-_HEADROOM, _STALLED_HEADROOM = 2.0, 10.0
-_STALLED_SHARE = 0.9
+_HEADROOM = 2.0
 _FASTEST_FALL = 4.0
 
 
@@ -22,18 +21,9 @@ def _demand(system: NewtonSystem, multipliers: Array) -> Array:
     return tree.norm(scaled, system.state.strength)
 
 
-def share_left(system: NewtonSystem, direction: Direction) -> Array:
-    return tree.norm(direction.residual, 1.0) / jnp.maximum(
-        system.violation, tree.eps(system.violation) ** 0.75
-    )
-
-
 def next_strength(system: NewtonSystem, direction: Direction) -> Array:
-    """Above the multipliers, so that the step descends; far above if it hardly nears the set."""
+    """Above the multipliers, so that the step descends."""
     state, force = system.state, system.here.greatest_force
-    headroom = jnp.where(
-        share_left(system, direction) > _STALLED_SHARE, _STALLED_HEADROOM, _HEADROOM
-    )
-    wanted = headroom * _demand(system, state.iterate.multipliers + direction.multiplier_moves)
+    wanted = _HEADROOM * _demand(system, state.iterate.multipliers + direction.multiplier_moves)
     least = jnp.maximum(state.strength / _FASTEST_FALL, system.here.force / dominance(force))
     return jnp.minimum(jnp.maximum(wanted, least), dominance(force) ** 1.5 * force)

@@ -6,14 +6,17 @@ restoration phase. Only if that fails too does it look for the least violation, 
 """
 
 import enum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from epsmd_jax._src.methods.local_step import Goal, Report
+from epsmd_jax._src.methods.local_step import Goal, Report, Restart
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import negligible
@@ -23,26 +26,30 @@ from epsmd_jax._src.verdict.status import Status
 _MOST_RETURNS = 3
 _JAMMED = 1e3
 _FIRMER = 10
-# Steps that come no nearer to the constraints: before the objective gives way, and without it.
-_NEARER, _PATIENCE, _PATIENCE_SEEKING = 0.9, 8, 40
-_LONGEST_OUTSIDE = 300
+# Steps that come no nearer to the constraints: without the objective, and with it. A truss can
+# crawl along just outside, with no feasible point to show for its gains.
+_NEARER, _PATIENCE_SEEKING, _LONGEST_OUTSIDE = 0.9, 40, 300
+_PATIENCE = 8  # Likewise, once the penalty overwhelms the objective.
 # Of the largest float. An objective beyond this power either way is scaled, or products overflow.
 _SAFE_POWER = 0.15
 
 
-class Aim(enum.IntEnum):
-    OPTIMUM = 0
-    FEASIBILITY = 1
+class Phase(enum.IntEnum):
+    OPTIMISE = 0
+    RESTORE = 1  # The objective is dropped.
     LEAST_VIOLATION = 2
 
 
-class Restart(NamedTuple):
-    """Whether to go on from `x` instead: `warm`, or `cold` with only the sizes, or `blank`."""
+class _Move(NamedTuple):
+    """Attributes:
+    goes_back: Whether the solver starts again from the best point passed.
+    clears: Whether the event has been answered.
+    """
 
-    x: PyTree
-    warm: Array
-    cold: Array
-    blank: Array
+    phase: Array | int
+    restart: Array | int = Restart.NONE
+    goes_back: Array | bool = False
+    clears: bool = True
 
 
 class Attempts(NamedTuple):
@@ -56,7 +63,7 @@ class Attempts(NamedTuple):
     """
 
     best: Point
-    aim: Array
+    phase: Array
     is_near: Array
     returns: Array
     waited: Array
@@ -66,20 +73,15 @@ class Attempts(NamedTuple):
     @classmethod
     def start(cls, x: PyTree, layout: Layout) -> Self:
         count, no, one = jnp.int32(0), jnp.asarray(False), jnp.ones((), tree.dtype(x))
-        return cls(Point.none(x, layout), jnp.int32(Aim.OPTIMUM), no, count, count, one, no)
+        return cls(Point.none(x, layout), jnp.int32(Phase.OPTIMISE), no, count, count, one, no)
 
     @property
     def weight(self) -> Array:
-        return jnp.where(self.aim == Aim.FEASIBILITY, 0, 1 / self.unit)
+        return jnp.where(self.phase == Phase.RESTORE, 0, 1 / self.unit)
 
     @property
     def may_return(self) -> Array:
-        return (self.aim == Aim.OPTIMUM) & (self.returns < _MOST_RETURNS) & ~self.is_only
-
-    @property
-    def _is_overdue(self) -> Array:
-        """A run that crawls along just outside has no feasible point to show for its gains."""
-        return self.may_return & (self.waited >= _LONGEST_OUTSIDE)
+        return (self.phase == Phase.OPTIMISE) & (self.returns < _MOST_RETURNS) & ~self.is_only
 
     def aimed(self, goal: Goal) -> Goal:
         """Each return is under a higher penalty, or it would only repeat the run."""
@@ -88,8 +90,8 @@ class Attempts(NamedTuple):
             accuracy=goal.accuracy * self.weight,
             tolerable=goal.tolerable * self.weight,
             smoothing=goal.smoothing * self.weight,
-            in_user_units=self.aim == Aim.LEAST_VIOLATION,
-            has_objective=self.aim != Aim.FEASIBILITY,
+            in_user_units=self.phase == Phase.LEAST_VIOLATION,
+            has_objective=self.phase != Phase.RESTORE,
             least_penalty=firmness,
             may_give_way=self.may_return & (self.waited >= _PATIENCE) & goal.final,
             weight=1 / self.unit,
@@ -100,57 +102,70 @@ class Attempts(NamedTuple):
         waited = jnp.where(nearer | here.is_feasible(layout), 0, self.waited + 1)
         return self._replace(best=self.best.or_better(here, layout), waited=waited)
 
-    def needs_review(self, here: Point, report: Report, is_first: Array) -> Array:
-        """Not on the way, nor at an end that no point passed has clearly beaten."""
-        lower = self.best.objective < here.objective - negligible(report.facts.accuracy, here)
-        is_plain = (report.verdict == Status.RUNNING) | (
-            (report.verdict == Status.CONVERGED) & ~lower
-        )
-        is_plain &= ~self._is_overdue
-        return ~is_plain | (self.aim != Aim.OPTIMUM) | (is_first & _is_extreme(report.value))
+    def forgetting(self, layout: Layout) -> Self:
+        """For when the figures of the points passed no longer hold."""
+        return self.start(self.best.x, layout)._replace(unit=self.unit, is_only=self.is_only)
+
+    @property
+    def is_due(self) -> Array:
+        return (self.phase != Phase.OPTIMISE) | (self.waited >= _LONGEST_OUTSIDE)
 
     def review(
-        self, here: Point, report: Report, layout: Layout, is_first: Array
-    ) -> tuple[Self, Restart, Array]:
-        """After a step from `here`: the next attempts, where to go on, and the verdict."""
-        verdict, facts, feasible = report.verdict, report.facts, here.is_feasible(layout)
-        best, ended = self.best, verdict != Status.RUNNING
-        stalled, converged = verdict == Status.STALLED, verdict == Status.CONVERGED
-        nearly = (stalled | self._is_overdue) & ~feasible  # It then needs feasibility where it is.
-        stuck = (verdict == Status.INFEASIBLE) | nearly
+        self, report: Report, layout: Layout, is_first: Array
+    ) -> tuple[Self, Array, PyTree, Array]:
+        """The next state, how and where to start again, and what is left of the event."""
+        here, verdict, facts, best = report.point, report.verdict, report.facts, self.best
+        feasible, extreme = here.is_feasible(layout), is_first & _is_extreme(report.value)
+        solved, stalled = verdict == Status.CONVERGED, verdict == Status.STALLED
+        infeasible, nearly = verdict == Status.INFEASIBLE, stalled & ~feasible
         margin = negligible(facts.accuracy, here)
         beaten = best.is_feasible(layout) & best.beats(here, facts.multipliers, layout, margin)
-        # A stall far from the goal is one of the multipliers, and not of rounding.
+        # A stall far from the goal is one of the multipliers, and not of round-off.
         jammed = stalled & (report.gain > _JAMMED * facts.accuracy)
-        going_back = self.may_return & (converged | stalled | stuck) & (beaten | jammed) & ~nearly
-
-        seeking = self.aim == Aim.FEASIBILITY
-        seek = self.may_return & stuck & ~going_back
-        found = (self.aim != Aim.OPTIMUM) & (feasible | (seeking & converged))
-        spent = (self.aim == Aim.OPTIMUM) & stuck & ~self.may_return & ~beaten
-        yielding = (seeking & (ended | (self.waited >= _PATIENCE_SEEKING)) & ~found) | spent
-        aims = (seek, Aim.FEASIBILITY), (yielding, Aim.LEAST_VIOLATION), (found, Aim.OPTIMUM)
-
-        extreme = is_first & _is_extreme(report.value)
-        is_near = jnp.where(seek, nearly & stalled, self.is_near)
-        switching = seek | (seeking & (found | yielding))
-        cold = extreme | (going_back & ~converged) | (switching & ~is_near)
-        following = type(self)(
-            best=best,
-            is_only=self.is_only,
-            is_near=is_near,
-            aim=status.first_of(*aims, (~found, self.aim)),
-            returns=self.returns + (going_back | seek),
-            waited=jnp.where(cold | switching, 0, self.waited),
+        optimising, restoring = self.phase == Phase.OPTIMISE, self.phase == Phase.RESTORE
+        may_return, ended = self.may_return, verdict != Status.RUNNING
+        as_before = jnp.where(self.is_near, Restart.WARM, Restart.COLD)
+        moves = [
+            (extreme, _Move(self.phase, Restart.BLANK)),
+            (may_return & nearly, _Move(Phase.RESTORE, Restart.WARM)),
+            (may_return & (self.waited >= _LONGEST_OUTSIDE), _Move(Phase.RESTORE, Restart.BLANK)),
+            (may_return & solved & beaten, _Move(Phase.OPTIMISE, Restart.WARM, True)),
+            (
+                may_return & (stalled | infeasible) & (beaten | jammed),
+                _Move(Phase.OPTIMISE, Restart.COLD, True),
+            ),
+            (may_return & infeasible, _Move(Phase.RESTORE, Restart.COLD, True)),
+            (optimising & (infeasible | nearly) & ~beaten, _Move(Phase.LEAST_VIOLATION)),
+            (restoring & (feasible | solved), _Move(Phase.OPTIMISE, as_before)),
+            (
+                restoring & (ended | (self.waited >= _PATIENCE_SEEKING)),
+                _Move(Phase.LEAST_VIOLATION, as_before, ~nearly),
+            ),
+            (feasible, _Move(Phase.OPTIMISE, clears=False)),
+        ]
+        phase, restart, goes_back, clears = _first(moves, _Move(self.phase, clears=False))
+        restarts = restart > Restart.NONE
+        following = self._replace(
+            phase=phase,
+            is_near=jnp.where(optimising, restart == Restart.WARM, self.is_near),
+            returns=self.returns + (optimising & restarts & ~extreme),
+            waited=jnp.where(restarts, 0, self.waited),
             unit=jnp.where(extreme, report.value, self.unit),
         )
-        x = tree.where(extreme | nearly | found, here.x, best.x)
-        goes_on = cold | going_back | switching | yielding
-        return (
-            following,
-            Restart(x, going_back | switching, cold, extreme | self._is_overdue),
-            status.first_of((~goes_on, verdict)),
-        )
+        x = tree.where(goes_back == 1, best.x, here.x)
+        return following, restart, x, status.first_of((clears == 0, verdict))
+
+
+def _first(moves: list[tuple[Array, _Move]], otherwise: _Move) -> Array:
+    """The first move that applies, as a vector."""
+
+    def row(move: _Move) -> Any:
+        return (jnp if is_traced(move) else np).array(move, np.int32)
+
+    chosen = row(otherwise)
+    for applies, move in reversed(moves):
+        chosen = jax.lax.select(applies, row(move), chosen)
+    return chosen
 
 
 def _is_extreme(value: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.local_step import Facts, Report
+from epsmd_jax._src.methods.local_step import Facts, Goal, Report
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.rounding import ODD_COUNT, Rounding
@@ -22,6 +22,7 @@ from epsmd_jax._src.tracing import counts
 from epsmd_jax._src.tracing.kinks import Site
 from epsmd_jax._src.tracing.smooth_functions import Width
 from epsmd_jax._src.verdict import status
+from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 _FIRST_SHARE = 0.1
@@ -94,6 +95,14 @@ class Sharpening(NamedTuple):
         """For a start that is off by this share of its sizes."""
         share = jnp.clip(distance, self.share, _FIRST_SHARE)
         return self._replace(share=share, caution=jnp.ones_like(share), last_error=0 * share)
+
+    def aimed(self, goal: Goal, error: "Error") -> Goal:
+        return goal._replace(
+            accuracy=jnp.maximum(error.accuracy, self.finest_gain),
+            tolerable=error.wanted,
+            saturates=self.has_kernel,
+            final=goal.final & error.small & (self.caution <= 1),
+        )
 
     @property
     def is_sizing(self) -> Array:
@@ -252,33 +261,46 @@ def measure(
     )
 
 
-def advance(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening, Report, Array]:
-    """The next state, the report as it stands for the true problem, and whether to start afresh.
+def after_step(
+    state: Sharpening, error: Error, report: Report, x: PyTree
+) -> tuple[Sharpening, Report]:
+    """The next state, and the report of a step from `x` as it stands for the true problem."""
+    caution = state.caution * jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
+    caution = jnp.where(report.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
+    report = report._replace(
+        settled=report.settled & (state.caution <= 1),
+        point=Point(x, *error.true, report.point.tolerance),
+        facts=report.facts._replace(accuracy=report.facts.accuracy + error.wanted),
+    )
+    return state._replace(
+        caution=caution,
+        value=tree.finite_or_zero(report.value),
+        travelling=report.gain > 2 * error.size,
+    ), report
 
-    Wide rounding may itself make a problem infeasible or undefined, so no failure is final with it.
+
+def narrowed(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening, Report, Array]:
+    """The next state, what is left of the report, and whether the step failed at these widths.
+
+    Wide smoothing may itself make a problem infeasible or undefined, so no failure is final yet.
     """
     shares, stalled = precision(error.size), report.verdict == Status.STALLED
     failed = (report.verdict != Status.RUNNING) & (report.verdict != Status.CONVERGED) & ~stalled
-    settled = report.settled & (state.caution <= 1)
-    solved = (settled | stalled) & ~error.small
+    solved = (report.settled | stalled) & ~error.small
     retrying = failed & (state.share > shares.of_terms)
     shrinking = (solved & (state.share > tree.eps(error.size) * shares.least_size)) | retrying
     # With no kink active the error falls as the square of the widths, so they can drop at once.
     distant = error.size <= state.last_error / _SHRINK**1.9
     needed = jnp.sqrt(2 * error.size / tree.nonzero(error.wanted))
     factor = jnp.where(distant, jnp.clip(needed, _SHRINK, _SHRINK_ON_FAILURE), _SHRINK)
-    caution = state.caution * jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
-    caution = jnp.where(report.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
-    state = state._replace(
-        caution=jnp.where(shrinking, factor, caution),
-        share=state.share
-        / jnp.where(retrying, _SHRINK_ON_FAILURE, jnp.where(shrinking, factor, 1)),
-        value=tree.finite_or_zero(report.value),
-        last_error=jnp.where(shrinking, error.size, state.last_error),
-        travelling=report.gain > 2 * error.size,
+    narrower = state._replace(
+        caution=factor,
+        share=state.share / jnp.where(retrying, _SHRINK_ON_FAILURE, factor),
+        last_error=error.size,
     )
     verdict = status.first_of((solved & ~shrinking, Status.STALLED), (~shrinking, report.verdict))
-    return state, report._replace(verdict=verdict, settled=settled & error.small), retrying
+    report = report._replace(verdict=verdict, settled=report.settled & error.small)
+    return tree.where(shrinking, narrower, state), report, retrying
 
 
 def for_derivatives(

@@ -50,16 +50,26 @@ class Sampling(NamedTuple):
         share = jnp.where(is_last, _LAST_SHARE, _EARLY_SHARE).astype(self.noise.dtype)
         return Goal(noise_share=share, final=is_last)
 
-    def after(self, x: PyTree, report: Report, last_stage: int) -> tuple[Self, Array]:
+    def after_step(self, report: Report) -> Self:
+        slow = report.struggling | (self.age >= _MOST_STEPS_IN_A_STAGE // 10)
+        return self._replace(age=self.age + 1, thorough=self.thorough | slow, noise=report.noise)
+
+    def _is_far(self, x: PyTree) -> Array:
+        return tree.max_abs(x) > _RUNAWAY * jnp.maximum(tree.max_abs(self.start), 1)
+
+    def is_due(self, x: PyTree, report: Report, last_stage: int) -> Array:
+        is_over = report.settled | (self.age > _MOST_STEPS_IN_A_STAGE) | self._is_far(x)
+        return (self.stage < last_stage) & is_over
+
+    def grown(self, x: PyTree, report: Report, last_stage: int) -> tuple[Self, Array]:
         """And whether a small sample has failed, as it may by chance be infeasible or unbounded."""
         early, stalled = self.stage < last_stage, report.verdict == Status.STALLED
-        far = tree.max_abs(x) > _RUNAWAY * jnp.maximum(tree.max_abs(self.start), 1)
-        failed = early & (far | ((report.verdict != Status.RUNNING) & ~stalled))
-        growing = early & (report.settled | stalled | (self.age >= _MOST_STEPS_IN_A_STAGE))
-        slow = report.struggling | (self.age >= _MOST_STEPS_IN_A_STAGE // 10)
-        return self._replace(
-            stage=self.stage + growing,
-            age=jnp.where(growing, 0, self.age + 1),
-            thorough=~growing & (self.thorough | slow),
-            noise=report.noise / jnp.where(growing, GROWTH, 1).astype(report.noise.dtype),
-        ), failed
+        failed = early & (self._is_far(x) | ((report.verdict != Status.RUNNING) & ~stalled))
+        growing = self.is_due(x, report, last_stage) | (early & stalled)
+        larger = self._replace(
+            stage=self.stage + 1,
+            age=0 * self.age,
+            thorough=jnp.asarray(False),
+            noise=self.noise / GROWTH,
+        )
+        return tree.where(growing, larger, self), failed

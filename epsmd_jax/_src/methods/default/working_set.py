@@ -80,13 +80,20 @@ class WorkingSetStepper(Stepper):
     def stand_in(
         self, state: WorkingSetState, source: Any, widen: bool
     ) -> tuple[Approximation, Algebra | None]:
-        return self._on(None).approximation(state.inner, source), None
+        return self._on(None).problems.at(state.inner, source), None
 
     def step(
         self, state: WorkingSetState, count: Array, sample: Any
+    ) -> tuple[WorkingSetState, Any]:
+        inner, event = self._on(state.rows).step(state.inner, count, sample)
+        return state._replace(inner=inner), event
+
+    def transition(
+        self, state: WorkingSetState, event: Any, source: Any
     ) -> tuple[WorkingSetState, Array]:
+        """The exchange of rows is the last continuation."""
         stepper, table = self._on(state.rows), Table(self.model)
-        inner, verdict = stepper.step(state.inner, count, sample)
+        inner, verdict = stepper.transition(state.inner, event, source)
         state, facts = state._replace(inner=inner), inner.facts
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
         runaway = tree.max_abs(state.x) > _RUNAWAY * jnp.maximum(state.reach, 1)

@@ -1,4 +1,4 @@
-"""A large batch runs in chunks, and must give what each member gives alone."""
+"""A large batch runs in turns, and must give what each member gives alone."""
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.tracing.chunking import in_chunks
+from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
 SIZE = 2 * 64 + 37
 
 
 def shifted(value, shared):
-    """Each multiple of eight is left behind whenever its chunk may leave anyone."""
-
-    def compute(few):
-        is_cut = (value % 8 == 0) & (few > 0)
-        return jnp.where(is_cut, jnp.nan, 2 * value + shared)
-
-    return in_chunks(compute, 8, lambda found: jnp.isnan(found.reshape(len(found), -1)[:, 0]))
+    return as_whole_run(lambda: 2 * value + shared)
 
 
-@given(st.integers(1, 70))
+@given(st.integers(0, 300))
 def test_any_batch_size_gives_each_member_its_own_answer(size):
     values = np.arange(size, dtype=float)
     batch = jax.vmap(shifted, (0, None))(values, jnp.arange(3.0))
@@ -39,7 +33,7 @@ def test_a_batch_of_batches():
 def test_an_accelerator_gets_the_whole_batch_at_once():
     def loops(platform):
         exported = jax.export.export(jax.jit(jax.vmap(shifted)), platforms=[platform])
-        return "stablehlo.while" in exported(np.ones(20), np.ones(20)).mlir_module()
+        return "stablehlo.while" in exported(np.ones(200), np.ones(200)).mlir_module()
 
     assert [loops(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]
 
