@@ -1,4 +1,6 @@
-"""The runs behind the fixtures `v2-<name>` and `v3-<name>`, each written by its own release.
+"""The runs behind the fixtures `v2-<name>`, `v3-<name>` and `v3-whole-<name>`.
+
+Each was written by code of its own format. The last has the private fields as they were released.
 
 python -m tests.stored_runs PREFIX
 """

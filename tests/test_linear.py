@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import epsmd_jax as ep
 from epsmd_jax._src.linear import sparsity
 from epsmd_jax._src.linear.banded import Banded
-from epsmd_jax._src.linear.choice import choose_algebra
+from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.linear.general import General
 
@@ -38,18 +38,18 @@ KINDS = {
 @pytest.mark.sparse
 def test_the_newton_system_matches_numpy_and_tells_a_saddle(kind):
     size, storage, functions = KINDS[kind]
-    algebra = choose_algebra(functions, jnp.zeros(size), True)
-    assert isinstance(getattr(algebra, "_storage", algebra), storage)
+    kkt_solver = choose_kkt_solver(functions, jnp.zeros(size), True)
+    assert isinstance(getattr(kkt_solver, "_storage", kkt_solver), storage)
 
     def lagrangian(x):
         return functions(x)[0] + jnp.sum(functions(x)[1])
 
     @jax.jit
     def both(x, shift, softness, a, b):
-        jacobian = algebra.slopes(functions, x).jacobian
-        hessian = algebra.hessian(jax.linearize(jax.grad(lagrangian), x)[1], x)
-        factors, definite = algebra.factor(hessian, shift, jacobian, softness)
-        ours = jnp.concatenate(algebra.solve(factors, jacobian, softness, a, b))
+        jacobian = kkt_solver.slopes(functions, x).jacobian
+        hessian = kkt_solver.hessian(jax.linearize(jax.grad(lagrangian), x)[1], x)
+        factors, definite = kkt_solver.factor(hessian, shift, jacobian, softness)
+        ours = jnp.concatenate(kkt_solver.solve(factors, jacobian, softness, a, b))
         return ours, definite, jax.hessian(lagrangian)(x), jax.jacfwd(functions)(x)[1]
 
     @given(st.integers(0, 10**6), st.sampled_from([1e4, -1e4]))

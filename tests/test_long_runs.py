@@ -167,6 +167,24 @@ def test_a_stored_default_run_opens_at_its_own_step_and_goes_on(version, name, t
     assert_allclose(stored_runs.run(name, 1000, folder).x, answer, atol=1e-7)
 
 
+@pytest.mark.parametrize("name", stored_runs.RUNS)
+def test_a_format_3_run_keeps_every_number_of_its_own(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"v3-whole-{name}", tmp_path / "run")
+    stored, dropped = stored_arrays(folder), ("turns", "is_near")
+    own = {n: a for n, a in stored.items() if "_inner" in n and not n.endswith(dropped)}
+    problem = stored_runs.RUNS[name][0]
+    state = ep.load_state(folder, ep.init(problem, np.ones(3)), problem=problem)
+    assert np.array_equal(sorted_entries(state._inner), sorted_entries(own))
+
+
+def test_a_result_that_a_release_exported_still_comes_out():
+    exported = jax.export.deserialize(bytearray((FIXTURES / "v3-export.bin").read_bytes()))
+    result = exported.call()
+    assert result.success
+    assert_allclose([result.x, result.state.x, result.objective], [1, 1, 2], rtol=1e-5)
+    assert result.state.penalty == result.penalty
+
+
 @pytest.mark.parametrize(
     "method",
     [ep.ProxLinear(), ep.ProxLinear(optimizer=optax.adam(0.01)), ep.Subgradient(0.01)],
@@ -249,7 +267,7 @@ def flip_a_byte(content):
         ("arrays", lambda content: content[: len(content) // 2], "damaged"),
         ("arrays", flip_a_byte, "damaged"),
         ("header", lambda content: b"", "damaged"),
-        ("header", lambda content: content.replace(b'"format": 1', b'"format": 4'), "newer"),
+        ("header", lambda content: content.replace(b'"format": 1', b'"format": 5'), "newer"),
     ],
     ids=["cut", "flipped", "emptied", "newer"],
 )

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.in_numpy import pieces, rules
 from epsmd_jax._src.tracing.in_numpy.running import in_numpy
@@ -285,6 +286,7 @@ STRUCTURAL = {
     "random": (draws, KEY, np.int64(2**40 + 3)),
     "loops": (loops, B[0], np.int64(3)),
     "calls": (calls, B[0]),
+    "batch": (lambda a: jax.vmap(batch_max)(a > 0), B[0]),
     "complex": (complex_numbers, abs(B[0])),
 }
 

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
+from bench import program
 from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.fingerprint import fingerprint
 from epsmd_jax._src.tracing.in_xla.rewriting import rewritten
@@ -260,3 +261,16 @@ def test_a_convolution_that_is_laid_out_anew_computes_the_same(layout, options):
     outputs = walker.walk(changed, inputs, walker.bind)
     for found, wanted in zip(outputs, in_a_loop(*inputs), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_the_program_for_hs71_stays_small_and_shallow():
+    equations, depth = program.size_of(program.hs71())
+    assert equations <= 2300
+    assert depth <= 4
+
+
+@pytest.mark.parametrize("method", [ep.Subgradient(0.1), ep.ProxLinear(optimizer=optax.sgd(0.1))])
+def test_a_run_that_takes_all_its_steps_is_a_scan_over_its_records(method):
+    problem, options = ep.Problem(jnp.square), {"max_steps": 60, "history_stride": 10}
+    traced = jax.make_jaxpr(lambda x: ep.solve(problem, x, method=method, **options).x)(1.0)
+    assert 7 in [e.params["length"] for e in walker.equations(traced) if e.primitive.name == "scan"]

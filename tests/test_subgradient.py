@@ -145,3 +145,33 @@ def test_table_1_recovers_the_signs():
     method = paper.regression_method(data.train[0])
     result = ep.solve(paper.binary_regression(), np.zeros(50), args=data.train, method=method)
     assert np.array_equal(np.sign(result.x), data.weights)
+
+
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_derivatives_pass_through_the_steps(is_sampled):
+    def distance(x, noise=0.0):
+        return jnp.sum((x - jnp.array([2.0, 1.0]) - noise) ** 2)
+
+    objective = ep.Expectation(distance, jax.random.normal) if is_sampled else distance
+    problem = ep.Problem(objective, eq=lambda x: x * x[0] - 1, domain=ep.Ball(3.0))
+
+    def outcome(settings):
+        rate, penalty, start = settings
+        method = ep.Subgradient(lambda k: rate / jnp.sqrt(k + 1.0), penalty=penalty)
+        options = {"key": jax.random.key(0), "method": method, "max_steps": 150}
+        result = ep.solve(problem, jnp.array([3.0, -1]) * start, **options)
+        return result.objective + result.x[1] + result.violation + result.history.objective.mean()
+
+    at, step = np.array([0.003, 0.4, 0.8]), 1e-7
+    around = jax.vmap(outcome)(at[None] + step * np.vstack([np.eye(3), -np.eye(3)]))
+    assert_allclose(jax.grad(outcome)(at), (around[:3] - around[3:]) / (2 * step), rtol=1e-4)
+
+
+def test_a_penalty_that_has_risen_keeps_its_derivative():
+    def final(first):
+        method = ep.Subgradient(0.05, penalty=first)
+        return ep.solve(paper.PARABOLA, 0.0, method=method, max_steps=300).penalty
+
+    penalty, slope = jax.value_and_grad(final)(0.7)
+    assert penalty > 0.7
+    assert_allclose(slope, penalty / 0.7)

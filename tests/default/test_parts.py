@@ -72,7 +72,7 @@ def test_newton_correction_solves_a_convex_model_and_stops_at_the_radius_on_a_co
 )
 def test_step_size_follows_curvature_and_falls_after_a_refusal(curvature, accepted, factor):
     move = 0.01 * ONES
-    subproblem = types.SimpleNamespace(domain=ep.Reals(), x=0 * ONES, metric=ONES, sizes=ONES)
+    subproblem = types.SimpleNamespace(domain=ep.Reals(), x=0 * ONES, metric=ONES, x_scales=ONES)
     step = types.SimpleNamespace(
         subproblem=subproblem,
         solution=types.SimpleNamespace(x=move),

@@ -26,9 +26,9 @@ def count_sites(function, x=1.0):
     return len(jax.eval_shape(lambda z: kinks.sites_of(function, z, 32)[1], x))
 
 
-def rounded(function, x, size):
+def smoothed(function, x, size):
     width = Width(jnp.asarray(size), jnp.zeros(()))
-    return kinks.rounded(function, x, [width] * count_sites(function, x), 32)[1]
+    return kinks.smoothed(function, x, [width] * count_sites(function, x), 32)[1]
 
 
 def test_a_guard_has_no_say_where_it_is_not_taken():
@@ -100,7 +100,7 @@ def test_a_count_sees_the_true_value_of_a_rounded_one(hundredths, size):
         return hinge, (hinge > 0) + jnp.floor(3 * hinge)
 
     x = jnp.asarray(hundredths / 100)
-    hinge, count = rounded(counted, x, size)
+    hinge, count = smoothed(counted, x, size)
     assert count == counted(x)[1]
     assert_allclose(hinge, (x + np.hypot(x, size)) / 2, atol=1e-12)
 
@@ -208,7 +208,7 @@ def test_a_kink_in_a_scan_keeps_its_checkpoint():
         turn = jax.checkpoint(lambda c, _: (jnp.sum(jnp.abs(c * jnp.arange(999.0))), None))
         return jax.lax.scan(turn, x, length=50)[0]
 
-    _, pullback = jax.vjp(lambda x: rounded(rollout, x, 0.1), 1.0)
+    _, pullback = jax.vjp(lambda x: smoothed(rollout, x, 0.1), 1.0)
     assert max(map(np.size, jax.tree.leaves(pullback))) < 50 * 999
 
 

@@ -124,7 +124,7 @@ def check_coherence(
 
 
 def _extent(domain: Domain, x: PyTree) -> Array:
-    size = tree.max_abs(domain._sizes(x))
+    size = tree.max_abs(domain._x_scales(x))
     corners = [
         domain.project(tree.add_scaled(x, sign * _FAR * size, tree.scatter(x, 0)))
         for sign in (1, -1)

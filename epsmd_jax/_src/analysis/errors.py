@@ -84,13 +84,13 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     machine = Machine(Setup(problem, args, ProxLinear(), tolerances), result.x)
     model, x = machine.model, result.x
     inner, source = result.state._inner, machine.source(result.state)
-    stand_in, algebra = machine.stepper.stand_in(inner, source, widen=model.is_random)
+    surrogate, kkt_solver = machine.stepper.surrogate(inner, source, widen=model.is_random)
     # Wide kinks give a steady curvature, but would hide some of the sample's error.
-    solved, _ = machine.stepper.stand_in(inner, source, widen=False)
+    solved, _ = machine.stepper.surrogate(inner, source, widen=False)
     answer = answer_of(model, result)
-    evaluate: Evaluate = stand_in.evaluate
-    if stand_in.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
-        evaluate = _to_second_order(stand_in, x, answer.multipliers)
+    evaluate: Evaluate = surrogate.evaluate
+    if surrogate.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
+        evaluate = _to_second_order(surrogate, x, answer.multipliers)
 
     def tilted(tilt: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
         objective, values = evaluate(z)
@@ -101,13 +101,13 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     def measure(sample: Sample) -> tuple[Array, tuple[PyTree, Array]]:
         (objective, values), pullback = jax.vjp(solved.on(sample), x)
         (gradient,) = pullback((jnp.ones_like(objective), answer.multipliers))
-        if model.has_counts or solved.rounding.has_random_jumps:
-            objective, values = stand_in.true.on(sample)(x)
+        if model.has_counts or solved.smoothed.has_random_jumps:
+            objective, values = surrogate.true.on(sample)(x)
         values = jnp.where(is_measured, values, 0)
         return objective + tree.vdot(answer.multipliers, values), (gradient, values)
 
     def noises() -> Iterator[tuple[Any, _Variance]]:
-        yield from _parts(stand_in, measure)
+        yield from _parts(surrogate, measure)
         if had_confidence:
             _, errors = Holdout(model, 0.5, source.key, tolerances.draws).influences(x)
             errors = jnp.where(is_measured[None], 0, errors)
@@ -119,13 +119,13 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         lambda _, z: model.domain.project(z),
         model.domain._admissible,
         model.layout.num_eq,
-        algebra,
+        kkt_solver,
     )
     inputs = Inputs(tree.zeros_like((x, answer.multipliers)), ())
     variances = tree.zeros_like((answer.objective, (x, answer.multipliers)))
     with jax.default_matmul_precision("highest"):
         respond = conditions.response(
-            answer, conditions.metric(answer, model.domain._sizes(x), inputs), inputs
+            answer, conditions.metric(answer, model.domain._x_scales(x), inputs), inputs
         )
         for measured, variance in noises():
             values, tilts = jax.tree.map(

@@ -40,7 +40,7 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
     else:
         assert result.state is not None
         source = machine.source(result.state, store=False)
-        problem, algebra = machine.stepper.stand_in(
+        problem, kkt_solver = machine.stepper.surrogate(
             result.state._inner, source, widen=bool(model.expectations)
         )
         with jax.default_matmul_precision("highest"):
@@ -52,9 +52,9 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
             project,
             jax.tree.map(lambda _: 0, model.domain)._admissible,
             model.layout.num_eq,
-            algebra,
+            kkt_solver,
         )
-        facts = (result.success, model.domain._sizes(answer.x))
+        facts = (result.success, model.domain._x_scales(answer.x))
         answer = _attach(
             conditions, answer, facts, Inputs(function_inputs, domain_inputs), run_inputs
         )
@@ -71,7 +71,7 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
 def _on_central_path(machine: Machine, result: Result, answer: Answer) -> Answer:
     assert result.state is not None
     asked, source = machine.setup.tolerances, machine.source(result.state, store=False)
-    # A second stage that stalls in rounding error is as good as solved, for the first.
+    # A second stage that stalls in round-off error is as good as solved, for the first.
     is_sound = result.success | (
         asked.is_second_stage & result.feasible & (result.status == Status.STALLED)
     )
@@ -109,13 +109,13 @@ def _attach(
 
 @_attach.defjvp
 def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    _, (success, sizes), inputs, _ = primals
+    _, (success, x_scales), inputs, _ = primals
     _, _, change, run_changes = tangents
     answer = _attach(
         conditions, *primals
     )  # Through the rule again, so that higher orders are right.
     with jax.default_matmul_precision("highest"):
-        metric = conditions.metric(*jax.lax.stop_gradient((answer, sizes, inputs)))
+        metric = conditions.metric(*jax.lax.stop_gradient((answer, x_scales, inputs)))
         slopes = Answer(
             *conditions.response(answer, metric, inputs)(change),
             conditions.objective_slope(answer, metric, inputs, change),

@@ -51,17 +51,17 @@ def check_qualification(
     certifier = Certifier(model, Tolerances(), key)
     layout, domain, eps = model.layout, model.domain, tree.eps(x)
     x = domain.project(x)
-    sizes = domain._sizes(x)
-    here = Survey.at(certifier.population.constraints, layout, x, sizes)
-    if not tree.all_finite((here.values, here.rows.units)):
+    x_scales = domain._x_scales(x)
+    here = Survey.at(certifier.population.constraints, layout, x, x_scales)
+    if not tree.all_finite((here.values, here.rows.norms)):
         raise ValueError("The constraints or their gradients are not finite at `x`.")
-    scales = tree.nonzero(here.jacobian.row_norms(sizes))
-    slack = ~layout.is_eq & (here.values < -(eps**0.4) * here.rows.units)
+    scales = tree.nonzero(here.jacobian.row_norms(x_scales))
+    slack = ~layout.is_eq & (here.values < -(eps**0.4) * here.rows.norms)
 
     # Ask for a small move that lowers the inequalities, towards each corner of a simplex around
     # zero in the equalities. Where none exists the subproblem's multipliers are the certificate.
     small = eps**0.25
-    metric = domain._admissible(tree.mul(sizes, sizes))
+    metric = domain._admissible(tree.mul(x_scales, x_scales))
     subproblem = here.subproblem(
         euclidean(domain), scales, metric, jnp.asarray(1 / small, model.dtype)
     )

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from epsmd_jax._src.linear.algebra import Algebra, Operator, padding
 from epsmd_jax._src.linear.jacobian import linearize
+from epsmd_jax._src.linear.kkt_solver import KKTSolver, Operator, dual_regularization
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
@@ -44,27 +44,27 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Conditions:
     """Attributes:
-    algebra: The step's, if the domain only bounds entries. It preconditions a large system.
+    kkt_solver: The step's, if the domain only bounds entries. It preconditions a large system.
     """
 
     evaluate: Callable[[PyTree, PyTree], tuple[Array, Array]]
     project: Callable[[PyTree, PyTree], PyTree]
     admissible: Callable[[PyTree], PyTree]
     num_eq: int
-    algebra: Algebra | None
+    kkt_solver: KKTSolver | None
 
     def lagrangian(self, x: PyTree, multipliers: Array, inputs: Inputs) -> Array:
         objective, constraints = self.evaluate(inputs.functions, x)
         return objective + jnp.sum(multipliers * constraints)
 
-    def metric(self, answer: Answer, sizes: PyTree, inputs: Inputs) -> PyTree:
+    def metric(self, answer: Answer, x_scales: PyTree, inputs: Inputs) -> PyTree:
         """A step size at which a gradient step moves x by about its own size."""
         gradient = jax.grad(lambda z: self.evaluate(inputs.functions, z)[0])(answer.x)
         slope = jax.grad(lambda z: self.lagrangian(z, answer.multipliers, inputs))
-        _, bend = jax.jvp(slope, (answer.x,), (tree.mul(sizes, tree.scatter(sizes, 1)),))
-        force, stiffness = (tree.max_abs(tree.mul(part, sizes)) for part in (gradient, bend))
+        _, bend = jax.jvp(slope, (answer.x,), (tree.mul(x_scales, tree.scatter(x_scales, 1)),))
+        force, stiffness = (tree.max_abs(tree.mul(part, x_scales)) for part in (gradient, bend))
         scale = tree.nonzero(jnp.maximum(force, tree.eps(force) ** 0.25 * stiffness))
-        return self.admissible(tree.scale(1 / scale, tree.mul(sizes, sizes)))
+        return self.admissible(tree.scale(1 / scale, tree.mul(x_scales, x_scales)))
 
     def response(
         self, answer: Answer, metric: PyTree, inputs: Inputs
@@ -91,8 +91,10 @@ class Conditions:
 
         left, product = jax.linearize(lambda flat: residual(flat, inputs), point)
         guide = None
-        if self.algebra is not None and point.size > LARGEST_DENSE:
-            guide = self._preconditioner(self.algebra, fixed, fixed_inputs, metric, active, units)
+        if self.kkt_solver is not None and point.size > LARGEST_DENSE:
+            guide = self._preconditioner(
+                self.kkt_solver, fixed, fixed_inputs, metric, active, units
+            )
         solve = functools.partial(
             _checked_solve, forces=jax.lax.stop_gradient(left[: tree.size(answer.x)]), guide=guide
         )
@@ -108,7 +110,7 @@ class Conditions:
 
     def _preconditioner(
         self,
-        algebra: Algebra,
+        kkt_solver: KKTSolver,
         answer: Answer,
         inputs: Inputs,
         metric: PyTree,
@@ -127,11 +129,13 @@ class Conditions:
             (jnp.ones_like(x),),
         )
         free = tree.ravel(slope)[0] > 0.5
-        jacobian = algebra.slopes(lambda z: self.evaluate(inputs.functions, unravel(z)), x).jacobian
-        softness = jnp.where(active, padding(x), 1 / eps) * units**2
-        factors, _ = algebra.factor(
-            algebra.hessian(product, x),
-            jnp.where(free, 10 * eps / padding(x), 1 / eps**1.5) / steps,
+        jacobian = kkt_solver.slopes(
+            lambda z: self.evaluate(inputs.functions, unravel(z)), x
+        ).jacobian
+        softness = jnp.where(active, dual_regularization(x), 1 / eps) * units**2
+        factors, _ = kkt_solver.factor(
+            kkt_solver.hessian(product, x),
+            jnp.where(free, 10 * eps / dual_regularization(x), 1 / eps**1.5) / steps,
             jacobian,
             softness,
         )
@@ -139,7 +143,7 @@ class Conditions:
 
         def guide(rhs: Array) -> Array:
             a, b = jnp.split(jnp.where(solved, rhs, 0), [x.size])
-            move, weights = algebra.solve(factors, jacobian, softness, a / steps**0.5, b * units)
+            move, weights = kkt_solver.solve(factors, jacobian, softness, a / steps**0.5, b * units)
             return jnp.where(solved, jnp.concatenate([move / steps**0.5, weights * units]), rhs)
 
         # GMRES asks for the transpose, which a symmetric map is itself.

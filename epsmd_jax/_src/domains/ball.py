@@ -22,9 +22,9 @@ class _NormBall(Domain):
     def _requirements(self) -> Iterable[checks.Requirement]:
         yield checks.non_negative("radius", self.radius)
 
-    def _sizes(self, x: PyTree) -> PyTree:
+    def _x_scales(self, x: PyTree) -> PyTree:
         radius = tree.nonzero(jnp.asarray(self.radius, tree.dtype(x)))
-        return jax.tree.map(lambda size: jnp.minimum(size, radius), super()._sizes(x))
+        return jax.tree.map(lambda size: jnp.minimum(size, radius), super()._x_scales(x))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

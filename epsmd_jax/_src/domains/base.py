@@ -88,7 +88,7 @@ class Domain(Node):
     def _entropic_entries(self, x: PyTree) -> PyTree:
         return uniform(x, not self._is_euclidean)
 
-    def _sizes(self, x: PyTree) -> PyTree:
+    def _x_scales(self, x: PyTree) -> PyTree:
         """A length that counts as a large move, for each entry of `x`."""
         if self._is_separable:
             return jax.tree.map(lambda leaf: jnp.maximum(jnp.abs(leaf), 1), x)

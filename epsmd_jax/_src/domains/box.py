@@ -65,11 +65,11 @@ class Box(Domain):
         lower, upper = (tree.ravel(bound)[0] for bound in self._bounds(x))
         return dataclasses.replace(flat_chart(x), lower=lower, upper=upper)
 
-    def _sizes(self, x: PyTree) -> PyTree:
+    def _x_scales(self, x: PyTree) -> PyTree:
         def within(size: Array, lower: Array, upper: Array) -> Array:
             return jnp.where(upper > lower, jnp.minimum(size, upper - lower), size)
 
-        return jax.tree.map(within, super()._sizes(x), *self._bounds(x))
+        return jax.tree.map(within, super()._x_scales(x), *self._bounds(x))
 
     @property
     def _is_separable(self) -> bool:

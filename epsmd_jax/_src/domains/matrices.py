@@ -75,7 +75,7 @@ class Spectrahedron(Domain):
     def _enter(self, x: PyTree) -> PyTree:
         return self._on_each(enter_interior, x)
 
-    def _sizes(self, x: PyTree) -> PyTree:
+    def _x_scales(self, x: PyTree) -> PyTree:
         return uniform(x, self.trace)
 
 

@@ -10,23 +10,23 @@ from epsmd_jax._src.support.tree import PyTree
 
 def random_inward(domain: Domain, x: PyTree, seed: int | Array) -> PyTree:
     """An irregular direction as long as the domain's sizes, pointing into X from its boundary."""
-    direction = tree.mul(domain._sizes(x), tree.scatter(x, seed))
+    direction = tree.mul(domain._x_scales(x), tree.scatter(x, seed))
     ahead, behind = (domain.project(tree.add_scaled(x, t, direction)) for t in (2e-3, -1e-3))
     return tree.scale(1e3, tree.add(tree.sub(ahead, x), tree.sub(behind, x)))
 
 
-def nudge(domain: Domain, x: PyTree, seed: int | Array = 2) -> PyTree:
+def perturb(domain: Domain, x: PyTree, seed: int | Array = 2) -> PyTree:
     """A point of X beside `x`, for when `x` has no useful gradient, as a norm at zero."""
     return domain._enter(tree.add_scaled(x, 1e-4, random_inward(domain, x, seed)))
 
 
-def distance(x: PyTree, other: PyTree, sizes: PyTree) -> Array:
-    return tree.max_abs(tree.div(tree.sub(other, x), sizes))
+def distance(x: PyTree, other: PyTree, x_scales: PyTree) -> Array:
+    return tree.max_abs(tree.div(tree.sub(other, x), x_scales))
 
 
 def keep_inside(domain: Domain, x: PyTree) -> PyTree:
     """`x` itself if it is in X up to rounding, and otherwise a start near it."""
-    outside = distance(x, domain.project(x), domain._sizes(x)) > 100 * tree.eps(x)
+    outside = distance(x, domain.project(x), domain._x_scales(x)) > 100 * tree.eps(x)
     return tree.where(outside, domain._enter(x), x)
 
 

@@ -86,8 +86,8 @@ class _Product(Domain):
     def _entropic_entries(self, x: PyTree) -> PyTree:
         return self._each("_entropic_entries", x)
 
-    def _sizes(self, x: PyTree) -> PyTree:
-        return self._each("_sizes", x)
+    def _x_scales(self, x: PyTree) -> PyTree:
+        return self._each("_x_scales", x)
 
     def _admissible(self, step_sizes: PyTree) -> PyTree:
         return self._each("_admissible", step_sizes)

@@ -117,7 +117,7 @@ class Simplex(Domain):
     def _enter(self, x: PyTree) -> PyTree:
         return self._on_each(project_on_simplex if self._is_euclidean else enter_interior, x)
 
-    def _sizes(self, x: PyTree) -> PyTree:
+    def _x_scales(self, x: PyTree) -> PyTree:
         return uniform(x, jnp.max(jnp.asarray(self.total)))
 
 
@@ -140,8 +140,8 @@ def scaled_softmax(y: Array, total: Array) -> Array:
 
 def enter_interior(x: Array, total: Array) -> Array:
     """Projects, then lifts a point off the boundary, which entropic steps cannot leave."""
-    rounding = 100 * tree.eps(x) * total
-    inside = jnp.all(x > 0, axis=-1, keepdims=True) & (jnp.abs(_sum(x) - total) <= rounding)
+    round_off = 100 * tree.eps(x) * total
+    inside = jnp.all(x > 0, axis=-1, keepdims=True) & (jnp.abs(_sum(x) - total) <= round_off)
     nearest = project_on_simplex(x, total)
     share = jnp.where(jnp.any(nearest <= 0, axis=-1, keepdims=True), _START_SHARE, 0.0)
     return jnp.where(inside, x, nearest + share * (total / x.shape[-1] - nearest))

@@ -1,5 +1,6 @@
 """Lets `jax.export` serialise a function that returns a `Result` or a `State`."""
 
+import collections
 import json
 from typing import Any
 
@@ -9,15 +10,15 @@ from epsmd_jax._src.methods.barrier.state import (
     BarrierState,
     Iterate,
     Progress,
+    Scaling,
     Trust,
-    Units,
 )
-from epsmd_jax._src.methods.default.attempts import Attempts
-from epsmd_jax._src.methods.default.sharpening import Sharpening
+from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
+from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.working_set import WorkingSetState
-from epsmd_jax._src.methods.local_step import Facts
+from epsmd_jax._src.methods.local_step import PointInfo
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
 from epsmd_jax._src.methods.projected.step import ProjectedState
 from epsmd_jax._src.methods.projected.stopping import Watch
@@ -29,19 +30,19 @@ from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.verdict.causes import Causes
 from epsmd_jax._src.verdict.point import Point
 
 _TUPLES = (
-    Attempts,
+    RestorationPhase,
     BarrierState,
     Causes,
     Caution,
-    Facts,
+    PointInfo,
     History,
     Iterate,
-    Margins,
+    BackOff,
     Multipliers,
     Point,
     Progress,
@@ -50,16 +51,43 @@ _TUPLES = (
     RowMultipliers,
     Rule,
     Sampling,
-    Sharpening,
+    KinkContinuation,
     SubgradientState,
     TrainingState,
     Trust,
-    Units,
+    Scaling,
     Watch,
     Weights,
     Window,
     WorkingSetState,
 )
+
+
+# An export names each tuple's class. These names stay with the fields that they were released
+# with, so that such an export still runs.
+_FIRST_FIELDS = {
+    "Attempts": "best aim is_near returns waited unit is_only",
+    "Barrier": "weight turns",
+    "BarrierState": "x started distance iterate previous units barrier trust progress strength "
+    "penalty",
+    "Facts": "multipliers feasibility_tolerance sizes accuracy gradient_limit",
+    "Margins": "offsets aims misses reversals rounds room resigned",
+    "Progress": "least_gain idle",
+    "RefinementState": "local facts attempts sampling sharpening margins suboptimality",
+    "Sharpening": "share reach spreads slopes bandwidths strides value last_error caution "
+    "travelling",
+    "Trust": "elasticity damping last_shift length kicks",
+    "Units": "sizes scales first_scale",
+}
+
+
+def _first_version(name: str) -> type:
+    make: Any = collections.namedtuple
+    kind = make(name, _FIRST_FIELDS[name])
+    if name == "RefinementState":
+        kind.x = property(lambda state: state.local.x)
+        kind.penalty = property(lambda state: state.local.penalty * state.attempts.unit)
+    return kind
 
 
 def _as_text(structure: Any) -> bytes:
@@ -88,10 +116,10 @@ def _from_text(text: bytes) -> Any:
 
 
 def register() -> None:
-    for kind in _TUPLES:
-        jax.export.register_namedtuple_serialization(
-            kind, serialized_name=f"epsmd_jax.{kind.__name__}"
-        )
+    names: dict[type, str] = {_first_version(name): name for name in _FIRST_FIELDS}
+    names |= {kind: kind.__name__ + ".2" * (kind.__name__ in _FIRST_FIELDS) for kind in _TUPLES}
+    for kind, name in names.items():
+        jax.export.register_namedtuple_serialization(kind, serialized_name=f"epsmd_jax.{name}")
     for node in (Result, State):
         jax.export.register_pytree_node_serialization(
             node,

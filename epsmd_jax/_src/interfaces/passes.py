@@ -77,16 +77,16 @@ def solve(
         return long_runs.finish(own, x, state, history, None, np.int32(Status.OUT_OF_STEPS))
 
     # A caution of −1 leaves the curvature to the rows in memory.
-    base, caution, last_gain, fault = measured(x), -1, np.inf, None
+    base, caution, last_reduction, fault = measured(x), -1, np.inf, None
     multipliers = jnp.zeros(base.figures._layout.size, tree.dtype(x))
     for _ in range(MOST_PASSES):
         solved, here = solved_at(base, caution), base.figures
         state, history = solved.state, solved.history
         assert state is not None
         assert history is not None
-        gain = abs(float(here.objective - solved.objective))
+        reduction = abs(float(here.objective - solved.objective))
         negligible = tree.eps(x) ** 0.7 * jnp.abs(here.objective) + 10 * solved.suboptimality
-        settled = solved.success & here.feasible & (gain <= negligible) & (caution <= 1)
+        settled = solved.success & here.feasible & (reduction <= negligible) & (caution <= 1)
         status = Status(int(solved.status))
         may_retry = can_curve and caution < _MOST_CAUTION and status != Status.INVALID_INPUT
         may_retry &= status == Status.DIVERGING or caution < 1 or bool(solved.success)
@@ -97,8 +97,12 @@ def solve(
                 run.reach(state, history, False)
                 multipliers, new = _multipliers(solved), measured(state.x)
             if solved.success and not _is_worse(new.figures, here, multipliers):
-                is_curved = caution >= 0 or (can_curve and gain > _SLOW * last_gain)
-                base, caution, last_gain = new, max(caution - 1, 0) if is_curved else -1, gain
+                is_curved = caution >= 0 or (can_curve and reduction > _SLOW * last_reduction)
+                base, caution, last_reduction = (
+                    new,
+                    max(caution - 1, 0) if is_curved else -1,
+                    reduction,
+                )
             elif may_retry:
                 caution += 1
             else:
@@ -118,7 +122,7 @@ def solve(
         **{name: getattr(base.figures, name) for name in names},
         status=solved.status if settled or not solved.success else jnp.int32(status),
         success=settled,
-        suboptimality=gain + solved.suboptimality,
+        suboptimality=reduction + solved.suboptimality,
         draws=jnp.int32(census.num_rows),
     )
     return result if fault is None else cut_short(result, fault)

@@ -18,9 +18,10 @@ from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.tracing.programs import program
 from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.judge import Claim, judge
+from epsmd_jax._src.verdict.judge import Candidate, judge
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -102,12 +103,12 @@ def _restore(
             objective = certifier.population.objective(point.x)
         unknown = jnp.full_like(objective, jnp.nan)
         found = Point(point.x, objective, point.values, point.tolerance)
-        claim = Claim(
+        candidate = Candidate(
             found, point.values + unknown, None, stuck=point.stuck, shortage=point.shortage
         )
-        claim = on_all_rows(model, claim, key)
+        candidate = on_all_rows(model, candidate, key)
         ending = status.first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))
-        ruling = judge(model, claim, ending, Status.OUT_OF_STEPS)
-        return assemble(model, claim, ruling, point.steps, unknown)
+        ruling = judge(model, candidate, ending, Status.OUT_OF_STEPS)
+        return assemble(model, candidate, ruling, point.steps, unknown)
 
-    return run() if is_plain else with_derivatives(model, run, None)
+    return run() if is_plain else with_derivatives(model, lambda: as_whole_run(run), None)

@@ -1,7 +1,7 @@
 """A `solve` inside another problem's functions.
 
 Its value has kinks wherever its active set changes, and on the barrier's path it has none (Zhao,
-2001). So it is one more site for the outer run to round, and its width is its `smoothing`.
+2001). So it is one more site for the outer run to smooth, and its width is its `smoothing`.
 """
 
 from collections.abc import Callable

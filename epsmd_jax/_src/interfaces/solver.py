@@ -80,12 +80,12 @@ def solve(
         max_steps: The step budget, counted from the run's first step.
         feasibility_tol: The largest violation to accept, in the user's units. By default 1e-9 in
             float64 and 1e-6 in float32; less for a constraint in small units, and more where its
-            own rounding error or an `Expectation`'s standard error is larger.
+            own round-off error or an `Expectation`'s standard error is larger.
         optimality_tol: The largest `stationarity` to accept, in the user's units. By default the
             test is on the objective left to gain, which depends on no unit.
         state: The `state` of an earlier result, to go on from. It holds the key.
         warm_start: An earlier result of the same shapes. This new run starts from `x0`, with that
-            one's multipliers and sizes, as far as they still fit.
+            one's multipliers and scaling, as far as they still fit.
         smoothing: Stop on the barrier's path, where a convex problem's objective is at most this
             far above its optimum. The answer is then feasible, and smooth in `args`.
         history_stride: Record every this many steps. By default there are 100 records, at strides
@@ -171,11 +171,13 @@ def _transformable(setup: Setup, plan: Plan, *start: Any) -> Result:
 
 
 @program(is_exact=Setup.takes_few_steps)
-def _solve(setup: Setup, plan: Plan, lengths: Any, x0: PyTree, *start: Any) -> Result:
+def _solve(
+    setup: Setup, plan: Plan, lengths: Any, x0: PyTree, key: Array | None, state: State | None
+) -> Result:
     machine = Machine(setup, x0)
-    run = functools.partial(machine.solve, x0, *start, plan)
+    run = functools.partial(machine.solve, x0, key, state, plan)
     if machine.stepper.is_differentiable:
-        return unrolled.with_derivatives(machine, run, plan, lengths, x0, *start)
+        return unrolled.with_derivatives(machine, run, plan, lengths, x0, key, state)
     if machine.stepper.is_exact:
         run = functools.partial(as_whole_run, run)
     return with_derivatives(machine.model, run, machine)

@@ -60,8 +60,8 @@ def restore(
     """The least violated point measured. Rows that stay violated get aims further inside."""
     if census.is_in_memory:
         return in_memory(problem, x, census.kept, max_steps, tolerances, model_state=model_state)
-    stand_in, best, steps = corrected(problem), None, 0
-    margins: Array | float = 0.0
+    surrogate, best, steps = corrected(problem), None, 0
+    back_off: Array | float = 0.0
     x = as_domain(problem.domain).project(x)
     for number in range(passes.MOST_PASSES):
         try:
@@ -70,16 +70,16 @@ def restore(
             if best is None:
                 raise
             return passes.cut_short(best, error)
-        here = in_memory(stand_in, x, (correction,), 0, tolerances)._replace(
+        here = in_memory(surrogate, x, (correction,), 0, tolerances)._replace(
             steps=jnp.int32(steps), model_state=model_state
         )
         best = here if best is None or here.feasible or here.violation < best.violation else best
         if here.status != Status.OUT_OF_STEPS or steps >= max_steps:
             return best
         if number >= _PLAIN_PASSES:
-            margins = 2 * margins + _excess(correction, x)
-        tightened = correction._replace(offsets=correction.offsets + margins)
-        moved = in_memory(stand_in, x, (tightened,), max_steps - steps, tolerances)
+            back_off = 2 * back_off + _excess(correction, x)
+        tightened = correction._replace(offsets=correction.offsets + back_off)
+        moved = in_memory(surrogate, x, (tightened,), max_steps - steps, tolerances)
         if moved.status == Status.INFEASIBLE and moved.violation > here.violation / 2:
             return best._replace(status=moved.status)
         x, steps = moved.x, steps + int(moved.steps)

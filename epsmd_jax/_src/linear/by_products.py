@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes
+from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max
 
@@ -37,7 +37,7 @@ class _Search(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ByProducts(Algebra):
+class ByProducts(KKTSolver):
     """Its matrix H is only a diagonal of about the Hessian's size.
 
     Attributes:
@@ -45,7 +45,7 @@ class ByProducts(Algebra):
         product: With the Hessian itself. A step sets it at each point.
     """
 
-    inner: Algebra
+    inner: KKTSolver
     product: Operator = jnp.zeros_like
 
     def slopes(self, functions: Functions, point: Array) -> Slopes:

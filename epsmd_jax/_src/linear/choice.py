@@ -7,9 +7,9 @@ import jax
 from jax import Array
 
 from epsmd_jax._src.linear import sparsity
-from epsmd_jax._src.linear.algebra import Algebra, Functions
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.dense import Dense, FewRows
+from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver
 from epsmd_jax._src.linear.sparse import Sparse
 
 _LARGEST_ALWAYS_DENSE = 60
@@ -21,13 +21,13 @@ _LARGEST_WITHOUT_WARNING = 1000
 
 
 @functools.lru_cache(maxsize=1)
-def _detected(program: sparsity.Program) -> Algebra | None:
+def _detected(program: sparsity.Program) -> KKTSolver | None:
     """Kept, since a run in chunks traces the same problem three times."""
     patterns = program.take_patterns()
     return patterns and Sparse.of(patterns)
 
 
-def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
+def sparse_kkt_solver(functions: Functions, like: Array) -> KKTSolver | None:
     """A banded or general sparse factorisation, if the problem is large and has the pattern."""
     if like.size <= _LARGEST_ALWAYS_DENSE:
         return None
@@ -45,13 +45,13 @@ def sparse_algebra(functions: Functions, like: Array) -> Algebra | None:
     return None
 
 
-def choose_algebra(
+def choose_kkt_solver(
     functions: Functions, like: Array, has_forward_mode: bool, matrix_free: bool | None = None
-) -> Algebra | None:
+) -> KKTSolver | None:
     """Sparse, dense or by products, whichever first fits. `None` if the rows are too many."""
     rows = jax.eval_shape(functions, like)[1].size
     rows_fit = like.size * rows <= _MOST_DENSE_ENTRIES
-    sparse = None if matrix_free else sparse_algebra(functions, like)
+    sparse = None if matrix_free else sparse_kkt_solver(functions, like)
     if sparse is not None:
         return sparse
     if matrix_free is False or (matrix_free is None and rows_fit and like.size <= _LARGEST_DENSE):

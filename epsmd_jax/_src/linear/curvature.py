@@ -16,7 +16,7 @@ def hessian_product(
     function: Callable[[PyTree], Array],
     x: PyTree,
     has_forward_mode: bool,
-    sizes: PyTree,
+    x_scales: PyTree,
     confine: TreeOperator,
 ) -> TreeOperator:
     """Products with the Hessian at `x`. Entries that are not finite count as zero.
@@ -28,12 +28,12 @@ def hessian_product(
     try:
         product = jax.linearize(gradient, x)[1] if has_forward_mode else _reversed(gradient, x)
     except (ValueError, NotImplementedError, TypeError):
-        product = _differenced(gradient, x, sizes, confine)
+        product = _differenced(gradient, x, x_scales, confine)
     return lambda direction: tree.finite_or_zero(product(direction))
 
 
 def hessian(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> TreeOperator:
-    return hessian_product(function, x, False, domain._sizes(x), domain.project)
+    return hessian_product(function, x, False, domain._x_scales(x), domain.project)
 
 
 def _reversed(gradient: TreeOperator, x: PyTree) -> TreeOperator:
@@ -43,12 +43,12 @@ def _reversed(gradient: TreeOperator, x: PyTree) -> TreeOperator:
 
 
 def _differenced(
-    gradient: TreeOperator, x: PyTree, sizes: PyTree, confine: TreeOperator
+    gradient: TreeOperator, x: PyTree, x_scales: PyTree, confine: TreeOperator
 ) -> TreeOperator:
     at_x = gradient(x)
 
     def product(direction: PyTree) -> PyTree:
-        spacing = tree.eps(x) ** 0.5 / tree.nonzero(tree.max_abs(tree.div(direction, sizes)))
+        spacing = tree.eps(x) ** 0.5 / tree.nonzero(tree.max_abs(tree.div(direction, x_scales)))
         nearby = confine(tree.add_scaled(x, spacing, direction))
         return tree.scale(1 / spacing, tree.sub(gradient(nearby), at_x))
 
@@ -57,7 +57,7 @@ def _differenced(
 
 def is_steep_at_boundary(function: Callable[[PyTree], Array], x: PyTree, domain: Domain) -> Array:
     """Whether the gradient still changes within a hair of the entropic domain's boundary."""
-    outside = tree.mul(domain._sizes(x), tree.scale(1e3, tree.scatter(x, 5)))
+    outside = tree.mul(domain._x_scales(x), tree.scale(1e3, tree.scatter(x, 5)))
     # Parts with no entropy stay put, since the function may be undefined far from `x` in them.
     shift = tree.sub(domain._lift(domain.project(tree.add(x, outside))), x)
     shift = tree.mul(shift, domain._entropic_entries(x))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear import cholesky
-from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
+from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes, products
 from epsmd_jax._src.support import tree
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense(Algebra):
+class Dense(KKTSolver):
     has_forward_mode: bool
 
     def slopes(self, functions: Functions, point: Array) -> Slopes:

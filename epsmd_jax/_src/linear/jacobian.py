@@ -10,7 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.linear import cholesky, linalg
-from epsmd_jax._src.linear.algebra import Algebra, padding, products, without_padding
+from epsmd_jax._src.linear.kkt_solver import (
+    KKTSolver,
+    dual_regularization,
+    products,
+    without_dual_regularization,
+)
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree
 
@@ -121,44 +126,48 @@ class MatrixFreeJacobian:
 
 @dataclasses.dataclass(frozen=True)
 class FactoredJacobian:
-    """Many rows, held and factorised by an `Algebra`. Its Gram matrix has diagonal weights."""
+    """Many rows, held and factorised by a `KKTSolver`. Its Gram matrix has diagonal weights."""
 
-    algebra: Algebra
+    kkt_solver: KKTSolver
     entries: Array
     unravel: Callable[[Array], PyTree]
     factors: Array  # On the rows.
 
     def apply(self, direction: PyTree) -> Array:
-        return self.factors * self.algebra.apply(self.entries, tree.ravel(direction)[0])
+        return self.factors * self.kkt_solver.apply(self.entries, tree.ravel(direction)[0])
 
     def transpose(self, weights: Array) -> PyTree:
-        return self.unravel(self.algebra.transpose(self.entries, self.factors * weights))
+        return self.unravel(self.kkt_solver.transpose(self.entries, self.factors * weights))
 
     def scaled(self, factors: Array) -> Self:
         return dataclasses.replace(self, factors=self.factors * factors)
 
     def row_norms(self, sizes: PyTree) -> Array:
         return self.factors * jnp.sqrt(
-            self.algebra.apply(self.entries**2, tree.ravel(sizes)[0] ** 2)
+            self.kkt_solver.apply(self.entries**2, tree.ravel(sizes)[0] ** 2)
         )
 
     def term_sizes(self, x: PyTree) -> Array:
-        return self.factors * self.algebra.apply(jnp.abs(self.entries), jnp.abs(tree.ravel(x)[0]))
+        return self.factors * self.kkt_solver.apply(
+            jnp.abs(self.entries), jnp.abs(tree.ravel(x)[0])
+        )
 
     def gram_solver(self, weigh: TreeOperator, free: Array, shift: Array) -> linalg.Operator:
-        algebra, eps = self.algebra, tree.eps(shift)
+        kkt_solver, eps = self.kkt_solver, tree.eps(shift)
         weights = tree.ravel(weigh(tree.ones_like(self.transpose(self.factors))))[0]
         weights = jnp.maximum(weights, eps * tree.nonzero(tree.max_abs(weights)))
-        diagonal = tree.nonzero(algebra.apply(self.entries**2, weights))
-        extra = padding(shift) * diagonal
+        diagonal = tree.nonzero(kkt_solver.apply(self.entries**2, weights))
+        extra = dual_regularization(shift) * diagonal
         softness = jnp.where(free, shift / self.factors**2 + extra, diagonal / eps)
-        flat = algebra.hessian(jnp.zeros_like, weights)
-        factors, _ = algebra.factor(flat, 1 / weights, self.entries, softness)
-        solver = functools.partial(algebra.solve, factors, self.entries, softness)
+        flat = kkt_solver.hessian(jnp.zeros_like, weights)
+        factors, _ = kkt_solver.factor(flat, 1 / weights, self.entries, softness)
+        solver = functools.partial(kkt_solver.solve, factors, self.entries, softness)
 
         def solve(rhs: Array) -> Array:
             b = jnp.where(free, -rhs / self.factors, 0)
-            _, y = without_padding(solver, extra, eps**0.5 * jnp.abs(b))(jnp.zeros_like(weights), b)
+            _, y = without_dual_regularization(solver, extra, eps**0.5 * jnp.abs(b))(
+                jnp.zeros_like(weights), b
+            )
             return jnp.where(free, y / self.factors, 0)
 
         return solve
@@ -173,12 +182,12 @@ def prefers_products(rows: int, size: int) -> bool:
 
 
 def factored(
-    algebra: Algebra, constraints: Callable[[PyTree], Array], x: PyTree
+    kkt_solver: KKTSolver, constraints: Callable[[PyTree], Array], x: PyTree
 ) -> tuple[Array, Jacobian]:
     point, unravel = tree.ravel(x)
-    slopes = algebra.slopes(lambda z: (jnp.zeros((), z.dtype), constraints(unravel(z))), point)
+    slopes = kkt_solver.slopes(lambda z: (jnp.zeros((), z.dtype), constraints(unravel(z))), point)
     return slopes.values, FactoredJacobian(
-        algebra, slopes.jacobian, unravel, jnp.ones_like(slopes.values)
+        kkt_solver, slopes.jacobian, unravel, jnp.ones_like(slopes.values)
     )
 
 

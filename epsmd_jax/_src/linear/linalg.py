@@ -15,7 +15,7 @@ Operator = Callable[[Array], Array]
 
 
 def damping(like: tree.PyTree) -> float:
-    """A relative shift that keeps a singular Gram matrix definite after rounding."""
+    """A relative shift that keeps a singular Gram matrix definite after round-off."""
     return max(1e-12, 16 * tree.eps(like))
 
 

@@ -9,10 +9,10 @@ import scipy.sparse
 from jax import Array
 
 from epsmd_jax._src.linear import cholesky
-from epsmd_jax._src.linear.algebra import Algebra, Functions, Operator, Slopes, products
 from epsmd_jax._src.linear.banded import Banded
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.general import General
+from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes, products
 from epsmd_jax._src.linear.sparsity import Patterns
 
 # A long row, such as a sum over all variables, would fill the matrix. A few are kept out of it.
@@ -31,7 +31,7 @@ class _Factors(NamedTuple):
     border: Array  # The factor of the system in the long rows' multipliers.
 
 
-class Sparse(Algebra):
+class Sparse(KKTSolver):
     """J holds its short rows' entries, then its long rows in full. H holds its lower triangle."""
 
     def __init__(self, patterns: Patterns, is_long: np.ndarray) -> None:
@@ -70,7 +70,7 @@ class Sparse(Algebra):
         self._pair_slots = self._storage.slots(*(self._columns[side] for side in self._pairs))
 
     @classmethod
-    def of(cls, patterns: Patterns) -> Algebra | None:
+    def of(cls, patterns: Patterns) -> KKTSolver | None:
         """The algebra for these patterns, or `None` if they are false or too dense."""
         lengths, size = np.diff(patterns.jacobian.indptr), patterns.hessian.shape[0]
         is_long = lengths > _LONGEST_SHORT_ROW
@@ -83,18 +83,18 @@ class Sparse(Algebra):
         band = Banded.of(joined)
         is_narrow = band is not None and band.width <= _WIDEST_SHARE * size
         is_sparse = size > _LARGEST_NEVER_GENERAL and joined.nnz <= _DENSEST * size**2
-        if not (is_narrow or is_sparse) or not (algebra := cls(patterns, is_long))._is_true_to(
+        if not (is_narrow or is_sparse) or not (kkt_solver := cls(patterns, is_long))._is_true_to(
             patterns
         ):
             return None
-        if algebra._storage.work <= _MOST_WORK * filled:
-            return algebra
+        if kkt_solver._storage.work <= _MOST_WORK * filled:
+            return kkt_solver
         diagonal = scipy.sparse.eye_array(size, dtype=bool, format="csr")
         lighter = cls(patterns._replace(hessian=diagonal), is_long)
         return (
             ByProducts(lighter)
-            if _LIGHTER * lighter._storage.work < algebra._storage.work
-            else algebra
+            if _LIGHTER * lighter._storage.work < kkt_solver._storage.work
+            else kkt_solver
         )
 
     def _is_true_to(self, patterns: Patterns) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Functions
+from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.fingerprint import digest, fingerprint

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
@@ -25,12 +25,12 @@ class Restart(enum.IntEnum):
 
 class Goal(NamedTuple):
     """Attributes:
-    accuracy: A gain this small may be left. At zero the step's own tolerance holds.
+    accuracy: A reduction this small may be left. At zero the step's own tolerance holds.
     tolerable: So may one this small, once steps have ceased to gain.
-    noise_share: So may this share of the gain that sampling error alone would show.
+    noise_share: So may this share of the reduction that sampling error alone would show.
     final: Whether meeting the goal at a feasible point ends the run.
-    in_user_units: Whether all rows share one scale, so that a violation that cannot be removed is
-        least as the user measures it.
+    in_user_units: Whether all constraints share one scale, so that a violation that cannot be
+        removed is least as the user measures it.
     has_objective: If not, any feasible point will do.
     least_penalty: As a multiple of the objective's force.
     may_give_way: Whether a restoration phase would follow `INFEASIBLE`.
@@ -52,48 +52,48 @@ class Goal(NamedTuple):
     saturates: Array | bool = False
 
 
-class Facts(NamedTuple):
+class PointInfo(NamedTuple):
     """What a step knows of the point that it has reached. Zeros mean that nothing is known.
 
     Attributes:
-        sizes: A large move, for each entry of x.
-        accuracy: The gain that may be left.
+        x_scales: A large move, for each entry of x.
+        accuracy: The reduction that may be left.
         gradient_limit: For each entry, the Lagrangian's largest gradient that agrees with that.
     """
 
     multipliers: Array
     feasibility_tolerance: Array
-    sizes: PyTree
+    x_scales: PyTree
     accuracy: Array
     gradient_limit: PyTree
 
     @classmethod
-    def unknown(cls, x: PyTree, num_rows: int) -> Self:
-        rows, zeros = jnp.zeros(num_rows, tree.dtype(x)), tree.zeros_like(x)
+    def unknown(cls, x: PyTree, num_constraints: int) -> Self:
+        rows, zeros = jnp.zeros(num_constraints, tree.dtype(x)), tree.zeros_like(x)
         return cls(rows, rows, zeros, jnp.zeros((), rows.dtype), zeros)
 
 
-class Report(NamedTuple):
+class StepInfo(NamedTuple):
     """What a step found at the point that it left. Figures are in the objective's units.
 
     Attributes:
         verdict: The step's event, or `RUNNING` if there is none.
         point: With its objective as the user measures it.
         settled: Whether the goal was met.
-        gain: What was left to gain.
+        reduction: What was left to gain.
         value: The size of the objective's terms.
-        noise: The gain that sampling error alone would show; zero if unknown.
+        noise: The reduction that sampling error alone would show; zero if unknown.
         struggling: Whether the model of the curvature proved poor.
     """
 
     verdict: Array
     point: Point
     settled: Array
-    gain: Array
+    reduction: Array
     value: Array
     noise: Array
     struggling: Array
-    facts: Facts
+    point_info: PointInfo
 
     def scaled(self, factor: Array) -> Self:
         """For the objective times `factor`."""
@@ -101,14 +101,14 @@ class Report(NamedTuple):
         def scale(record: Any, *names: str) -> Any:
             return record._replace(**{n: tree.scale(factor, getattr(record, n)) for n in names})
 
-        facts = scale(self.facts, "multipliers", "accuracy", "gradient_limit")
-        return scale(self, "gain", "value", "noise")._replace(facts=facts)
+        point_info = scale(self.point_info, "multipliers", "accuracy", "gradient_limit")
+        return scale(self, "reduction", "value", "noise")._replace(point_info=point_info)
 
 
 class LocalStep(abc.ABC):
     """Its state has `x` and `penalty`. With the rest zero, it is a valid start."""
 
-    algebra: Algebra | None
+    kkt_solver: KKTSolver | None
 
     @abc.abstractmethod
     def init(self, x: PyTree) -> Any: ...
@@ -116,7 +116,7 @@ class LocalStep(abc.ABC):
     @abc.abstractmethod
     def step(
         self, state: Any, problem: Approximation, goal: Goal, count: Array
-    ) -> tuple[Any, Report]: ...
+    ) -> tuple[Any, StepInfo]: ...
 
     @abc.abstractmethod
     def restarted(self, state: Any, level: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Functions that are sampled, or differentiated through a stand-in."""
+"""Functions that are sampled, or differentiated through a surrogate."""
 
 import dataclasses
 import functools
@@ -128,8 +128,8 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
     0.0 [0.25]
     """
 
-    def combine(value: Array, stand_in: Array) -> Array:
-        return _with_surrogate(jnp.asarray(value, stand_in.dtype), stand_in)
+    def combine(value: Array, surrogate: Array) -> Array:
+        return _with_surrogate(jnp.asarray(value, surrogate.dtype), surrogate)
 
     try:
         exact, smooth = jax.tree.map(jnp.asarray, (exact, smooth))
@@ -144,16 +144,16 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
 
 
 @jax.jit
-def _with_surrogate(value: Array, stand_in: Array) -> Array:
+def _with_surrogate(value: Array, surrogate: Array) -> Array:
     """Compiled apart, so that it shows by name in a jaxpr."""
-    return jax.lax.stop_gradient(value) + (stand_in - jax.lax.stop_gradient(stand_in))
+    return jax.lax.stop_gradient(value) + (surrogate - jax.lax.stop_gradient(surrogate))
 
 
 def unrounded(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fn`, with its kinks and jumps left as they are.
 
-    The default method rounds off every kink that it finds. Wrap a function whose kinks lie far from
-    the answer, or whose branches join smoothly, to spare the steps that rounding takes.
+    The default method smooths every kink that it finds. Wrap a function whose kinks lie far from
+    the answer, or whose branches join smoothly, to spare the steps that smoothing takes.
 
     >>> huber = ep.unrounded(lambda r: jnp.where(jnp.abs(r) < 1, r**2 / 2, jnp.abs(r) - 0.5))
     >>> print(huber(3.0))

@@ -28,7 +28,7 @@ from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import is_key, is_traced
 from epsmd_jax._src.support.tree import PyTree
 
-FORMAT = 3
+FORMAT = 4
 _KEPT = 2
 _DRAFT = "save-unfinished"
 _OWN = "state._inner."
@@ -176,12 +176,11 @@ class _Store:
         }
         if {name: signature.digest(array) for name, array in arrays.items()} != header["digests"]:
             raise self.error(damaged)
-        kind, is_old = self._signature["method"], header["format"] == 1
-        fits = header.get("method") in (migration.SUCCEEDS.get(kind, ()) if is_old else (kind,))
+        fits = migration.serves(self._signature["method"], header)
         if not (fits and signature.same_problem(header, self._signature)):
             raise self.error("comes from another problem, method, precision or `args`")
         self._verified = True
-        return arrays | migration.lasting(arrays, header["format"])
+        return migration.migrated(arrays, header["format"])
 
     def state(self, arrays: dict[str, np.ndarray], like: State) -> State:
         """The steps' own part is rebuilt from the lasting one if it is not of today's form."""

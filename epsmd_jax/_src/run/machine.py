@@ -192,7 +192,9 @@ class Machine:
 
     def check_escape(self, state: State) -> State:
         escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
-        return state._replace(_verdict=jnp.where(escaped, Status.DIVERGING, state._verdict))
+        return state._replace(
+            _verdict=jnp.where(escaped, jnp.int32(Status.DIVERGING), state._verdict)
+        )
 
     def _advance(self, source: Any, report: Report | None, carry: _Carry, mark: Array) -> _Carry:
         """Steps to number `mark`, or to the run's end."""
@@ -276,7 +278,7 @@ class Machine:
         end, history = scan(block, start, jnp.asarray(plan.marks))
         return end.state, history, end.best
 
-    def _rival(self, best: Point, last: Point, history: History) -> Point:
+    def _incumbent(self, best: Point, last: Point, history: History) -> Point:
         """A run that oscillates is always beaten by chance. It must end worse than it began."""
         best, layout = best._replace(tolerance=last.tolerance), self.model.layout
         strayed = last.violation(layout) > history.violation[0]
@@ -297,16 +299,20 @@ class Machine:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
         model, asked, stepper = self.model, self.setup.tolerances, self.stepper
         with jax.default_matmul_precision("highest"):
-            claim = stepper.finish(state._inner, source)
-            claim = on_all_rows(model.in_state(state.model_state), claim, state._key)
+            candidate = stepper.finish(state._inner, source)
+            candidate = on_all_rows(model.in_state(state.model_state), candidate, state._key)
             if not stepper.is_exact:
-                claim = claim._replace(draws=state.steps if model.expectations else model.num_rows)
+                candidate = candidate._replace(
+                    draws=state.steps if model.expectations else model.num_rows
+                )
             if best is not None:
-                claim = claim._replace(rival=self._rival(best, claim.point, history))
+                candidate = candidate._replace(
+                    incumbent=self._incumbent(best, candidate.point, history)
+                )
             ruling = judge(
-                model, claim, state._verdict, otherwise, asked.optimality, stepper.is_exact
+                model, candidate, state._verdict, otherwise, asked.optimality, stepper.is_exact
             )
-        result = assemble(model, claim, ruling, state.steps, state.penalty)
+        result = assemble(model, candidate, ruling, state.steps, state.penalty)
         sampling = asked.most_draws, asked.confidence is not None
         return result._replace(
             history=history, state=state, model_state=state.model_state, _sampling=sampling

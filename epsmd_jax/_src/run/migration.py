@@ -1,5 +1,6 @@
-"""Finds the lasting part of a checkpoint of format 1 or 2, which had only the steps' own fields."""
+"""All that is known about earlier formats of checkpoints."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 # For each kind of state of today, the kinds of format 1 whose runs it now serves.
-SUCCEEDS = {
+_SUCCEEDS = {
     "RefinementState": ("ExactState", "NoisyState", "TrainingState"),
     "TrainingState": ("NoisyState", "TrainingState"),
     "SubgradientState": ("SubgradientState",),
@@ -27,11 +28,52 @@ _FIELDS = {
     "margins": ("margins.offsets",),
     "rows": ("rows",),
 }
+# The default method's fields of format 3, and their names since.
+_RENAMED = {
+    "attempts": "restoration",
+    "aim": "phase",
+    "facts": "point_info",
+    "sharpening": "kink_continuation",
+    "margins": "back_off",
+    "units": "scaling",
+    "sizes": "x_scales",
+    "strength": "penalty_parameter",
+    "barrier.weight": "barrier",
+    "last_shift": "last_regularization",
+    "kicks": "perturbations",
+    "least_gain": "least_reduction",
+}
+# Only a field's own place is renamed, and never a key of the user's x below it.
+_OWN_PLACE = re.compile(
+    r"state\._inner\.(inner\.)?(attempts(\.aim)?|facts(\.sizes)?|sharpening|margins|local\."
+    r"(units(\.sizes)?|strength|barrier\.weight|trust\.(last_shift|kicks)|progress\.least_gain))\b"
+)
 
 
-def lasting(arrays: Arrays, version: int) -> Arrays:
-    if version > 2:
-        return {}
+def serves(kind: str, header: dict[str, Any]) -> bool:
+    """Whether a state of this kind can go on from a checkpoint with this header."""
+    return header.get("method") in (_SUCCEEDS.get(kind, ()) if header["format"] == 1 else (kind,))
+
+
+def migrated(arrays: Arrays, version: int) -> Arrays:
+    """With today's names, and with the lasting part."""
+    if version < 3:
+        return arrays | _lasting(arrays)
+    if version > 3:
+        return arrays
+
+    def renamed(place: re.Match[str]) -> str:
+        return re.sub(r"barrier\.weight|\w+", lambda word: _RENAMED.get(word[0], word[0]), place[0])
+
+    return {
+        _OWN_PLACE.sub(renamed, name): array
+        for name, array in arrays.items()
+        if not name.endswith(("local.barrier.turns", "attempts.is_near"))
+    }
+
+
+def _lasting(arrays: Arrays) -> Arrays:
+    """Formats 1 and 2 had only the steps' own fields."""
     own = "state._inner."
     old = {
         n.removeprefix(own).removeprefix("inner."): a

@@ -15,7 +15,7 @@ from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import causes
-from epsmd_jax._src.verdict.judge import Claim, Ruling
+from epsmd_jax._src.verdict.judge import Candidate, Ruling
 from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
 
 _MOST_NAMED = 5
@@ -190,22 +190,24 @@ class _Printed:
         return text.replace("\n", "")
 
 
-def on_all_rows(model: Model, claim: Claim, key: Array) -> Claim:
+def on_all_rows(model: Model, candidate: Candidate, key: Array) -> Candidate:
     """The figures on the held-out rows too, where the model was fitted without them."""
     if model.num_rows == model.all_rows:
-        return claim
-    whole, point = model.on_rows(None), claim.point
+        return candidate
+    whole, point = model.on_rows(None), candidate.point
     objective, values = whole.evaluate(point.x, whole.draw_expectations(key))
     point = point._replace(
         objective=point.objective if "objective" in model.expectations else objective,
         constraints=jnp.where(model.layout.is_eq, point.constraints, values),
     )
-    return claim._replace(point=point)
+    return candidate._replace(point=point)
 
 
-def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: Array) -> Result:
+def assemble(
+    model: Model, candidate: Candidate, ruling: Ruling, steps: Array, penalty: Array
+) -> Result:
     layout, point, verdict = model.layout, ruling.point, ruling.verdict
-    eq_multipliers, ineq_multipliers = layout.unflatten(claim.multipliers)
+    eq_multipliers, ineq_multipliers = layout.unflatten(candidate.multipliers)
     found = causes.find(model, point, verdict % CULPRIT_UNIT == Status.NOT_FINITE)
     return Result(
         x=point.x,
@@ -216,7 +218,7 @@ def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: 
         stationarity=ruling.stationarity,
         suboptimality=ruling.suboptimality,
         penalty=penalty,
-        draws=jnp.asarray(claim.draws, jnp.int32),
+        draws=jnp.asarray(candidate.draws, jnp.int32),
         steps=steps,
         status=verdict % CULPRIT_UNIT,
         success=(verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
@@ -225,7 +227,7 @@ def assemble(model: Model, claim: Claim, ruling: Ruling, steps: Array, penalty: 
         state=None,
         model_state=model.state,
         _culprit=verdict // CULPRIT_UNIT,
-        _causes=found._replace(shortage=claim.shortage),
+        _causes=found._replace(shortage=candidate.shortage),
         _violated=point.violated(layout),
         _layout=layout,
         _estimates=tuple(model.expectations),

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
-from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 StepSize = Scalar | Callable[[Array], Any]
@@ -67,7 +67,7 @@ class Stepper(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def finish(self, state: Any, source: Any, /) -> Claim:
+    def finish(self, state: Any, source: Any, /) -> Candidate:
         """The answer, and what is known about it."""
 
     def answer(self, state: Any, source: Any, /) -> PyTree:
@@ -83,9 +83,9 @@ class Stepper(abc.ABC):
         """The source for the next step, if a step can change it; and otherwise `None`."""
         return None
 
-    def stand_in(
+    def surrogate(
         self, state: Any, source: Any, widen: bool
-    ) -> tuple[Approximation, Algebra | None]:
+    ) -> tuple[Approximation, KKTSolver | None]:
         """For exact steps: the smooth problem whose KKT conditions the answer meets, and any
         factorisation of it in x itself. `widen` asks for the population's curvature at a kink."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""A smooth, deterministic stand-in for a problem: its mean on a sample, with the kinks rounded.
+"""A smooth, deterministic surrogate for a problem: its mean on a sample, with the kinks smoothed.
 
 Values and derivatives are means too, so they are summed block by block. Memory does not grow
 with the sample.
@@ -14,8 +14,8 @@ from jax import Array
 
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.differences import differenced
-from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule, Source
+from epsmd_jax._src.sampling.smoothed import SmoothedProblem
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
@@ -33,20 +33,20 @@ class Approximation:
     stage: Which of the schedule's samples to use.
     rough_stage: A smaller one, which will do for curvature.
     widths: Of the kinks; `None` leaves them sharp.
-    margins: Added to the constraints.
+    back_off: Added to the constraints.
     exact_counts: Whether a `with_surrogate` keeps its exact value.
     weight: A factor on the objective.
     caution: As in `Width`.
-    strides: If not zero, the true functions are differenced over these, and nothing is rounded.
+    strides: If not zero, the true functions are differenced over these, and nothing is smoothed.
     """
 
     schedule: Schedule
-    rounding: Rounding
+    smoothed: SmoothedProblem
     source: Source
     stage: Array
     rough_stage: Array
     widths: Width | None = None
-    margins: Array | None = None
+    back_off: Array | None = None
     exact_counts: bool = False
     weight: Array | None = None
     caution: Array | None = None
@@ -55,7 +55,7 @@ class Approximation:
     @property
     def true(self) -> "Approximation":
         """The problem itself, on the same sample."""
-        return dataclasses.replace(self, widths=None, margins=None, exact_counts=True)
+        return dataclasses.replace(self, widths=None, back_off=None, exact_counts=True)
 
     @property
     def rough(self) -> "Approximation":
@@ -70,13 +70,13 @@ class Approximation:
             if self.widths is not None and self.strides is not None:
                 objective, values = self._differenced_or_soft(x, sample)
             elif self.widths is not None:
-                objective, values = self.rounding.soft(x, sample, self.widths)
+                objective, values = self.smoothed.soft(x, sample, self.widths)
             elif model.has_counts and not self.exact_counts:
-                objective, values = self.rounding.sharp(x, sample)
+                objective, values = self.smoothed.sharp(x, sample)
             else:
                 objective, values = model.evaluate(x, sample)
             objective = objective if self.weight is None else self.weight * objective
-            return objective, values if self.margins is None else values + self.margins
+            return objective, values if self.back_off is None else values + self.back_off
 
         return evaluate
 
@@ -89,7 +89,7 @@ class Approximation:
             return jax.lax.cond(is_wide, lambda: model.evaluate(z, sample), lambda: zeros)
 
         soft = jax.lax.cond(
-            is_wide, lambda: zeros, lambda: self.rounding.soft(x, sample, self.widths)
+            is_wide, lambda: zeros, lambda: self.smoothed.soft(x, sample, self.widths)
         )
         return tree.add(soft, differenced(true, self.strides, model.domain)(x))
 

@@ -35,7 +35,7 @@ def bandwidth_among(margins: Array) -> Array:
     return tree.finite_or_zero(bandwidth(spread, max(margins.shape)))
 
 
-class _Slopes(kinks.Rounder):
+class _Slopes(kinks.Smoother):
     """Changes no value, and leaves kinks alone."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class _Slopes(kinks.Rounder):
         value = jax.lax.stop_gradient(exact.hard) + (chosen - jax.lax.stop_gradient(chosen))
         return exact._replace(soft=value, margin=None)
 
-    def _rounded(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
+    def _smoothed(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
         return outputs
 
 
@@ -73,7 +73,7 @@ def with_slopes(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTr
     return lambda x: jaxprs.without_dead_code(lambda z: _Slopes().call(function, z)[1], x)
 
 
-class _Flips(kinks.Rounder):
+class _Flips(kinks.Smoother):
     """Each truth in a count moves towards its opposite, by the share that is its width."""
 
     def __init__(self, shares: list[Array] | None, rows: int) -> None:
@@ -93,7 +93,7 @@ class _Flips(kinks.Rounder):
         flipped = sharp + jnp.where(sharp > 0.5, -1, 1) * self._site(sharp).size / rows
         return exact._replace(hard=sharp, soft=flipped, margin=None)
 
-    def _rounded(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
+    def _smoothed(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
         return outputs
 
     def _second_stage(self, equation: Any, inputs: Any) -> Any:

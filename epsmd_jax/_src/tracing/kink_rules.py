@@ -1,4 +1,4 @@
-"""For each operation with a kink: how far its arguments are from it, and its rounded value.
+"""For each operation with a kink: how far its arguments are from it, and its smoothed value.
 
 A rule gets the equation, its inputs, its true outputs, and `site`, which it calls for each width.
 """
@@ -109,8 +109,8 @@ def _interp(equation: Any, inputs: list[Array], hard: list[Array], site: NewSite
     line = jnp.sum(jnp.where(is_nearest, lines, 0), -1)
     fillets = jnp.sum(jnp.diff(slopes) * smooth.fillet(margins, site(margins)), -1)
     # Where that line is not the true one, the table has a jump.
-    rounding = 100 * tree.eps(point) * jnp.max(tree.finite_or_zero(jnp.abs(values)), -1)
-    return [jnp.where(jnp.abs(line - hard[0]) <= rounding, line + fillets, hard[0])]
+    round_off = 100 * tree.eps(point) * jnp.max(tree.finite_or_zero(jnp.abs(values)), -1)
+    return [jnp.where(jnp.abs(line - hard[0]) <= round_off, line + fillets, hard[0])]
 
 
 def _beside(knots: Array, point: Array) -> Array | None:

@@ -1,7 +1,7 @@
-"""Finds the kinks in a function's jaxpr, and evaluates it with each one rounded off.
+"""Finds the kinks in a function's jaxpr, and evaluates it with each one smoothed.
 
 A site is one operation with a kink, on however many numbers. Every value is carried twice, true and
-rounded. Counts, indices and truths are made from the true one, so rounding never changes what a
+smoothed. Counts, indices and truths are made from the true one, so smoothing never changes what a
 function means.
 """
 
@@ -102,15 +102,15 @@ def sites_of(
 ) -> tuple[PyTree, list[Site]]:
     """`function(x)` with sharp kinks, and its sites. Comparisons that are used as numbers are one,
     from `fewest` at a time. A `with_surrogate` of anything else gives its smooth value."""
-    rounder = Rounder(None, fewest)
-    return rounder.call(function, x)[0], rounder.sites
+    smoother = Smoother(None, fewest)
+    return smoother.call(function, x)[0], smoother.sites
 
 
-def rounded(
+def smoothed(
     function: Callable[[PyTree], PyTree], x: PyTree, widths: Sequence[Width], fewest: int
 ) -> tuple[PyTree, PyTree]:
-    """`function(x)` as `sites_of` gives it, and with its kinks rounded."""
-    return Rounder(widths, fewest).call(function, x)
+    """`function(x)` as `sites_of` gives it, and with its kinks smoothed."""
+    return Smoother(widths, fewest).call(function, x)
 
 
 def fitted(array: Array, shape: tuple[int, ...]) -> Array:
@@ -247,8 +247,8 @@ def _has_kink(equation: Any, inputs: list[_Value], needed: list[bool]) -> bool:
     return name in RULES and atoms[0].aval.size > 0 and all(map(is_real, atoms))
 
 
-class Rounder:
-    """Without widths it rounds nothing, and records the sites."""
+class Smoother:
+    """Without widths it smooths nothing, and records the sites."""
 
     def __init__(self, widths: Sequence[Width] | None, fewest: int) -> None:
         self._fewest = fewest
@@ -341,9 +341,9 @@ class Rounder:
         if counted is not None:
             return [counted]
         first = first._replace(is_square=_is_square(equation, inputs, varies))
-        return self._rounded(equation, inputs, [first, *others], needed)
+        return self._smoothed(equation, inputs, [first, *others], needed)
 
-    def _rounded(
+    def _smoothed(
         self, equation: Any, inputs: list[_Value], outputs: list[_Value], needed: list[bool]
     ) -> list[_Value]:
         name = _name(equation)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from epsmd_jax._src.support.staging import is_staging
-from epsmd_jax._src.tracing import recording, walker
+from epsmd_jax._src.tracing import jaxprs, recording, walker
 from epsmd_jax._src.tracing.in_numpy.running import in_numpy
 from epsmd_jax._src.tracing.in_xla.compiling import outermost_jit
 from epsmd_jax._src.tracing.in_xla.rewriting import rewritten
@@ -19,7 +19,7 @@ def lower(program: Any, name: str, to_numpy: bool, runs: int) -> Lowered:
     """`runs` is how often it is usually called for one problem."""
     if to_numpy:
         return in_numpy(program, runs)
-    program = rewritten(program)
+    program = rewritten(jaxprs.pruned(program))
 
     def flat(numbers: list[Any], fillings: list[Any]) -> list[Any]:
         with jax.numpy_dtype_promotion("standard"):

@@ -1,4 +1,4 @@
-"""Smooth stand-ins for functions with kinks, each within about `width` of its original.
+"""Smooth surrogates for functions with kinks, each within about `width` of its original.
 
 They are what a log barrier makes of the inequalities behind a kink. Their curvature fades as a
 power of the distance, not exponentially, so Newton's method sees a kink from afar.
@@ -14,17 +14,17 @@ from jax import Array
 from epsmd_jax._src.support import tree
 
 _BISECTIONS = 70
-_FARTHEST = 1e9  # In widths. Beyond it no rounding shows, and a square could overflow.
+_FARTHEST = 1e9  # In widths. Beyond it no smoothing shows, and a square could overflow.
 
 
 class Width(NamedTuple):
     """Attributes:
-    size: How far the rounding reaches. At zero the kink is sharp.
+    size: How far the smoothing reaches. At zero the kink is sharp.
     slope: For a choice between branches: how fast they part, as its margin grows.
     caution: If given, the curvature is a primal-dual method's, whose dual is the slope at this
         many times the size (Chan, Golub and Mulet, 1999). Newton's step then does not overshoot a
-        kink that has just been sharpened. Values and slopes do not change.
-    keeps_value: If true, only the derivatives are rounded.
+        kink that has just been narrowed. Values and slopes do not change.
+    keeps_value: If true, only the derivatives are smoothed.
     bandwidth: The least width of a blend, for a jump at a random place.
     """
 
@@ -60,7 +60,7 @@ def _unless_kept(change: Array, width: Width) -> Array:
 
 
 def fillet(margin: Array, width: Width) -> Array:
-    """What rounding adds to `max(margin, 0)`: `(√(margin² + width²) − |margin|)/2`."""
+    """What smoothing adds to `max(margin, 0)`: `(√(margin² + width²) − |margin|)/2`."""
     distance = jnp.where(margin > 0, margin, -margin)
     near = distance < _FARTHEST * width.size
     distance = jnp.where(near, distance, 0) / tree.nonzero(width.size)
@@ -77,21 +77,21 @@ def minimum(a: Array, b: Array, width: Width) -> Array:
 
 
 def root(square: Array, width: Width) -> Array:
-    """Rounds the tip of a norm."""
+    """Smooths the tip of a norm."""
     total, near = square + width.size**2, square < _FARTHEST * width.size**2
-    rounded = jnp.where(total == 0, 0, jnp.sqrt(tree.nonzero(total)))
+    smoothed = jnp.where(total == 0, 0, jnp.sqrt(tree.nonzero(total)))
     ratio = jnp.where(near, square, 0) / tree.nonzero(width.size**2)
-    rounded += _stiffening(ratio, ratio, near.astype(ratio.dtype) / 4, width)
+    smoothed += _stiffening(ratio, ratio, near.astype(ratio.dtype) / 4, width)
     if width.keeps_value is not None:
-        rounded -= width.keeps_value * jax.lax.stop_gradient(rounded - jnp.sqrt(square))
-    return jnp.where(square < 0, jnp.nan, rounded)
+        smoothed -= width.keeps_value * jax.lax.stop_gradient(smoothed - jnp.sqrt(square))
+    return jnp.where(square < 0, jnp.nan, smoothed)
 
 
 def select(margin: Array, if_positive: Array, otherwise: Array, hard: Array, width: Width) -> Array:
     """A choice of branches is a ramp of the width's `slope`, and a remainder that may jump.
 
-    The ramp is rounded as a maximum is. The remainder is blended, within the width alone, so that a
-    branch that is not taken has no say beyond it.
+    The ramp is smoothed as a maximum is. The remainder is blended, within the width alone, so that
+    a branch that is not taken has no say beyond it.
     """
     jump = if_positive - otherwise
     inside = (jnp.abs(margin) < width.blend) & jnp.isfinite(jump)

@@ -18,11 +18,11 @@ from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.fingerprint import fingerprint
 
-# What answers a `StandIn`: it has `code`, and `call(slot, arguments)`.
+# What answers a `Proxy`: it has `code`, and `call(slot, arguments)`.
 listener: contextvars.ContextVar[Any] = contextvars.ContextVar("listener")
 
 
-class StandIn(Node):
+class Proxy(Node):
     """Takes the place of a function of the user's, and holds its numbers if it was a pytree."""
 
     _static = ("slot",)
@@ -75,7 +75,7 @@ class Trace(NamedTuple):
 
 class UserCode:
     """Attributes:
-    arguments: With a `StandIn` for each function.
+    arguments: With a `Proxy` for each function.
     objects: By slot: the functions, and whatever else is neither a number nor plain text.
     """
 
@@ -102,23 +102,23 @@ class UserCode:
         if not (node._code or node._overridable):
             return node
 
-        def stand_in(name: str, part: Any) -> Any:
+        def proxy(name: str, part: Any) -> Any:
             if _is_node(part) or not callable(part):
                 return part
-            return self._stand_in(part, functools.partial(node._invoke, name))
+            return self._proxy(part, functools.partial(node._invoke, name))
 
         parts = self._detached(vars(node))
         for name in node._code:
             parts[name] = jax.tree.map(
-                functools.partial(stand_in, name), parts[name], is_leaf=callable
+                functools.partial(proxy, name), parts[name], is_leaf=callable
             )
         for name in node._overridable:
             if not getattr(getattr(node, name), "__module__", "").startswith("epsmd_jax."):
-                parts[name] = self._stand_in(node, functools.partial(_call_method, name))
-        # A stand-in holds numbers, so what holds one is no longer structure.
+                parts[name] = self._proxy(node, functools.partial(_call_method, name))
+        # A surrogate holds numbers, so what holds one is no longer structure.
         return node._replace(**parts | {"_children": (*parts.get("_children", ()), *node._code)})
 
-    def _stand_in(self, function: Any, invoke: Callable[..., PyTree]) -> StandIn:
+    def _proxy(self, function: Any, invoke: Callable[..., PyTree]) -> Proxy:
         leaves, structure = jax.tree.flatten(function)
 
         def call(numbers: list[Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> PyTree:
@@ -128,7 +128,7 @@ class UserCode:
 
         self._functions[len(self.objects)] = call
         self.objects.append(function)
-        return StandIn(len(self.objects) - 1, list(filter(is_number, leaves)))
+        return Proxy(len(self.objects) - 1, list(filter(is_number, leaves)))
 
     def split(self, content: PyTree) -> tuple[Form, list[Any]]:
         """Its form, and its numbers."""

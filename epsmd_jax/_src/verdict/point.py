@@ -25,11 +25,14 @@ class Point(NamedTuple):
     def violation(self, layout: Layout) -> Array:
         return tree.max_abs(layout.clip(self.constraints))
 
+    def _holds(self, layout: Layout) -> Array:
+        return jnp.abs(layout.clip(self.constraints)) <= self.tolerance
+
     def violated(self, layout: Layout) -> Array:
-        return ~(jnp.abs(layout.clip(self.constraints)) <= self.tolerance)
+        return ~self._holds(layout)
 
     def is_feasible(self, layout: Layout) -> Array:
-        return ~jnp.any(self.violated(layout))
+        return jnp.all(self._holds(layout))
 
     def priced(self, multipliers: Array, layout: Layout) -> Array:
         """The objective, plus more than a violation within tolerance can have bought."""

@@ -1,8 +1,8 @@
 """The Newton direction of the barrier problem under the ℓ2 penalty (Chen and Goldfarb, 2006).
 
-With gaps d, their multipliers z, and the rows' multipliers y and slacks s:
+With gaps d, their multipliers z, and the constraints' multipliers y and slacks s:
 
-    (H + z/d + ρ/sizes²)·Δw + Jᵀ·Δy = −(∇f + Jᵀy − μ·∇Σlog d)
+    (H + z/d + ρ/scales²)·Δw + Jᵀ·Δy = −(∇f + Jᵀy − μ·∇Σlog d)
               J·Δw − (δ + s/y)·Δy = −(c + μ/y − δ·y)
 
 The terms in s and μ/y are for inequalities alone. With `δ = ‖c + s‖/p` this is Newton's method on
@@ -16,29 +16,35 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import REFINED, Slopes, Solver, padding, without_padding
+from epsmd_jax._src.linear.kkt_solver import (
+    REFINED,
+    Slopes,
+    Solver,
+    dual_regularization,
+    without_dual_regularization,
+)
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
-_FIRST_SHIFT = 1e-3
-_SHIFT_GROWTH = 5.0
-_SHIFT_DECAY = 8.0
+_FIRST_REGULARIZATION = 1e-3
+_REGULARIZATION_GROWTH = 5.0
+_REGULARIZATION_DECAY = 8.0
 _MOST_ATTEMPTS = 40
-_KICK = 1e-3
-_LEASH = 1e-5
-_FIRM_PADDING = 1e-4
+_PERTURBATION = 1e-3
+_LINEAR_DAMPING = 1e-5
+_FIRM_DUAL_REGULARIZATION = 1e-4
 
 
-def negligible_shift(like: Array) -> float:
-    """A shift that the factorisation's own rounding may call for."""
-    return 10 * tree.eps(like) / padding(like)
+def negligible_regularization(like: Array) -> float:
+    """A regularisation that the factorisation's own round-off may call for."""
+    return 10 * tree.eps(like) / dual_regularization(like)
 
 
 class _Attempt(NamedTuple):
     factors: Any
-    shift: Array
+    primal_regularization: Array
     failures: Array
     done: Array
 
@@ -59,8 +65,9 @@ class Direction(NamedTuple):
     slope: Array  # Of the objective and the barrier, along the move.
     bend: Array  # The model's curvature along it.
     residual: Array  # The scaled violation that the linearisation leaves.
-    tilt: Array  # The force that was added to the objective's: the leash, and any kick.
-    kicking: Array
+    # The force that was added to the objective's: the linear damping, and any perturbation.
+    tilt: Array
+    perturbing: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +89,7 @@ class NewtonSystem:
     @functools.cached_property
     def residual(self) -> Array:
         return self.here.geometry.residual(
-            self.here.slopes.values, self.state.iterate.slacks, self.state.units.scales
+            self.here.slopes.values, self.state.iterate.slacks, self.state.scaling.scales
         )
 
     @functools.cached_property
@@ -90,104 +97,129 @@ class NewtonSystem:
         return tree.norm(self.residual, 1.0)
 
     @functools.cached_property
-    def leash(self) -> Array:
+    def linear_damping(self) -> Array:
         """A faint pull towards each bound. Far off it cancels the barrier, which would push an
         entry that nothing else holds to infinity (Wächter and Biegler, 2006, section 3.7)."""
         geometry, state = self.here.geometry, self.state
-        lengths = jnp.maximum(geometry.lengths(*state.units[:2]) / _LEASH, self.gaps)
+        lengths = jnp.maximum(geometry.lengths(*state.scaling[:2]) / _LINEAR_DAMPING, self.gaps)
         pulls = jnp.where(geometry.exists, state.barrier / lengths, 0)
         return geometry.on_entries(pulls, signed=True)
 
     @functools.cached_property
     def metric(self) -> Array:
-        return self.here.stiffness / self.here.sizes**2
+        return self.here.stiffness / self.here.x_scales**2
 
     @functools.cached_property
     def _elastic(self) -> Array:
         state = self.state
-        softness = state.trust.elasticity * self.violation / state.strength
-        return jnp.where(self.here.geometry.is_elastic, softness * state.units.scales**2, 0)
+        softness = state.trust.elasticity * self.violation / state.penalty_parameter
+        return jnp.where(self.here.geometry.is_elastic, softness * state.scaling.scales**2, 0)
 
     @functools.cached_property
     def _inverse_duals(self) -> Array:
         return jnp.where(self.here.geometry.is_eq, 0, 1 / self.state.iterate.multipliers)
 
     @functools.cached_property
-    def _padding(self) -> Array:
-        """Along a chain each row may carry the whole objective's force, and not a share of it.
+    def _dual_regularization(self) -> Array:
+        """Along a chain, as in a beam, each constraint may carry the objective's whole force.
 
-        Rows that are too soft let through negative curvature that they forbid, and the shift
-        against it makes the steps crawl. So they are firmer once a shift has been needed.
+        In float32 control problems, soft constraints let through negative curvature that they
+        forbid. So they are firmer once the matrix has been indefinite.
         """
-        here, scales = self.here, self.state.units.scales
+        here, scales = self.here, self.state.scaling.scales
         carried = jnp.abs(self.state.iterate.multipliers) * scales
-        has_shifted = self.state.trust.last_shift > negligible_shift(scales)
-        softness = jnp.where(has_shifted, min(padding(scales), _FIRM_PADDING), padding(scales))
+        was_indefinite = self.state.trust.last_regularization > negligible_regularization(scales)
+        softness = jnp.where(
+            was_indefinite,
+            min(dual_regularization(scales), _FIRM_DUAL_REGULARIZATION),
+            dual_regularization(scales),
+        )
         return softness * scales**2 / jnp.clip(carried, here.stiffness, here.scale)
 
     @functools.cached_property
     def _softness(self) -> Array:
-        return self._elastic + self.state.iterate.slacks * self._inverse_duals + self._padding
+        return (
+            self._elastic
+            + self.state.iterate.slacks * self._inverse_duals
+            + self._dual_regularization
+        )
 
     @functools.cached_property
     def factorisation(self) -> _Attempt:
-        """With the least shift that makes it definite (Wächter and Biegler, 2006, section 3.1)."""
+        """With the least regularisation that makes it definite (Wächter and Biegler, 3.1)."""
         here, state, eps = self.here, self.state, tree.eps(self.gaps)
-        walls = here.geometry.on_entries(self.duals / self.gaps, signed=False)
-        walls = jnp.where(here.geometry.pinned, self.metric / eps**1.5, walls)
-        overflowed = ~(tree.total(walls + self.metric) < jnp.inf)
+        barrier_hessian = here.geometry.on_entries(self.duals / self.gaps, signed=False)
+        barrier_hessian = jnp.where(here.geometry.pinned, self.metric / eps**1.5, barrier_hessian)
+        overflowed = ~(tree.total(barrier_hessian + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
         resumed = jnp.where(
-            state.trust.last_shift > 0, state.trust.last_shift / _SHIFT_DECAY, _FIRST_SHIFT
+            state.trust.last_regularization > 0,
+            state.trust.last_regularization / _REGULARIZATION_DECAY,
+            _FIRST_REGULARIZATION,
         )
 
-        def factor(shift: Array) -> tuple[Any, Array]:
-            return here.algebra.factor(
-                here.hessian, walls + shift * metric, here.slopes.jacobian, softness
+        def factor(primal_regularization: Array) -> tuple[Any, Array]:
+            return here.kkt_solver.factor(
+                here.hessian,
+                barrier_hessian + primal_regularization * metric,
+                here.slopes.jacobian,
+                softness,
             )
 
         def attempt(last: _Attempt) -> _Attempt:
-            factors, definite = factor(last.shift)
+            factors, definite = factor(last.primal_regularization)
             done = definite | overflowed | (last.failures >= _MOST_ATTEMPTS)
-            shift = jnp.where(done, last.shift, jnp.maximum(_SHIFT_GROWTH * last.shift, resumed))
-            return _Attempt(factors, shift, last.failures + ~done, done)
+            primal_regularization = jnp.where(
+                done,
+                last.primal_regularization,
+                jnp.maximum(_REGULARIZATION_GROWTH * last.primal_regularization, resumed),
+            )
+            return _Attempt(factors, primal_regularization, last.failures + ~done, done)
 
-        shift = jnp.maximum(state.trust.damping, eps)
-        blank = tree.zeros_of(lambda: factor(shift)[0])
-        return until_all_done(attempt, _Attempt(blank, shift, jnp.int32(0), jnp.asarray(False)))
+        primal_regularization = jnp.maximum(state.trust.damping, eps)
+        blank = tree.zeros_of(lambda: factor(primal_regularization)[0])
+        return until_all_done(
+            attempt, _Attempt(blank, primal_regularization, jnp.int32(0), jnp.asarray(False))
+        )
 
     @functools.cached_property
     def is_concave(self) -> Array:
-        """Whether a shift that was more than rounding needs still failed."""
+        """Whether a regularisation that was more than round-off needs still failed."""
         attempt = self.factorisation
         return (attempt.failures > 1) & (
-            attempt.shift > _SHIFT_GROWTH * negligible_shift(self.gaps)
+            attempt.primal_regularization
+            > _REGULARIZATION_GROWTH * negligible_regularization(self.gaps)
         )
 
     def solve_roughly(self, a: Array, b: Array) -> tuple[Array, Array]:
         factors, jacobian = self.factorisation.factors, self.here.slopes.jacobian
-        return self.here.algebra.solve(factors, jacobian, self._softness, a, b)
+        return self.here.kkt_solver.solve(factors, jacobian, self._softness, a, b)
 
     def solve(self, a: Array, b: Array, exactly: bool = False) -> tuple[Array, Array]:
-        """For a step, an error within the rows' own rounding does no harm."""
+        """With iterative refinement, which complementarity constraints need. For a step, an error
+        within the constraints' own round-off does no harm."""
         here, solver = self.here, self.solve_roughly
         if not b.size:
             return solver(a, b)
-        # A trace of it stays, or rounding in rows that repeat would inflate their multipliers.
-        removed = (1 - tree.eps(a) ** 0.5) * self._padding
+        # A trace of it stays, or round-off would inflate the multipliers of repeated constraints.
+        removed = (1 - tree.eps(a) ** 0.5) * self._dual_regularization
         if exactly:
-            return without_padding(solver, removed, jnp.zeros_like(b), tree.eps(a) ** 0.6)(a, b)
-        negligible = here.rounding + tree.eps(a) * self.state.units.scales
-        # A row that is slack has a large right-hand side, which excuses no error in the others.
-        firmness = self._padding / (self._padding + self.state.iterate.slacks * self._inverse_duals)
-        return without_padding(solver, removed, negligible, REFINED * firmness)(a, b)
+            return without_dual_regularization(
+                solver, removed, jnp.zeros_like(b), tree.eps(a) ** 0.6
+            )(a, b)
+        negligible = here.round_off + tree.eps(a) * self.state.scaling.scales
+        # A slack constraint has a large right-hand side, which excuses no error in the others.
+        firmness = self._dual_regularization / (
+            self._dual_regularization + self.state.iterate.slacks * self._inverse_duals
+        )
+        return without_dual_regularization(solver, removed, negligible, REFINED * firmness)(a, b)
 
-    def noise_gain(self, error: Slopes | None) -> Array:
-        """The gain that the sampling error of the derivatives would show by itself."""
+    def noise_reduction(self, error: Slopes | None) -> Array:
+        """The reduction that the sampling error of the derivatives would show by itself."""
         if error is None:
             return jnp.zeros_like(self.violation)
         here, multipliers = self.here, self.state.iterate.multipliers
-        a = -error.gradient - here.algebra.transpose(error.jacobian, multipliers)
+        a = -error.gradient - here.kkt_solver.transpose(error.jacobian, multipliers)
         move, multiplier_moves = self.solve(a, -error.values)
         return jnp.abs(tree.vdot(a, move) - tree.vdot(multiplier_moves, here.apply(move))) / 2
 
@@ -197,7 +229,9 @@ class NewtonSystem:
     def at_barrier(self, weight: Array) -> "NewtonSystem":
         """With another μ. The factorisation does not depend on it, and is kept."""
         other = dataclasses.replace(self, state=self.state._replace(barrier=weight))
-        vars(other).update({k: v for k, v in vars(self).items() if k not in ("state", "leash")})
+        vars(other).update(
+            {k: v for k, v in vars(self).items() if k not in ("state", "linear_damping")}
+        )
         return other
 
     def moves(self, aims: Array, gradient: Array, solve: Solver) -> Moves:
@@ -217,12 +251,16 @@ class NewtonSystem:
         dual_moves = pushes - self.duals * (1 + gap_moves / self.gaps)
         return Moves(move, multiplier_moves, gap_moves, dual_moves, a)
 
-    def direction(self, kicking: Array, seed: Array, correction: Array | float) -> Direction:
-        """If `kicking`, a small irregular force moves the point off a saddle (Jin et al., 2017)."""
+    def direction(self, perturbing: Array, seed: Array, correction: Array | float) -> Direction:
+        """If `perturbing`, a small force moves the point off a saddle (Jin et al., 2017)."""
         here, state, geometry = self.here, self.state, self.here.geometry
         pushes = jnp.where(geometry.exists, state.barrier / self.gaps, 0)
-        kick = jnp.where(kicking, _KICK * self.factorisation.shift, 0) * self.metric * here.sizes
-        tilt = kick * tree.scatter(kick, seed) + self.leash
+        perturbation = (
+            jnp.where(perturbing, _PERTURBATION * self.factorisation.primal_regularization, 0)
+            * self.metric
+            * here.x_scales
+        )
+        tilt = perturbation * tree.scatter(perturbation, seed) + self.linear_damping
         gradient = here.slopes.gradient + tilt
         aims = jnp.where(geometry.exists, state.barrier + correction, 0)
         move, multiplier_moves, gap_moves, dual_moves, a = self.moves(aims, gradient, self.solve)
@@ -236,8 +274,10 @@ class NewtonSystem:
             slope=tree.total(jnp.concatenate([gradient * move, -pushes * gap_moves])),
             bend=tree.total(jnp.concatenate([a * move, row_bends - multiplier_moves * change])),
             residual=geometry.residual(
-                here.slopes.values + change, state.iterate.slacks + slack_moves, state.units.scales
+                here.slopes.values + change,
+                state.iterate.slacks + slack_moves,
+                state.scaling.scales,
             ),
             tilt=tilt,
-            kicking=kicking,
+            perturbing=perturbing,
         )

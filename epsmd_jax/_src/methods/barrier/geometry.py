@@ -1,4 +1,4 @@
-"""The gaps that the barrier keeps open: to each bound, and then under each row."""
+"""The gaps that the barrier keeps open: to each bound, and then under each constraint."""
 
 import functools
 
@@ -16,13 +16,13 @@ class Geometry:
     the multiplier zero.
 
     Attributes:
-        is_eq: Over all rows: the problem's, then the domain's.
-        is_elastic: The problem's rows, which the penalty prices. The domain's always hold.
+        is_eq: Over all constraints: the problem's, then the domain's.
+        is_elastic: The problem's constraints, which the penalty prices. The domain's always hold.
         pinned: The entries whose bounds coincide.
     """
 
     def __init__(self, chart: Chart, layout: Layout) -> None:
-        self.chart, self.num_rows = chart, layout.size
+        self.chart, self.num_constraints = chart, layout.size
         self.is_eq = np.append(
             np.arange(layout.size) < layout.num_eq, np.array(chart.row_is_eq, bool)
         )
@@ -43,7 +43,7 @@ class Geometry:
         return jnp.maximum(tree.total(self.exists.astype(self.chart.typical.dtype)), 1)
 
     def split(self, per_gap: Array) -> tuple[Array, Array]:
-        """The bounds' part and the rows'."""
+        """The bounds' part and the constraints'."""
         return per_gap[: self.num_bounds], per_gap[self.num_bounds :]
 
     def _by_side(self, per_gap: Array) -> list[tuple[int, Array, Array]]:
@@ -51,7 +51,7 @@ class Geometry:
         return [(*side, per_gap[i * size : (i + 1) * size]) for i, side in enumerate(self._sides)]
 
     def gaps(self, point: Array, slacks: Array) -> Array:
-        """No gap is below its bound's rounding error, so a point may lie on a nonzero bound."""
+        """No gap is below its bound's round-off error, so a point may lie on a nonzero bound."""
         eps = tree.eps(point)
         to_bounds = (jnp.maximum(sign * (point - b), eps * jnp.abs(b)) for sign, b in self._sides)
         return jnp.where(self.exists, jnp.concatenate([*to_bounds, slacks]), 1)
@@ -66,9 +66,9 @@ class Geometry:
     def duals(self, bound_duals: Array, multipliers: Array) -> Array:
         return jnp.where(self.exists, jnp.concatenate([bound_duals, multipliers]), 0)
 
-    def lengths(self, sizes: Array, scales: Array) -> Array:
+    def lengths(self, x_scales: Array, scales: Array) -> Array:
         """What counts as a wide gap."""
-        return jnp.concatenate([*(sizes for _ in self._sides), scales])
+        return jnp.concatenate([*(x_scales for _ in self._sides), scales])
 
     def on_entries(self, per_gap: Array, signed: bool) -> Array:
         """For each entry, the sum over its bounds; `signed` counts an upper bound negatively."""
@@ -79,9 +79,9 @@ class Geometry:
         """A nearby point of the domain whose gaps are about `least` or more."""
         for sign, bound, gap in self._by_side(jnp.where(self.exists, least, 0)):
             point = jnp.maximum(point, bound + gap) if sign > 0 else jnp.minimum(point, bound - gap)
-        return self.chart.retract(point, self.split(least)[1][self.num_rows :])
+        return self.chart.retract(point, self.split(least)[1][self.num_constraints :])
 
-    def snap(self, point: Array, closing: Array) -> Array:
+    def onto_bounds(self, point: Array, closing: Array) -> Array:
         """Puts the entries whose gaps are `closing` on their bounds."""
         for _, bound, closes in self._by_side(closing & self.exists):
             point = jnp.where(closes, bound, point)
@@ -89,7 +89,7 @@ class Geometry:
 
     def residual(self, values: Array, slacks: Array, scales: Array) -> Array:
         """The scaled violation that the penalty prices."""
-        return ((values + slacks) / scales)[: self.num_rows]
+        return ((values + slacks) / scales)[: self.num_constraints]
 
     def tighten(self, values: Array, slacks: Array) -> Array:
         """Gives an inequality its true room as its slack, unless that nearly closes the gap."""

@@ -6,7 +6,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Algebra, Slopes
+from epsmd_jax._src.linear.kkt_solver import KKTSolver, Slopes
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.support import tree
 
@@ -17,41 +17,45 @@ _LEAST_SHARE = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class LocalModel:
-    """Every figure changes with the units of x, f and each row as its formula says it should.
+    """Every figure changes with the units of x, f and each constraint as its formula says it
+    should.
 
     Attributes:
         hessian: The Lagrangian's.
-        sizes: The length of a large move, for each entry.
+        x_scales: The length of a large move, for each entry.
         fallback: The objective's scale, for where it has no gradient.
-        strength: The penalty; infinite until it is known.
+        penalty_parameter: The penalty; infinite until it is known.
     """
 
-    algebra: Algebra
+    kkt_solver: KKTSolver
     geometry: Geometry
     point: Array
     slopes: Slopes
     hessian: Array
-    sizes: Array
+    x_scales: Array
     fallback: Array
-    strength: Array
+    penalty_parameter: Array
 
     def apply(self, direction: Array) -> Array:
-        return self.algebra.apply(self.slopes.jacobian, direction)
+        return self.kkt_solver.apply(self.slopes.jacobian, direction)
 
     def transpose(self, weights: Array) -> Array:
-        return self.algebra.transpose(self.slopes.jacobian, weights)
+        return self.kkt_solver.transpose(self.slopes.jacobian, weights)
 
     @functools.cached_property
     def curvature(self) -> Array:
-        return jnp.abs(self.algebra.diagonal(self.hessian))
+        return jnp.abs(self.kkt_solver.diagonal(self.hessian))
 
     @functools.cached_property
     def _sums(self) -> Array:
         """The gradient's and curvature's effect over a large move, then over one as long as x."""
-        slope, near = jnp.abs(self.slopes.gradient), jnp.abs(self.point) + _LEAST_SHARE * self.sizes
+        slope, near = (
+            jnp.abs(self.slopes.gradient),
+            jnp.abs(self.point) + _LEAST_SHARE * self.x_scales,
+        )
         terms = [
-            slope * self.sizes,
-            self.curvature * self.sizes**2,
+            slope * self.x_scales,
+            self.curvature * self.x_scales**2,
             slope * near,
             self.curvature * near**2,
         ]
@@ -77,7 +81,7 @@ class LocalModel:
         a logarithm's pole, says nothing about the other directions, and counts only so far."""
         slope = jnp.where(self._sums[0] > 0, self._sums[0], self.fallback)
         return slope + jnp.minimum(
-            self._sums[1], _MOST_BEND * (slope + self.fallback + self.strength)
+            self._sums[1], _MOST_BEND * (slope + self.fallback + self.penalty_parameter)
         )
 
     @property
@@ -87,7 +91,7 @@ class LocalModel:
 
     @functools.cached_property
     def value(self) -> Array:
-        """The size of the objective's terms, against which a gain is small or large."""
+        """The size of the objective's terms, against which a reduction is small or large."""
         return jnp.where(self._sums[0] > 0, self._sums[2], _LEAST_SHARE * self.scale)
 
     @property
@@ -95,17 +99,17 @@ class LocalModel:
         """The size of its quadratic terms, which may cancel."""
         return self._sums[3]
 
-    def row_units(self, sizes: Array) -> Array:
+    def constraint_norms_over(self, x_scales: Array) -> Array:
         # Including the value keeps the unit sound where a gradient vanishes.
-        squares = self.algebra.apply(self.slopes.jacobian**2, sizes**2)
+        squares = self.kkt_solver.apply(self.slopes.jacobian**2, x_scales**2)
         return jnp.maximum(jnp.sqrt(squares), jnp.abs(self.slopes.values))
 
     @functools.cached_property
-    def units(self) -> Array:
-        return self.row_units(self.sizes)
+    def constraint_norms(self) -> Array:
+        return self.constraint_norms_over(self.x_scales)
 
     @functools.cached_property
-    def rounding(self) -> Array:
-        """Each row's rounding error."""
-        terms = self.algebra.apply(jnp.abs(self.slopes.jacobian), jnp.abs(self.point))
+    def round_off(self) -> Array:
+        """Each constraint's round-off error."""
+        terms = self.kkt_solver.apply(jnp.abs(self.slopes.jacobian), jnp.abs(self.point))
         return tree.eps(terms) * (terms + jnp.abs(self.slopes.values))

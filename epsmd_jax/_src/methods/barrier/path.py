@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Functions
+from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
@@ -24,7 +24,7 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
-_Triple = tuple[Array, Array, Array]  # For the point, the rows and the bounds.
+_Triple = tuple[Array, Array, Array]  # For the point, the constraints and the bounds.
 
 
 class Path(NamedTuple):
@@ -45,7 +45,7 @@ class Path(NamedTuple):
         )
         return (
             self.geometry.chart.to_x(point),
-            self.unit * multipliers[: self.geometry.num_rows],
+            self.unit * multipliers[: self.geometry.num_constraints],
             self.unit * self.functions(point)[0],
         )
 
@@ -77,13 +77,16 @@ class Path(NamedTuple):
 
     def _solve(self, rhs: _Triple) -> _Triple:
         system, geometry = self.system(), self.geometry
-        walls, none = geometry.split(system.duals / system.gaps)[0], jnp.zeros_like(rhs[1])
-        pushes = geometry.on_entries(jnp.concatenate([walls * rhs[2], none]), signed=True)
+        barrier_hessian, none = (
+            geometry.split(system.duals / system.gaps)[0],
+            jnp.zeros_like(rhs[1]),
+        )
+        pushes = geometry.on_entries(jnp.concatenate([barrier_hessian * rhs[2], none]), signed=True)
         move, multiplier_moves = system.solve(rhs[0] - pushes, rhs[1], exactly=True)
         return (
             move,
             multiplier_moves,
-            -walls * (rhs[2] + geometry.split(geometry.changes(move, none))[0]),
+            -barrier_hessian * (rhs[2] + geometry.split(geometry.changes(move, none))[0]),
         )
 
 

@@ -26,7 +26,7 @@ def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
     dual_moves = reach(duals, moves.duals, zero) * moves.duals
     now, then = tree.totals([gaps * duals, (gaps + gap_moves) * (duals + dual_moves)])
 
-    length = jnp.minimum(tree.max_abs(moves.point / here.sizes), 1)
+    length = jnp.minimum(tree.max_abs(moves.point / here.x_scales), 1)
     share = jnp.maximum((then / now) ** 3, _LEAST_SHARE * length**2)
     least = 1e-3 * jnp.maximum(precision(now) * here.value, goal.accuracy)
     wanted = jnp.maximum(share * now, least) / here.geometry.count

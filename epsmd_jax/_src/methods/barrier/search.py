@@ -1,4 +1,5 @@
-"""How far to go: backtracking on the exact penalty, along an arc that follows curved rows."""
+"""How far to go: backtracking on the exact penalty, along an arc that follows curved
+constraints."""
 
 import dataclasses
 import functools
@@ -9,19 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.kernels import exact_penalty
-from epsmd_jax._src.linear.algebra import Functions
+from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.methods.barrier.state import Iterate
-from epsmd_jax._src.methods.barrier.stopping import Outlook
+from epsmd_jax._src.methods.barrier.stopping import ConvergenceInfo
 from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
-_KEPT_GAP = 0.01
+_BOUNDARY_FRACTION = 0.01
 _LONGEST_STEP = 10.0
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 20
-# Far from the feasible set the merit may have no minimum, so the violation may not run away.
+# Far from the feasible set the merit may have no minimum, as under a bound on a probability.
 _FAR, _FAR_IF_BOUNDED = 1.0, 1e-3
 _MOST_STRAYING = 2.0
 _BACKTRACKING = 0.4
@@ -41,40 +42,41 @@ class Trial(NamedTuple):
     values: Array
     decrease: Array  # Of the merit.
     share: Array  # Of the longest step allowed; once refused, the share to try next.
-    correction: tuple[Array, Array]  # To the point and the slacks, for the rows' curvature.
-    landing: Array  # Whether to put the entries with closing gaps on their bounds.
+    correction: tuple[Array, Array]  # To the point and the slacks, for the constraints' curvature.
+    polishing: Array  # Whether to put the entries with closing gaps on their bounds.
     number: Array
     accepted: Array
     done: Array
 
 
-def _kept_share(system: NewtonSystem) -> Array:
+def _boundary_fraction(system: NewtonSystem) -> Array:
     """Gaps may close faster as the barrier vanishes, or the last steps would be slow."""
     relative = system.here.geometry.count * system.state.barrier / system.here.force
-    return jnp.clip(relative, tree.eps(relative) ** 0.5, _KEPT_GAP)
+    return jnp.clip(relative, tree.eps(relative) ** 0.5, _BOUNDARY_FRACTION)
 
 
-def reach(values: Array, moves: Array, kept: Array) -> Array:
-    """The share of `moves`, at most one, that leaves the share `kept` of every value."""
+def reach(values: Array, moves: Array, boundary_fraction: Array) -> Array:
+    """The share of `moves`, at most one, that leaves the share `boundary_fraction` of every
+    value."""
     closing = jnp.where(moves < 0, moves / values, 0)
-    return jnp.minimum((1 - kept) / tree.max_abs(closing), 1)
+    return jnp.minimum((1 - boundary_fraction) / tree.max_abs(closing), 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class LineSearch:
     """Attributes:
-    kept: The share of each gap that a step must leave open.
+    boundary_fraction: The share of each gap that a step must leave open.
     inside: The longest share of the direction that does.
     dual_share: Likewise for the gaps' multipliers.
-    length: The direction's, in the entries' sizes.
+    length: The direction's, in the entries' scales.
     longest: The share of the direction that the first trial takes.
     furthest: The largest violation to accept.
     """
 
     system: NewtonSystem
     direction: Direction
-    outlook: Outlook
-    kept: Array
+    convergence: ConvergenceInfo
+    boundary_fraction: Array
     inside: Array
     dual_share: Array
     length: Array
@@ -83,19 +85,29 @@ class LineSearch:
 
     @classmethod
     def along(
-        cls, system: NewtonSystem, direction: Direction, outlook: Outlook, goal: Goal
+        cls, system: NewtonSystem, direction: Direction, convergence: ConvergenceInfo, goal: Goal
     ) -> Self:
-        kept = _kept_share(system)
-        inside = reach(system.gaps, direction.gap_moves, kept)
-        dual_share = reach(system.duals, direction.dual_moves, kept)
-        length = tree.max_abs(direction.move / system.here.sizes)
+        boundary_fraction = _boundary_fraction(system)
+        inside = reach(system.gaps, direction.gap_moves, boundary_fraction)
+        dual_share = reach(system.duals, direction.dual_moves, boundary_fraction)
+        length = tree.max_abs(direction.move / system.here.x_scales)
         longest = jnp.minimum(inside, _LONGEST_STEP / length)
         furthest = jnp.where(
             goal.saturates,
             jnp.maximum(system.violation, _FAR_IF_BOUNDED),
             jnp.maximum(_MOST_STRAYING * system.violation, _FAR),
         )
-        return cls(system, direction, outlook, kept, inside, dual_share, length, longest, furthest)
+        return cls(
+            system,
+            direction,
+            convergence,
+            boundary_fraction,
+            inside,
+            dual_share,
+            length,
+            longest,
+            furthest,
+        )
 
     def run(self, evaluate: Functions) -> Trial:
         """The step that ends a run is never shortened, and lands on the active bounds if it can."""
@@ -108,7 +120,7 @@ class LineSearch:
             decrease=zero,
             share=zero + 1,
             correction=tree.zeros_like((here.point, slacks)),
-            landing=self.outlook.converged,
+            polishing=self.convergence.converged,
             number=jnp.int32(0),
             accepted=no,
             done=no,
@@ -116,7 +128,7 @@ class LineSearch:
         return until_all_done(functools.partial(self._attempt, evaluate), start)
 
     def fell(self, trial: Trial) -> Array:
-        return trial.accepted & (trial.decrease > self.outlook.cancellation)
+        return trial.accepted & (trial.decrease > self.convergence.cancellation)
 
     def iterate_at(self, trial: Trial) -> Iterate:
         """The multipliers take a step of their own, even if the point's was refused."""
@@ -127,7 +139,7 @@ class LineSearch:
         bound_duals, multipliers = geometry.split(jnp.where(geometry.exists, duals, 0))
         free = last.multipliers + self.dual_share * direction.multiplier_moves
         bound_duals, multipliers = tree.where(
-            jnp.isfinite(self.outlook.gain),
+            jnp.isfinite(self.convergence.reduction),
             (bound_duals, jnp.where(geometry.is_eq, free, multipliers)),
             (last.bound_duals, last.multipliers),
         )
@@ -136,8 +148,8 @@ class LineSearch:
     def _attempt(self, evaluate: Functions, trial: Trial) -> Trial:
         """A member that is done repeats its trial unchanged, while others in its batch go on."""
         system, here, state = self.system, self.system.here, self.system.state
-        geometry, closing = here.geometry, trial.landing & self.outlook.closing
-        if geometry.num_rows:
+        geometry, closing = here.geometry, trial.polishing & self.convergence.closing
+        if geometry.num_constraints:
             trial = jax.lax.cond(trial.number == 1, self._corrected, lambda same: same, trial)
         point, slacks = self._on_arc(trial, closing)
         objective, values = evaluate(point)
@@ -145,22 +157,24 @@ class LineSearch:
         ratios = jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps)
         objective += tree.vdot(self.direction.tilt, point - here.point)
         objective -= state.barrier * _sum_of_logs(ratios)
-        residual, strength = (
-            geometry.residual(values, slacks, state.units.scales),
-            self.outlook.strength,
+        residual, penalty_parameter = (
+            geometry.residual(values, slacks, state.scaling.scales),
+            self.convergence.penalty_parameter,
         )
-        before = here.slopes.objective + strength * system.violation
-        decrease = before - exact_penalty(objective, residual, strength)
+        before = here.slopes.objective + penalty_parameter * system.violation
+        decrease = before - exact_penalty(objective, residual, penalty_parameter)
         trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
         return self._judge(trial, tree.norm(residual, 1.0))
 
     def _corrected(self, trial: Trial) -> Trial:
-        """With the second-order correction (Fletcher, 1982)."""
+        """With the second-order correction (Fletcher, 1982), for sharply curved equalities."""
         system, here, move = self.system, self.system.here, self.longest * self.direction.move
         errors = tree.finite_or_zero(trial.values - here.slopes.values - here.apply(move))
-        shift, multiplier_moves = system.solve_roughly(jnp.zeros_like(move), -errors)
-        trusted = jnp.fmin(self.longest * self.length / tree.max_abs(shift / here.sizes), 1)
-        correction = trusted * shift, trusted * system.slack_moves(multiplier_moves)
+        second_order, multiplier_moves = system.solve_roughly(jnp.zeros_like(move), -errors)
+        trusted = jnp.fmin(
+            self.longest * self.length / tree.max_abs(second_order / here.x_scales), 1
+        )
+        correction = trusted * second_order, trusted * system.slack_moves(multiplier_moves)
         return trial._replace(correction=tree.where(trial.done, trial.correction, correction))
 
     def _on_arc(self, trial: Trial, closing: Array) -> tuple[Array, Array]:
@@ -168,35 +182,35 @@ class LineSearch:
         system, geometry, share = self.system, self.system.here.geometry, trial.share
         move = self.longest * self.direction.move
         slack_move = self.longest * geometry.split(self.direction.gap_moves)[1]
-        least_gaps, least_slacks = geometry.split(self.kept / 2 * system.gaps)
+        least_gaps, least_slacks = geometry.split(self.boundary_fraction / 2 * system.gaps)
         least_gaps = jnp.where(geometry.split(closing)[0], 0, least_gaps)
         slacks = system.state.iterate.slacks + share * (slack_move + share * trial.correction[1])
         slacks = jnp.maximum(slacks, least_slacks)
-        point = geometry.snap(
+        point = geometry.onto_bounds(
             system.here.point + share * (move + share * trial.correction[0]), closing
         )
         return geometry.confine(point, jnp.concatenate([least_gaps, slacks / 2])), slacks
 
     def _judge(self, trial: Trial, violation: Array) -> Trial:
         """Armijo's test, and the share to try next."""
-        outlook, last, decrease = self.outlook, self.outlook.converged, trial.decrease
-        predicted = trial.share * (self.longest * outlook.descent)
-        forgiven, near = outlook.cancellation, violation <= self.furthest
+        convergence, last, decrease = self.convergence, self.convergence.converged, trial.decrease
+        predicted = trial.share * (self.longest * convergence.descent)
+        forgiven, near = convergence.cancellation, violation <= self.furthest
         accepted = jnp.isfinite(decrease) & jnp.where(
             last,
-            outlook.is_feasible(trial.values) & (decrease >= -outlook.target - forgiven),
+            convergence.is_feasible(trial.values) & (decrease >= -convergence.target - forgiven),
             near & (decrease + forgiven >= _SUFFICIENT_DECREASE * predicted),
         )
         done = (
             accepted
-            | (last & ~trial.landing)
+            | (last & ~trial.polishing)
             | (trial.number >= _MOST_TRIALS)
-            | ~(last | (predicted > outlook.rounding))
+            | ~(last | (predicted > convergence.round_off))
         )
-        correcting = (trial.number == 0) & (self.system.here.geometry.num_rows > 0)
+        correcting = (trial.number == 0) & (self.system.here.geometry.num_constraints > 0)
         return trial._replace(
             share=jnp.where(done | last | correcting, trial.share, _BACKTRACKING * trial.share),
-            landing=trial.landing & done,
+            polishing=trial.polishing & done,
             number=trial.number + 1,
             accepted=accepted,
             done=done,

@@ -12,7 +12,7 @@ from epsmd_jax._src.support.tree import PyTree
 class Iterate(NamedTuple):
     """Attributes:
     point: x in the domain's chart.
-    multipliers: For the problem's rows and then the domain's, in the user's units.
+    multipliers: For the problem's constraints and then the domain's, in the user's units.
     slacks: The room under each inequality; zero for an equality.
     bound_duals: The multipliers of the lower bounds, then of the upper ones.
     """
@@ -23,14 +23,14 @@ class Iterate(NamedTuple):
     bound_duals: Array
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """Attributes:
-    sizes: The length that counts as a large move, for each entry of the point.
-    scales: Each row's unit in the merit.
+    x_scales: The length that counts as a large move, for each entry of the point.
+    scales: Each constraint's unit in the merit.
     first_scale: How much the objective varied over a large move, at the start.
     """
 
-    sizes: Array
+    x_scales: Array
     scales: Array
     first_scale: Array
 
@@ -39,34 +39,35 @@ class Trust(NamedTuple):
     """How far the local model is believed.
 
     Attributes:
-        elasticity: From 0, where a step solves the linearised rows, to 1, where it trades them
-            against the objective at the price p.
-        damping: The least shift of the curvature. It shortens steps as a trust region does.
-        last_shift: The last shift that negative curvature needed.
-        length: Of the last step, in the entries' sizes.
-        kicks: The pushes off a saddle since the last long step.
+        elasticity: From 0, where a step solves the linearised constraints, to 1, where it trades
+            them against the objective at the price p.
+        damping: The least regularisation of the curvature. It shortens steps as a trust region
+            does.
+        last_regularization: The last regularisation that negative curvature needed.
+        length: Of the last step, in the entries' scales.
+        perturbations: The pushes off a saddle since the last long step.
     """
 
     elasticity: Array
     damping: Array
-    last_shift: Array
+    last_regularization: Array
     length: Array
-    kicks: Array
+    perturbations: Array
 
 
 class Progress(NamedTuple):
-    least_gain: Array  # Predicted, since the merit last fell.
+    least_reduction: Array  # Predicted, since the merit last fell.
     idle: Array  # The steps since any progress.
 
 
 class BarrierState(NamedTuple):
     """Attributes:
     started: Until it is, a step first sets up the other parts, from x and any units.
-    distance: How far from the answer such a start is taken to be, as a share of the sizes.
+    distance: How far from the answer such a start is taken to be, as a share of the scales.
     previous: A point to fall back towards, if this one has no derivative.
     barrier: μ.
-    strength: p, for the rows divided by their scales.
-    penalty: p for the rows as the user wrote them.
+    penalty_parameter: p, for the constraints divided by their scales.
+    penalty: p for the constraints as the user wrote them.
     """
 
     x: PyTree
@@ -74,11 +75,11 @@ class BarrierState(NamedTuple):
     distance: Array
     iterate: Iterate
     previous: Array
-    units: Units
+    scaling: Scaling
     barrier: Array
     trust: Trust
     progress: Progress
-    strength: Array
+    penalty_parameter: Array
     penalty: Array
 
     @classmethod
@@ -91,10 +92,10 @@ class BarrierState(NamedTuple):
             distance=zero,
             iterate=Iterate(point, rows, rows, jnp.zeros(geometry.num_bounds, point.dtype)),
             previous=point,
-            units=Units(point, rows, zero),
+            scaling=Scaling(point, rows, zero),
             barrier=zero,
             trust=Trust(zero, zero, zero, zero, count),
             progress=Progress(zero, count),
-            strength=zero,
+            penalty_parameter=zero,
             penalty=zero,
         )

@@ -1,1 +1,1 @@
-"""The default method: it picks a step, and refines the stand-in on which that runs."""
+"""The default method: it picks a step, and refines the surrogate on which that runs."""

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from epsmd_jax._src.domains import chart_of
-from epsmd_jax._src.linear.choice import choose_algebra
+from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.methods.barrier.step import BarrierStep, on_chart
 from epsmd_jax._src.methods.local_step import LocalStep
 from epsmd_jax._src.methods.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.methods.projected.step import ProjectedStep
-from epsmd_jax._src.sampling.rounding import Rounding
 from epsmd_jax._src.sampling.schedule import Schedule
+from epsmd_jax._src.sampling.smoothed import SmoothedProblem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.tracing.smooth_functions import Width
@@ -20,7 +20,7 @@ from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
 def choose_step(
-    schedule: Schedule, rounding: Rounding, tolerances: Tolerances, method: Any
+    schedule: Schedule, smoothed: SmoothedProblem, tolerances: Tolerances, method: Any
 ) -> LocalStep:
     model, x, key = schedule.model, schedule.model.example, jax.random.key(0)
     chart, projected = chart_of(model.domain, x), ProjectedStep(model, tolerances, method)
@@ -34,13 +34,15 @@ def choose_step(
 
     def on_one_draw(z: Any) -> Any:
         sample = tree.zeros_of(lambda: model.draw(key)) if model.sampled else {}
-        if not rounding.size:
-            return (rounding.sharp if model.has_counts else model.evaluate)(z, sample)
-        ones = jnp.ones(rounding.size, model.dtype)
-        return rounding.soft(z, sample, Width(ones, ones))
+        if not smoothed.size:
+            return (smoothed.sharp if model.has_counts else model.evaluate)(z, sample)
+        ones = jnp.ones(smoothed.size, model.dtype)
+        return smoothed.soft(z, sample, Width(ones, ones))
 
     functions = on_chart(chart, on_one_draw)
-    algebra = choose_algebra(functions, chart.typical, model.has_forward_mode, method.matrix_free)
-    if algebra is None:
+    kkt_solver = choose_kkt_solver(
+        functions, chart.typical, model.has_forward_mode, method.matrix_free
+    )
+    if kkt_solver is None:
         return projected
-    return BarrierStep(model, tolerances, chart, algebra, rounding.size > 0)
+    return BarrierStep(model, tolerances, chart, kkt_solver, smoothed.size > 0)

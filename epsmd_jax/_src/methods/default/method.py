@@ -22,7 +22,7 @@ class ProxLinear(Method):
         x⁺ = argmin over z in X of  ⟨∇F, z − x⟩ + p·‖v(c + J(z − x))‖₂ + D(z, x)/γ
 
     By default D holds the Lagrangian's curvature and a log barrier, so the step is Newton's. It
-    chooses p and every scale itself, rounds kinks off ever more finely, and solves a sampled
+    chooses p and every scale itself, smooths kinks off ever more finely, and solves a sampled
     problem on a sample that grows.
 
     Attributes:

@@ -13,31 +13,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
-from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.linear.by_products import ByProducts
+from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.linear.sparse import Sparse
 from epsmd_jax._src.methods.barrier.path import Path
 from epsmd_jax._src.methods.barrier.step import BarrierStep
-from epsmd_jax._src.methods.default import claim, sharpening
-from epsmd_jax._src.methods.default.attempts import Attempts
+from epsmd_jax._src.methods.default import candidate, kink_continuation
 from epsmd_jax._src.methods.default.choice import choose_step
-from epsmd_jax._src.methods.default.sharpening import Sharpening
+from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
+from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.subproblems import Subproblems
 from epsmd_jax._src.methods.default.transition import Event, Transition
-from epsmd_jax._src.methods.local_step import Facts, Goal, Restart
+from epsmd_jax._src.methods.local_step import Goal, PointInfo, Restart
 from epsmd_jax._src.methods.projected import fallback
 from epsmd_jax._src.methods.projected.certify import Certifier
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.approximation import Approximation
-from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -50,35 +50,40 @@ class RefinementStepper(Stepper):
         super().__init__(model, tolerances, method)
         # Built at once: on first use they could catch the tracers of an inner trace.
         self.problems = Subproblems(model, tolerances)
-        self.schedule, self.rounding = self.problems.schedule, self.problems.rounding
-        self.local = choose_step(self.schedule, self.rounding, tolerances, method)
+        self.schedule, self.smoothed = self.problems.schedule, self.problems.smoothed
+        self.local = choose_step(self.schedule, self.smoothed, tolerances, method)
 
     @property
-    def _has_margins(self) -> bool:
+    def _has_back_off(self) -> bool:
         return self.tolerances.confidence is not None or (
-            (self.model.has_counts or self.rounding.has_random_jumps) and self.model.layout.size > 0
+            (self.model.has_counts or self.smoothed.has_random_jumps) and self.model.layout.size > 0
         )
 
     @property
     def _may_be_inexact(self) -> bool:
-        return not isinstance(self.local.algebra, Sparse) and fallback.applies_to(self.model)
+        return not isinstance(self.local.kkt_solver, Sparse) and fallback.applies_to(self.model)
 
     def init(self, x: PyTree) -> RefinementState:
-        layout, dtype, entries = self.model.layout, self.model.dtype, self.rounding.size
+        layout, dtype, entries = self.model.layout, self.model.dtype, self.smoothed.size
+        restoration = RestorationPhase.start(x, layout)
+        if not (entries or self.schedule.blocks or self._has_back_off):
+            # The first step may move off a bound, and no run may end worse than its own start.
+            start = Point(x, *self.model.evaluate(x, {}), restoration.best.tolerance)
+            restoration = restoration._replace(best=start)
         return RefinementState(
             local=self.local.init(x),
-            facts=Facts.unknown(x, layout.size),
-            attempts=Attempts.start(x, layout)._replace(is_only=jnp.asarray(self._may_be_inexact)),
-            sampling=Sampling.at(0, x, self.rounding.first_axis())
+            point_info=PointInfo.unknown(x, layout.size),
+            restoration=restoration._replace(is_only=jnp.asarray(self._may_be_inexact)),
+            sampling=Sampling.at(0, x, self.smoothed.first_axis())
             if self.schedule.blocks
             else None,
-            sharpening=Sharpening.start(x, self.rounding) if entries else None,
-            margins=Margins.start(layout.size, dtype) if self._has_margins else None,
+            kink_continuation=KinkContinuation.start(x, self.smoothed) if entries else None,
+            back_off=BackOff.start(layout.size, dtype) if self._has_back_off else None,
             suboptimality=jnp.full((), jnp.inf, dtype),
         )
 
     def resume(self, state: RefinementState, afresh: Array, key: Array) -> RefinementState:
-        domain, best = self.model.domain, state.attempts.best
+        domain, best = self.model.domain, state.restoration.best
         x = moves.keep_inside(domain, state.x)
         afresh |= tree.max_abs(tree.sub(x, state.x)) > 0
         sampling = state.sampling and state.sampling._replace(
@@ -93,29 +98,37 @@ class RefinementStepper(Stepper):
             Point.none(x, self.model.layout)[1:3],
         )
         best = Point(kept, *values, best.tolerance)
-        renewed = state.attempts.forgetting(self.model.layout), blank.sharpening, blank.margins
-        attempts, kinks, margins = tree.where(
-            afresh, renewed, (state.attempts._replace(best=best), state.sharpening, state.margins)
+        renewed = (
+            state.restoration.forgetting(self.model.layout),
+            blank.kink_continuation,
+            blank.back_off,
+        )
+        restoration, kinks, back_off = tree.where(
+            afresh,
+            renewed,
+            (state.restoration._replace(best=best), state.kink_continuation, state.back_off),
         )
         local = self.local.resumed(state.local._replace(x=x), afresh)
-        return state._replace(local=local, attempts=attempts, sharpening=kinks, margins=margins)
+        return state._replace(
+            local=local, restoration=restoration, kink_continuation=kinks, back_off=back_off
+        )
 
     def warmed(
         self, state: RefinementState, earlier: RefinementState, key: Array
     ) -> RefinementState:
         warm = state._replace(
-            attempts=state.attempts._replace(unit=earlier.attempts.unit),
+            restoration=state.restoration._replace(unit=earlier.restoration.unit),
             sampling=earlier.sampling
             and earlier.sampling._replace(start=state.x, age=jnp.int32(0)),
-            sharpening=earlier.sharpening,
-            margins=earlier.margins and earlier.margins.carried_over(),
-            facts=earlier.facts,
+            kink_continuation=earlier.kink_continuation,
+            back_off=earlier.back_off and earlier.back_off.carried_over(),
+            point_info=earlier.point_info,
         )
         problem = self.problems.at(warm, self.source(warm, key, store=False))
-        weighted = dataclasses.replace(problem, weight=warm.attempts.weight)
+        weighted = dataclasses.replace(problem, weight=warm.restoration.weight)
         local, distance = self.local.warmed(state.local, earlier.local, weighted)
-        kinks = warm.sharpening and warm.sharpening.widened(distance)
-        return tree.where(distance < 1, warm._replace(local=local, sharpening=kinks), state)
+        kinks = warm.kink_continuation and warm.kink_continuation.widened(distance)
+        return tree.where(distance < 1, warm._replace(local=local, kink_continuation=kinks), state)
 
     @property
     def has_barrier(self) -> bool:
@@ -123,9 +136,9 @@ class RefinementStepper(Stepper):
 
     def central_path(self, state: RefinementState, source: Source) -> Path:
         assert isinstance(self.local, BarrierStep)
-        problem, _ = self.stand_in(state, source, widen=bool(self.model.expectations))
-        weighted = dataclasses.replace(problem, weight=1 / state.attempts.unit)
-        return self.local.path(state.local, weighted, state.attempts.unit)
+        problem, _ = self.surrogate(state, source, widen=bool(self.model.expectations))
+        weighted = dataclasses.replace(problem, weight=1 / state.restoration.unit)
+        return self.local.path(state.local, weighted, state.restoration.unit)
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         return self.problems.source(state, key, store)
@@ -140,14 +153,16 @@ class RefinementStepper(Stepper):
         )
         return source._replace(stored=stored, axis=axis)
 
-    def stand_in(
+    def surrogate(
         self, state: RefinementState, source: Source, widen: bool
-    ) -> tuple[Approximation, Algebra | None]:
+    ) -> tuple[Approximation, KKTSolver | None]:
         problem = self.problems.at(state, source)
-        if state.sharpening is not None:
-            problem = sharpening.for_derivatives(state.sharpening, problem, state.x, widen)
-        algebra = self.local.algebra if self.model.domain._is_separable else None
-        return problem, None if isinstance(algebra, ByProducts) else algebra
+        if state.kink_continuation is not None:
+            problem = kink_continuation.for_derivatives(
+                state.kink_continuation, problem, state.x, widen
+            )
+        kkt_solver = self.local.kkt_solver if self.model.domain._is_separable else None
+        return problem, None if isinstance(kkt_solver, ByProducts) else kkt_solver
 
     def step(
         self, state: RefinementState, count: Array, sample: Any
@@ -173,36 +188,38 @@ class RefinementStepper(Stepper):
     def _step(
         self, state: RefinementState, count: Array, source: Source
     ) -> tuple[RefinementState, Event]:
-        attempts, start, layout = state.attempts, state.x, self.model.layout
+        restoration, start, layout = state.restoration, state.x, self.model.layout
         goal = Goal() if state.sampling is None else state.sampling.goal(self.schedule.last_stage)
         if self.tolerances.smoothing is not None:
             goal = goal._replace(smoothing=jnp.asarray(self.tolerances.smoothing, self.model.dtype))
-        is_last, error = goal.final, None
-        if state.sharpening is not None:
+        is_last, error, kinks = goal.final, None, state.kink_continuation
+        if state.kink_continuation is not None:
             noise = 0.0 if state.sampling is None else state.sampling.noise
             problem = self.problems.at(state, source)
-            kinks, error = sharpening.measure(state.sharpening, problem, start, state.facts, noise)
-            state, goal = state._replace(sharpening=kinks), kinks.aimed(goal, error)
+            kinks, error = kink_continuation.measure(
+                state.kink_continuation, problem, start, state.point_info, noise
+            )
+            state, goal = state._replace(kink_continuation=kinks), kinks.aimed(goal, error)
 
-        problem = dataclasses.replace(self.problems.at(state, source), weight=attempts.weight)
-        local, info = self.local.step(state.local, problem, attempts.aimed(goal), count)
-        info = info.scaled(attempts.unit)
+        problem = dataclasses.replace(self.problems.at(state, source), weight=restoration.weight)
+        local, info = self.local.step(state.local, problem, restoration.aimed(goal), count)
+        info = info.scaled(restoration.unit)
 
-        left, kinks = info.gain + info.noise, state.sharpening
+        left = info.reduction + info.noise
         if kinks is not None and error is not None:
-            kinks, info = sharpening.after_step(kinks, error, info, start)
+            kinks, info = kink_continuation.after_step(kinks, error, info, start)
             left += error.size
         if state.sampling is not None:
             info = info._replace(point=tree.where(is_last, info.point, Point.none(start, layout)))
         state = state._replace(
             local=local,
-            facts=info.facts,
-            attempts=attempts.passing(info.point, layout),
+            point_info=info.point_info,
+            restoration=restoration.passing(info.point, layout, count == 0),
             sampling=state.sampling and state.sampling.after_step(info),
-            sharpening=kinks,
+            kink_continuation=kinks,
             suboptimality=left,
         )
-        return state, Event(info, error, start, count == 0, jnp.int32(Restart.NONE), local.x)
+        return state, Event(info, error, count == 0, jnp.int32(Restart.NONE), local.x)
 
     def transition(
         self, state: RefinementState, event: Event, source: Source
@@ -219,11 +236,15 @@ class RefinementStepper(Stepper):
         with jax.default_matmul_precision("highest"):
             return when_any(transition.is_due(state, event), answer, (state, event.info.verdict))
 
-    def finish(self, state: RefinementState, source: Source) -> Claim:
+    def finish(self, state: RefinementState, source: Source) -> Candidate:
         source = self.renewed(state, source) or source
         problem = self.problems.at(state, source)
-        found = claim.claim_at(self.local.answer(state.local), state, problem, self.tolerances)
+        found = candidate.candidate_at(
+            self.local.answer(state.local), state, problem, self.tolerances
+        )
         if not self._may_be_inexact:
             return found
         certifier = Certifier(self.model, self.tolerances, source.key)
-        return fallback.or_restored_start(certifier, found, tree.max_abs(state.facts.sizes) > 0)
+        return fallback.or_restored_start(
+            certifier, found, tree.max_abs(state.point_info.x_scales) > 0
+        )

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.local_step import Goal, Report
+from epsmd_jax._src.methods.local_step import Goal, StepInfo
 from epsmd_jax._src.sampling.schedule import GROWTH
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
@@ -22,7 +22,7 @@ class Sampling(NamedTuple):
     stage: The place in the schedule.
     age: The steps taken in it.
     thorough: Whether curvature needs the stage's whole sample.
-    noise: The gain that the sample's error alone would show.
+    noise: The reduction that the sample's error alone would show.
     start: Where the run began.
     axis: As in `Source`. It is learnt as the last stage begins.
     """
@@ -50,22 +50,22 @@ class Sampling(NamedTuple):
         share = jnp.where(is_last, _LAST_SHARE, _EARLY_SHARE).astype(self.noise.dtype)
         return Goal(noise_share=share, final=is_last)
 
-    def after_step(self, report: Report) -> Self:
-        slow = report.struggling | (self.age >= _MOST_STEPS_IN_A_STAGE // 10)
-        return self._replace(age=self.age + 1, thorough=self.thorough | slow, noise=report.noise)
+    def after_step(self, info: StepInfo) -> Self:
+        slow = info.struggling | (self.age >= _MOST_STEPS_IN_A_STAGE // 10)
+        return self._replace(age=self.age + 1, thorough=self.thorough | slow, noise=info.noise)
 
     def _is_far(self, x: PyTree) -> Array:
         return tree.max_abs(x) > _RUNAWAY * jnp.maximum(tree.max_abs(self.start), 1)
 
-    def is_due(self, x: PyTree, report: Report, last_stage: int) -> Array:
-        is_over = report.settled | (self.age > _MOST_STEPS_IN_A_STAGE) | self._is_far(x)
+    def is_due(self, x: PyTree, info: StepInfo, last_stage: int) -> Array:
+        is_over = info.settled | (self.age > _MOST_STEPS_IN_A_STAGE) | self._is_far(x)
         return (self.stage < last_stage) & is_over
 
-    def grown(self, x: PyTree, report: Report, last_stage: int) -> tuple[Self, Array]:
+    def grown(self, x: PyTree, info: StepInfo, last_stage: int) -> tuple[Self, Array]:
         """And whether a small sample has failed, as it may by chance be infeasible or unbounded."""
-        early, stalled = self.stage < last_stage, report.verdict == Status.STALLED
-        failed = early & (self._is_far(x) | ((report.verdict != Status.RUNNING) & ~stalled))
-        growing = self.is_due(x, report, last_stage) | (early & stalled)
+        early, stalled = self.stage < last_stage, info.verdict == Status.STALLED
+        failed = early & (self._is_far(x) | ((info.verdict != Status.RUNNING) & ~stalled))
+        growing = self.is_due(x, info, last_stage) | (early & stalled)
         larger = self._replace(
             stage=self.stage + 1,
             age=0 * self.age,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.default.attempts import Attempts
-from epsmd_jax._src.methods.default.sharpening import Sharpening
+from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
+from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
 from epsmd_jax._src.methods.default.stages import Sampling
-from epsmd_jax._src.methods.local_step import Facts
-from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.methods.local_step import PointInfo
+from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -17,11 +17,11 @@ class RefinementState(NamedTuple):
     """`suboptimality` is the last estimate of what is left to gain."""
 
     local: Any
-    facts: Facts
-    attempts: Attempts
+    point_info: PointInfo
+    restoration: RestorationPhase
     sampling: Sampling | None
-    sharpening: Sharpening | None
-    margins: Margins | None
+    kink_continuation: KinkContinuation | None
+    back_off: BackOff | None
     suboptimality: Array
 
     @property
@@ -30,35 +30,35 @@ class RefinementState(NamedTuple):
 
     @property
     def penalty(self) -> Array:
-        return self.local.penalty * self.attempts.unit
+        return self.local.penalty * self.restoration.unit
 
     def lasting(self) -> dict[str, PyTree]:
         return {
             "x": self.x,
             "penalty": self.penalty,
-            "multipliers": self.facts.multipliers,
-            "tolerance": self.facts.feasibility_tolerance,
-            "gradient_limit": self.facts.gradient_limit,
+            "multipliers": self.point_info.multipliers,
+            "tolerance": self.point_info.feasibility_tolerance,
+            "gradient_limit": self.point_info.gradient_limit,
             "suboptimality": self.suboptimality,
             "stage": self.sampling and self.sampling.stage,
             "start": self.sampling and self.sampling.start,
-            "margins": self.margins and self.margins.offsets,
+            "margins": self.back_off and self.back_off.offsets,
         }
 
     def rebuilt(self, parts: dict[str, PyTree]) -> Self:
-        best = self.attempts.best._replace(x=parts["x"], objective=parts["penalty"] + jnp.inf)
-        facts = self.facts._replace(
+        best = self.restoration.best._replace(x=parts["x"], objective=parts["penalty"] + jnp.inf)
+        point_info = self.point_info._replace(
             multipliers=parts["multipliers"],
             feasibility_tolerance=parts["tolerance"],
             gradient_limit=parts["gradient_limit"],
         )
         return self._replace(
             local=self.local._replace(x=parts["x"], penalty=parts["penalty"]),
-            facts=facts,
-            attempts=self.attempts._replace(best=best, unit=self.attempts.unit + 1),
+            point_info=point_info,
+            restoration=self.restoration._replace(best=best, unit=self.restoration.unit + 1),
             sampling=self.sampling
             and self.sampling._replace(stage=parts["stage"], start=parts["start"]),
-            sharpening=self.sharpening and self.sharpening.reset(),
-            margins=self.margins and self.margins._replace(offsets=parts["margins"]),
+            kink_continuation=self.kink_continuation and self.kink_continuation.reset(),
+            back_off=self.back_off and self.back_off._replace(offsets=parts["margins"]),
             suboptimality=parts["suboptimality"],
         )

@@ -11,19 +11,18 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.default import claim, sharpening
-from epsmd_jax._src.methods.default.attempts import Phase
+from epsmd_jax._src.methods.default import candidate, kink_continuation
+from epsmd_jax._src.methods.default.restoration_phase import Phase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.subproblems import Subproblems
-from epsmd_jax._src.methods.local_step import Facts, Report, Restart
-from epsmd_jax._src.sampling.margins import Margins
+from epsmd_jax._src.methods.local_step import PointInfo, Restart, StepInfo
+from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 
@@ -31,13 +30,11 @@ class Event(NamedTuple):
     """Attributes:
     info: The step's. Its point has the true figures, or none before the last sample.
     error: Of the smoothing, if there are kinks.
-    start: Where the step began; the solver may have moved off a bound first.
     restart, x: How and where the solver is to start again.
     """
 
-    info: Report
-    error: sharpening.Error | None
-    start: PyTree
+    info: StepInfo
+    error: kink_continuation.Error | None
     is_first: Array
     restart: Array
     x: PyTree
@@ -61,7 +58,7 @@ class Transition:
 
     def is_due(self, state: RefinementState, event: Event) -> Array:
         info = event.info
-        due = (info.verdict != Status.RUNNING) | event.is_first | state.attempts.is_due
+        due = (info.verdict != Status.RUNNING) | event.is_first | state.restoration.is_due
         if event.error is not None:
             due |= info.settled & ~event.error.small
         if state.sampling is not None:
@@ -70,10 +67,10 @@ class Transition:
 
     def __call__(self, state: RefinementState, event: Event) -> Answer:
         continuations: list[tuple[object, Callable[..., Answer]]] = [
-            (state.sharpening, self._narrow_smoothing),
+            (state.kink_continuation, self._narrow_smoothing),
             (state.sampling, self._grow_sample),
-            (state.attempts, self._restore),
-            (state.margins, self._back_off),
+            (state.restoration, self._restore),
+            (state.back_off, self._back_off),
         ]
         for stage, update in continuations:
             if stage is not None:
@@ -81,17 +78,19 @@ class Transition:
         return state, event
 
     def _narrow_smoothing(self, state: RefinementState, event: Event) -> Answer:
-        assert state.sharpening is not None
+        assert state.kink_continuation is not None
         assert event.error is not None
-        kinks, info, has_failed = sharpening.narrowed(state.sharpening, event.error, event.info)
+        kinks, info, has_failed = kink_continuation.narrowed(
+            state.kink_continuation, event.error, event.info
+        )
         event = event._replace(info=info).restarting(has_failed, Restart.WARM)
-        return state._replace(sharpening=kinks), event
+        return state._replace(kink_continuation=kinks), event
 
     def _grow_sample(self, state: RefinementState, event: Event) -> Answer:
         """A small sample may fail by chance. The run then begins again, on the last one."""
-        before, rounding, last = (
+        before, smoothed, last = (
             state.sampling,
-            self.problems.rounding,
+            self.problems.smoothed,
             self.problems.schedule.last_stage,
         )
         assert before is not None
@@ -99,14 +98,14 @@ class Transition:
         if sampling.axis is not None:
             axis = when_any(
                 (sampling.stage == last) & (before.stage < last),
-                lambda: hints.as_piece(lambda: rounding.axis_at(state.x, self.source)),
+                lambda: hints.as_piece(lambda: smoothed.axis_at(state.x, self.source)),
                 sampling.axis,
             )
             sampling = sampling._replace(axis=axis)
         anew = state._replace(
-            facts=Facts.unknown(state.x, self.problems.model.layout.size),
-            sampling=Sampling.at(last, before.start, rounding.first_axis()),
-            sharpening=state.sharpening and state.sharpening.reset(),
+            point_info=PointInfo.unknown(state.x, self.problems.model.layout.size),
+            sampling=Sampling.at(last, before.start, smoothed.first_axis()),
+            kink_continuation=state.kink_continuation and state.kink_continuation.reset(),
         )
         event = event._replace(x=tree.where(has_failed, before.start, event.x))
         event = event.with_verdict(status.first_of((before.stage == last, event.info.verdict)))
@@ -116,58 +115,50 @@ class Transition:
         )
 
     def _restore(self, state: RefinementState, event: Event) -> Answer:
-        layout, here, attempts = self.problems.model.layout, event.info.point, state.attempts
-        if state.sharpening is None and state.sampling is None:
-            # No run may end worse than its own start.
-            start = when_any(
-                event.is_first,
-                lambda: Point(
-                    event.start,
-                    *self.problems.unsmoothed(state, self.source, event.start),
-                    here.tolerance,
-                ),
-                here,
-            )
-            attempts = attempts._replace(best=attempts.best.or_better(start, layout))
-        attempts, restart, x, verdict = attempts.review(event.info, layout, event.is_first)
-        if state.sharpening is not None:
+        layout = self.problems.model.layout
+        restoration, restart, x, verdict = state.restoration.review(
+            event.info, layout, event.is_first
+        )
+        if state.kink_continuation is not None:
             # Wide smoothing may be what stood in the way of feasibility.
-            widening = (restart >= Restart.COLD) & (attempts.phase == Phase.OPTIMISE)
-            kinks = tree.where(widening, state.sharpening.reset(), state.sharpening)
-            state = state._replace(sharpening=kinks)
+            widening = (restart >= Restart.COLD) & (restoration.phase == Phase.OPTIMISE)
+            kinks = tree.where(widening, state.kink_continuation.reset(), state.kink_continuation)
+            state = state._replace(kink_continuation=kinks)
         restart, x = tree.where(restart > event.restart, (restart, x), (event.restart, event.x))
         event = event._replace(restart=restart, x=x).with_verdict(verdict)
-        return state._replace(attempts=attempts), event
+        return state._replace(restoration=restoration), event
 
     def _back_off(self, state: RefinementState, event: Event) -> Answer:
         """A run that would end goes on with new margins, until the true constraints just hold."""
         model, asked = self.problems.model, self.problems.tolerances
-        margins, facts, verdict = state.margins, state.facts, event.info.verdict
-        assert margins is not None
+        back_off, point_info, verdict = state.back_off, state.point_info, event.info.verdict
+        assert back_off is not None
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
-        if state.sharpening is not None and not claim.is_tightened(model, asked):
-            ending &= state.sharpening.has_kernel
-        blocked = (verdict == Status.INFEASIBLE) & (margins.rounds > 0)
+        if state.kink_continuation is not None and not candidate.is_tightened(model, asked):
+            ending &= state.kink_continuation.has_kernel
+        blocked = (verdict == Status.INFEASIBLE) & (back_off.rounds > 0)
 
-        def review() -> tuple[Margins, Array]:
+        def review() -> tuple[BackOff, Array]:
             problem = self.problems.at(state, self.source)
-            evidence = claim.evidence_at(problem, state.x, asked)
-            true = jnp.where(margins.resigned, evidence.observed, evidence.bounds)
+            evidence = candidate.evidence_at(problem, state.x, asked)
+            true = jnp.where(back_off.resigned, evidence.observed, evidence.bounds)
             _, assumed = problem.mean(lambda f: f(state.x))
-            binding, tolerance = facts.multipliers > 0, facts.feasibility_tolerance
-            reviewed = margins.review(model.layout, true, assumed, binding, tolerance)
-            return tree.where(blocked, (margins.blocked_at(assumed), jnp.asarray(False)), reviewed)
+            binding, tolerance = point_info.multipliers > 0, point_info.feasibility_tolerance
+            reviewed = back_off.review(model.layout, true, assumed, binding, tolerance)
+            return tree.where(blocked, (back_off.blocked_at(assumed), jnp.asarray(False)), reviewed)
 
-        revised, right = when_any(ending | blocked, review, (margins, jnp.asarray(True)))
+        revised, right = when_any(ending | blocked, review, (back_off, jnp.asarray(True)))
         lost, failure = ~right & (blocked | revised.is_exhausted), Status.INFEASIBLE
         if asked.confidence is not None:
             # What is left to offer is the answer that the data alone allow.
             revised = tree.where(lost, revised.resign(), revised)
-            lost, failure = margins.resigned & (lost | (ending & right)), Status.TOO_LITTLE_DATA
+            lost, failure = back_off.resigned & (lost | (ending & right)), Status.TOO_LITTLE_DATA
         again = ~right & ~lost
         state = state._replace(
-            attempts=tree.where(again, state.attempts.forgetting(model.layout), state.attempts),
-            margins=tree.where(again, revised, margins),
+            restoration=tree.where(
+                again, state.restoration.forgetting(model.layout), state.restoration
+            ),
+            back_off=tree.where(again, revised, back_off),
         )
         event = event.with_verdict(status.first_of((lost, failure), (~again, verdict)))
         return state, event.restarting(again, Restart.WARM)

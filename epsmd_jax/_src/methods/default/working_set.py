@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.algebra import Algebra
+from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.methods.default.refinement import RefinementStepper
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.run.stepper import Stepper
@@ -19,7 +19,7 @@ from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.status import Status
 
 _ROWS_FOR_EACH_VARIABLE, _FEWEST_ROWS = 8, 256
@@ -77,9 +77,9 @@ class WorkingSetStepper(Stepper):
     def source(self, state: WorkingSetState, key: Array, store: bool) -> Any:
         return self._on(state.rows).source(state.inner, key, store)
 
-    def stand_in(
+    def surrogate(
         self, state: WorkingSetState, source: Any, widen: bool
-    ) -> tuple[Approximation, Algebra | None]:
+    ) -> tuple[Approximation, KKTSolver | None]:
         return self._on(None).problems.at(state.inner, source), None
 
     def step(
@@ -94,18 +94,18 @@ class WorkingSetStepper(Stepper):
         """The exchange of rows is the last continuation."""
         stepper, table = self._on(state.rows), Table(self.model)
         inner, verdict = stepper.transition(state.inner, event, source)
-        state, facts = state._replace(inner=inner), inner.facts
+        state, point_info = state._replace(inner=inner), inner.point_info
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
         runaway = tree.max_abs(state.x) > _RUNAWAY * jnp.maximum(state.reach, 1)
 
         def exchange() -> tuple[Array, Array]:
             shaped = stepper.model.layout
             tolerance = jnp.max(
-                table.of(shaped, facts.feasibility_tolerance), axis=0, keepdims=True
+                table.of(shaped, point_info.feasibility_tolerance), axis=0, keepdims=True
             )
             values = table.on(state.x, {})
             beyond = table.severity(values / tree.nonzero(tolerance)).at[state.rows].set(0) > 1
-            weights = jnp.max(jnp.abs(table.of(shaped, facts.multipliers)), axis=1)
+            weights = jnp.max(jnp.abs(table.of(shaped, point_info.multipliers)), axis=1)
             binding = (weights > 0) & (weights >= jnp.median(weights))
             priority = (
                 table.severity(values).at[state.rows].max(jnp.where(binding, jnp.inf, -jnp.inf))
@@ -121,7 +121,7 @@ class WorkingSetStepper(Stepper):
             violated, jnp.int32(Status.RUNNING), verdict
         )
 
-    def finish(self, state: WorkingSetState, source: Any) -> Claim:
+    def finish(self, state: WorkingSetState, source: Any) -> Candidate:
         stepper, table = self._on(state.rows), Table(self.model)
         found, shaped = stepper.finish(state.inner, source), stepper.model.layout
         point, shown = found.point, found.optimality
@@ -136,5 +136,5 @@ class WorkingSetStepper(Stepper):
             multipliers=table.merged(multipliers, shaped, found.multipliers),
             optimality=shown and shown._replace(evaluate=None),
             draws=jnp.maximum(found.draws, self.model.num_rows),
-            rival=None,
+            incumbent=None,
         )

@@ -14,14 +14,14 @@ from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.methods.projected.restoration import Restored, restore_feasibility
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.holdout import Evidence, Holdout
-from epsmd_jax._src.sampling.margins import Margins
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt
-from epsmd_jax._src.verdict.judge import GAIN_SLACK, Claim, Optimality
+from epsmd_jax._src.verdict.judge import REDUCTION_SLACK, Candidate, Optimality
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -37,7 +37,7 @@ _STEPS_IN_A_ROUND, _MOST_IDLE_ROUNDS = 10, 8
 class _Calibration(NamedTuple):
     point: Restored
     evidence: Evidence
-    margins: Margins
+    back_off: BackOff
     last_met: Array
     retreats: Array
     done: Array
@@ -149,19 +149,19 @@ class Certifier:
         holdout = Holdout(self.model, confidence, self.key, self.tolerances.num_samples)
 
         def one_round(carry: _Calibration) -> _Calibration:
-            last, margins = carry.point, carry.margins
+            last, back_off = carry.point, carry.back_off
             point = self._restore(
-                lambda z: population.constraints(z) + margins.offsets, last.x, max_steps, 0.0
+                lambda z: population.constraints(z) + back_off.offsets, last.x, max_steps, 0.0
             )
             met = jnp.all(jnp.abs(layout.clip(point.values)) <= point.tolerance)
-            fitted, first = point.values - margins.offsets, margins.rounds == 0
+            fitted, first = point.values - back_off.offsets, back_off.rounds == 0
             evidence, retreats = holdout.evidence(point.x, fitted), carry.retreats + ~met
             resigned = (retreats > 0) | ~tree.all_finite(evidence.bounds)
             true = jnp.where(resigned, evidence.observed, evidence.bounds)
-            revised, right = margins.review(layout, true, point.values, no, point.tolerance)
+            revised, right = back_off.review(layout, true, point.values, no, point.tolerance)
             share = jnp.where(retreats > _MOST_RETREATS, 0, 0.5).astype(fitted.dtype)
-            halved = margins.blocked_at(point.values)._replace(
-                offsets=tree.blend(carry.last_met, margins.offsets, share)
+            halved = back_off.blocked_at(point.values)._replace(
+                offsets=tree.blend(carry.last_met, back_off.offsets, share)
             )
             point = point._replace(values=fitted, steps=last.steps + point.steps)
             point, evidence = tree.where(met | first, (point, evidence), (last, carry.evidence))
@@ -169,23 +169,23 @@ class Certifier:
                 point,
                 evidence,
                 tree.where(met, revised, halved),
-                jnp.where(met, margins.offsets, carry.last_met),
+                jnp.where(met, back_off.offsets, carry.last_met),
                 retreats,
                 jnp.where(
                     met, right | revised.is_exhausted, first | (retreats > _MOST_RETREATS + 1)
                 ),
             )
 
-        margins, no = Margins.start(layout.size, self.model.dtype), jnp.asarray(False)
-        zeros = margins.offsets
+        back_off, no = BackOff.start(layout.size, self.model.dtype), jnp.asarray(False)
+        zeros = back_off.offsets
         start = Restored(x, zeros, zeros, jnp.int32(0), no)
         unknown = Evidence(zeros, zeros, zeros, zeros, jnp.int32(0))
-        carry = _Calibration(start, unknown, margins, zeros, jnp.int32(0), no)
+        carry = _Calibration(start, unknown, back_off, zeros, jnp.int32(0), no)
         with hints.repeats(5):
             end = jax.lax.while_loop(lambda carry: ~carry.done, one_round, carry)
-        shortage = end.evidence.shortage(end.margins.room, end.point.tolerance, layout.is_eq)
+        shortage = end.evidence.shortage(end.back_off.room, end.point.tolerance, layout.is_eq)
         # A point that fails on its own rows has a worse fault than too few of them.
-        unproven = shortage.unproven & (end.margins.rounds > 0)
+        unproven = shortage.unproven & (end.back_off.rounds > 0)
         return end.point._replace(shortage=shortage._replace(unproven=unproven))
 
     def _constraint_noise(self, x: PyTree) -> Array | float:
@@ -193,22 +193,22 @@ class Certifier:
             return 0.0
         return _FEASIBLE_ERRORS * self.population.constraint_errors(x)
 
-    def certify(self, x: PyTree, precision: float) -> Claim:
+    def certify(self, x: PyTree, precision: float) -> Candidate:
         """Finds the multipliers that fit `x` best, from a subproblem with firm constraints."""
         model, domain = self.model, self.model.domain
         objective, gradient = jax.value_and_grad(self.population.objective)(x)
-        sizes = domain._sizes(x)
+        x_scales = domain._x_scales(x)
         here = Survey.at(
             self.population.constraints,
             model.layout,
             x,
-            sizes,
+            x_scales,
             self.tolerances.feasibility,
             self.matrix_free,
         )
-        scales = tree.nonzero(here.rows.units)
-        force = tree.nonzero(tree.norm(tree.mul(gradient, sizes)))
-        metric = domain._admissible(tree.scale(0.1 / force, tree.mul(sizes, sizes)))
+        scales = tree.nonzero(here.rows.norms)
+        force = tree.nonzero(tree.norm(tree.mul(gradient, x_scales)))
+        metric = domain._admissible(tree.scale(0.1 / force, tree.mul(x_scales, x_scales)))
         subproblem = here.subproblem(euclidean(domain), scales, metric, 1e4 * force)
         # A violation is the feasibility test's business, and must not distort the multipliers.
         subproblem = dataclasses.replace(
@@ -218,9 +218,9 @@ class Certifier:
         tolerance = here.rows.tolerance + self._constraint_noise(x)
         point = Restored(x, here.values, tolerance, jnp.int32(0), jnp.asarray(False))
         residual = tree.add(gradient, here.jacobian.transpose(multipliers))
-        return self._claim(point, objective, multipliers, residual, gradient, precision)
+        return self._candidate(point, objective, multipliers, residual, gradient, precision)
 
-    def certify_with(self, point: Restored, multipliers: Array, precision: float) -> Claim:
+    def certify_with(self, point: Restored, multipliers: Array, precision: float) -> Candidate:
         """Tests given multipliers, in one backward pass over the data."""
 
         def evaluate(z: PyTree) -> tuple[Array, Array]:
@@ -229,11 +229,11 @@ class Certifier:
         (objective, _), pullback = jax.vjp(evaluate, point.x)
         (residual,) = pullback((jnp.ones_like(objective), multipliers))
         gradient = jax.grad(self.model.objective)(point.x, self.model.draw(self.key))
-        return self._claim(
+        return self._candidate(
             point, objective, multipliers, residual, tree.finite_or_zero(gradient), precision
         )
 
-    def _claim(
+    def _candidate(
         self,
         point: Restored,
         objective: Array,
@@ -241,12 +241,12 @@ class Certifier:
         lagrangian_gradient: PyTree,
         gradient: PyTree,
         precision: float,
-    ) -> Claim:
+    ) -> Candidate:
         model, domain, x = self.model, self.model.domain, point.x
-        sizes, sample = domain._sizes(x), model.draw(self.key)
+        x_scales, sample = domain._x_scales(x), model.draw(self.key)
         product = hessian(lambda z: model.lagrangian(z, multipliers, sample), x, domain)
-        curvature = kkt.probe_curvature(product, domain, x, sizes)
-        limit, slack = kkt.gradient_limit(sizes, gradient, curvature, precision), point.tolerance
+        curvature = kkt.probe_curvature(product, domain, x, x_scales)
+        limit, slack = kkt.gradient_limit(x_scales, gradient, curvature, precision), point.tolerance
         if model.sampled:
             gradient_errors, value_errors = self.population.step_errors(x, multipliers)
             slack = slack + _STATIONARY_ERRORS * value_errors
@@ -256,11 +256,11 @@ class Certifier:
             limit = tree.add_scaled(limit, _STATIONARY_ERRORS, errors)
         # No more may be forgone than a move within the limit could gain.
         forgone = kkt.forgone(multipliers, point.values, slack, model.layout)
-        accuracy = tree.max_abs(tree.mul(limit, sizes))
-        return Claim(
+        accuracy = tree.max_abs(tree.mul(limit, x_scales))
+        return Candidate(
             Point(x, objective, point.values, point.tolerance),
             multipliers,
-            Optimality(lagrangian_gradient, limit, sizes, forgone, accuracy / GAIN_SLACK),
+            Optimality(lagrangian_gradient, limit, x_scales, forgone, accuracy / REDUCTION_SLACK),
             stuck=point.stuck,
             shortage=point.shortage,
         )

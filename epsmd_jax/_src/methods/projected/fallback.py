@@ -1,7 +1,8 @@
 """Least-change steps for many dense equalities, as a physics-informed network has.
 
-Such rows are nearly dependent, and can be met only to some accuracy. Their multipliers are then
-enormous, and steps that respect them inflate the weights. Least-change steps from the start do not.
+Such constraints are nearly dependent, and can be met only to some accuracy. Their multipliers are
+then enormous, and steps that respect them inflate the weights. Least-change steps from the start do
+not.
 """
 
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _FEWEST_EQUALITIES, _FEWEST_VARIABLES = 17, 100
 _STEPS = 400
-# Rows whose violation has fallen to this share of the start's are inexact, and not in conflict.
+# Constraints whose violation has fallen to this share of the start's are inexact, and not in
+# conflict.
 _NEARLY_MET = 1e-2
 
 
@@ -33,7 +35,8 @@ def applies_to(model: Model) -> bool:
 
 
 def closest_fit(model: Model, x: PyTree, key: Array) -> tuple[PyTree, Array]:
-    """Where least-change steps from x end, and whether the rows are then nearly but not quite met.
+    """Where least-change steps from x end, and whether the constraints are then nearly but not
+    quite met.
 
     If so, and they outnumber the variables, no freedom is left for the objective to use.
     """
@@ -46,7 +49,9 @@ def _is_nearly_met(model: Model, start: PyTree, violation: Array) -> Array:
     return violation <= _NEARLY_MET * tree.max_abs(model.layout.clip(model.constraints(start, {})))
 
 
-def or_restored_start(certifier: Certifier, found: Claim, wanted: Array | bool = True) -> Claim:
+def or_restored_start(
+    certifier: Certifier, found: Candidate, wanted: Array | bool = True
+) -> Candidate:
     """`found` if feasible. Otherwise the restored start, unless that is clearly more violated."""
     model, layout = certifier.model, certifier.model.layout
     start, violation = model.domain._enter(model.example), found.point.violation(layout)

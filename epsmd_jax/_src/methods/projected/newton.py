@@ -21,10 +21,10 @@ _MOST_ITERATIONS = 200
 class Correction(NamedTuple):
     tilt: PyTree  # To add to the gradient.
     move: PyTree  # From the prox-linear point.
-    length: Array  # Of the move, in units of `sizes`.
+    length: Array  # Of the move, in units of `x_scales`.
     truncated: Array
     concave: Array
-    gain: Array
+    reduction: Array
 
 
 class _Search(NamedTuple):
@@ -45,7 +45,7 @@ def newton_correction(
     hessian: TreeOperator,
     proximal: TreeOperator,
     sensitivity: TreeOperator,
-    sizes: PyTree,
+    x_scales: PyTree,
     residual: PyTree,
     radius: Array,
     accuracy: Scalar,
@@ -56,13 +56,13 @@ def newton_correction(
         hessian: H.
         proximal: `1/γ`, the curvature of the proximal term.
         sensitivity: S, which also preconditions.
-        sizes: The lengths in which `radius` is measured.
+        x_scales: The lengths in which `radius` is measured.
         residual: The model's negative gradient at `u = 0`.
         radius: The longest `u`.
         accuracy: The relative residual at which to stop.
     """
-    limit = min(2 * tree.size(sizes) + 2, _MOST_ITERATIONS)
-    flat = 100 * tree.eps(sizes)
+    limit = min(2 * tree.size(x_scales) + 2, _MOST_ITERATIONS)
+    flat = 100 * tree.eps(x_scales)
 
     def iterate(s: _Search) -> _Search:
         """Takes the step chosen last time, then chooses the next."""
@@ -70,14 +70,16 @@ def newton_correction(
         bend = tree.vdot(s.direction, image)
         started = s.iteration > 0
         concave = started & (bend <= flat * tree.vdot(s.direction, s.direction_push))
-        reach = _distance_to_sphere(tree.div(s.move, sizes), tree.div(s.direction, sizes), radius)
+        reach = _distance_to_sphere(
+            tree.div(s.move, x_scales), tree.div(s.direction, x_scales), radius
+        )
         truncated = started & (concave | (s.size >= reach * bend))
         length = jnp.where(truncated, reach, s.size / tree.nonzero(bend))
         residual = tree.add_scaled(s.residual, -length, image)
         descent = sensitivity(residual)
         size = tree.vdot(residual, descent)
         first_size = jnp.where(started, s.first_size, size)
-        # What is left of a residual normal to the face is rounding, not a direction.
+        # What is left of a residual normal to the face is round-off, not a direction.
         exhausted = tree.max_abs(proximal(descent)) <= flat * tree.max_abs(residual)
         ratio = jnp.where(started, size / tree.nonzero(s.size), 0)
         return _Search(
@@ -97,14 +99,14 @@ def newton_correction(
             | (s.iteration >= limit),
         )
 
-    zeros, zero, no = tree.zeros_like(sizes), jnp.zeros_like(radius), jnp.asarray(False)
+    zeros, zero, no = tree.zeros_like(x_scales), jnp.zeros_like(radius), jnp.asarray(False)
     start = _Search(zeros, zeros, residual, zeros, zeros, zero, zero, no, no, jnp.int32(0), no)
     end = jax.lax.while_loop(lambda s: ~s.done, iterate, start)
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.
     normal = tree.sub(end.residual, proximal(sensitivity(end.residual)))
     tilt = tree.scale(-1.0, tree.add(end.push, normal))
-    length, gain = tree.norm(tree.div(end.move, sizes)), tree.vdot(residual, end.move)
-    return Correction(tilt, end.move, length, end.truncated, end.concave, jnp.abs(gain))
+    length, reduction = tree.norm(tree.div(end.move, x_scales)), tree.vdot(residual, end.move)
+    return Correction(tilt, end.move, length, end.truncated, end.concave, jnp.abs(reduction))
 
 
 def _distance_to_sphere(start: PyTree, direction: PyTree, radius: Array) -> Array:

@@ -26,7 +26,7 @@ class LocalObjective(NamedTuple):
 
     @classmethod
     def at(
-        cls, model: Model, evaluate: Evaluate, x: PyTree, multipliers: Array, sizes: PyTree
+        cls, model: Model, evaluate: Evaluate, x: PyTree, multipliers: Array, x_scales: PyTree
     ) -> Self:
         def lagrangian(z: PyTree) -> Array:
             objective, values = evaluate(z)
@@ -34,8 +34,8 @@ class LocalObjective(NamedTuple):
 
         value, gradient = jax.value_and_grad(lambda z: evaluate(z)[0])(x)
         product = hessian(lagrangian, x, model.domain)
-        curvature = kkt.probe_curvature(product, model.domain, x, sizes)
-        force = tree.norm(tree.mul(gradient, sizes))
-        stiffness = tree.max_abs(tree.mul(curvature.over_sizes, sizes))
+        curvature = kkt.probe_curvature(product, model.domain, x, x_scales)
+        force = tree.norm(tree.mul(gradient, x_scales))
+        stiffness = tree.max_abs(tree.mul(curvature.over_x_scales, x_scales))
         terms = jnp.abs(value) + tree.total(jax.tree.map(jnp.abs, tree.mul(gradient, x)))
         return cls(value, gradient, product, curvature, force, stiffness, terms)

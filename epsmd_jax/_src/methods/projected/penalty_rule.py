@@ -56,11 +56,11 @@ def is_combinatorial(layout: Layout, x: PyTree) -> bool:
 
 
 def rescale(
-    weights: Weights, units: Array, multipliers: Array, force: Array, combinatorial: bool
+    weights: Weights, norms: Array, multipliers: Array, force: Array, combinatorial: bool
 ) -> Weights:
-    """Follows the constraints' `units` once they have drifted, keeping the penalty's strength."""
-    drifted = (units > _DRIFT * weights.scales) | (_DRIFT * units < weights.scales)
-    scales = jnp.where(drifted & (units > 0), units, weights.scales)
+    """Follows the constraints' `norms` once they have drifted, keeping the penalty's strength."""
+    drifted = (norms > _DRIFT * weights.scales) | (_DRIFT * norms < weights.scales)
+    scales = jnp.where(drifted & (norms > 0), norms, weights.scales)
     before, after = (tree.norm(multipliers * s) for s in (weights.divisors, tree.nonzero(scales)))
     penalty = weights.penalty * jnp.where(before > 0, after / tree.nonzero(before), 1)
     first_force = jnp.where(weights.penalty > 0, weights.first_force, tree.nonzero(force))

@@ -88,7 +88,7 @@ def newton_step(
         hessian,
         proximal,
         subproblem.sensitivity(plain.solution, plain.shift),
-        subproblem.sizes,
+        subproblem.x_scales,
         tree.add_scaled(downhill, probing, random),
         radius,
         1e-4 if tree.size(x) <= _LARGEST_SOLVED_TIGHTLY else jnp.where(probing, 1e-3, 3e-2),

@@ -22,7 +22,7 @@ class Safeguard:
     """The exact penalty on the scaled constraints, compared with its value at `here`.
 
     Attributes:
-        slopes: The size of the gradient's terms, which sets the objective's rounding error.
+        slopes: The size of the gradient's terms, which sets the objective's round-off error.
     """
 
     model: Model
@@ -42,19 +42,19 @@ class Safeguard:
 
     @functools.cached_property
     def noise(self) -> Array:
-        """The rounding error of the merit, cancellation inside the functions included."""
+        """The round-off error of the merit, cancellation inside the functions included."""
         here, eps = self.here, tree.eps(self.objective)
         terms = tree.vdot(self.slopes, jax.tree.map(jnp.abs, here.x))
         involved = self.model.layout.is_eq | (here.values > -here.rows.tolerance)
-        rounding = jnp.where(involved, here.rows.rounding / self.weights.divisors + eps, 0)
+        round_off = jnp.where(involved, here.rows.round_off / self.weights.divisors + eps, 0)
         return 4 * eps * jnp.abs(self.merit) + 16 * (
-            eps * terms + self.weights.penalty * tree.norm(rounding)
+            eps * terms + self.weights.penalty * tree.norm(round_off)
         )
 
     def slack(self, trial: PyTree) -> Array:
-        """The rise to forgive. Only a short step's gain can hide below the full rounding error."""
+        """The rise to forgive. Only a short step's gain can hide below the full round-off error."""
         eps = tree.eps(self.objective)
-        short = moves.distance(self.here.x, trial, self.here.sizes) <= eps ** (1 / 3)
+        short = moves.distance(self.here.x, trial, self.here.x_scales) <= eps ** (1 / 3)
         return jnp.where(short, self.noise, 4 * eps * jnp.abs(self.merit))
 
     def judge(self, trial: PyTree) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
-from epsmd_jax._src.methods.local_step import Facts, Goal, LocalStep, Report, Restart
+from epsmd_jax._src.methods.local_step import Goal, LocalStep, PointInfo, Restart, StepInfo
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.objective import LocalObjective
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
@@ -30,7 +30,7 @@ from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _GRADIENT_SLACK = 30.0
 _LEAST_STIFFNESS = 1e-3
-_LARGEST_GAIN_LEFT = 1e-4  # Of the objective's terms.
+_LARGEST_REDUCTION_LEFT = 1e-4  # Of the objective's terms.
 # An entropic step is short wherever the weights are small, and needs more room.
 _ENTROPIC_ROOM = 1e3
 
@@ -54,7 +54,7 @@ class _Outcome(NamedTuple):
     best: Proposal
     radius: Array
     concave: Array
-    gain: Array  # Infinite if the radius cut it short.
+    reduction: Array  # Infinite if the radius cut it short.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class ProjectedStep(LocalStep):
     model: Model
     tolerances: Tolerances
     method: Any
-    algebra: None = None
+    kkt_solver: None = None
 
     @property
     def _automatic(self) -> bool:
@@ -88,7 +88,7 @@ class ProjectedStep(LocalStep):
             steep = is_steep_at_boundary(lambda z: evaluate(z)[0], x, domain)
             steep |= is_steep_at_boundary(lambda z: tree.vdot(mix, evaluate(z)[1]), x, domain)
         return state._replace(
-            previous=moves.nudge(domain, x),
+            previous=moves.perturb(domain, x),
             step_size=jnp.zeros_like(state.radius),
             radius=jnp.full_like(state.radius, step_size.first_length(x)),
             steep=steep,
@@ -105,27 +105,29 @@ class ProjectedStep(LocalStep):
 
     def step(
         self, state: ProjectedState, problem: Approximation, goal: Goal, count: Array
-    ) -> tuple[ProjectedState, Report]:
+    ) -> tuple[ProjectedState, StepInfo]:
         model, domain, evaluate = self.model, self.model.domain, problem.evaluate
         state = when_any(state.radius == 0, lambda: self._begin(state, evaluate), state)
-        sizes = domain._sizes(state.x)
+        x_scales = domain._x_scales(state.x)
         here = Survey.at(
             lambda z: evaluate(z)[1],
             model.layout,
             state.x,
-            sizes,
+            x_scales,
             self.tolerances.feasibility,
             self.method.matrix_free,
         )
-        objective = LocalObjective.at(model, evaluate, state.x, state.multipliers, sizes)
+        objective = LocalObjective.at(model, evaluate, state.x, state.multipliers, x_scales)
         safeguard = self._safeguard(state, evaluate, here, objective, goal)
         _ = safeguard.noise  # Cached here, outside any branch.
         true, _ = dataclasses.replace(problem, weight=None).mean(lambda f: f(state.x))
         point = Point(state.x, true, here.values, here.rows.tolerance)
         advance = functools.partial(self._advance, state, count, goal, safeguard, objective, point)
         zero, no = jnp.zeros_like(state.radius), jnp.asarray(False)
-        facts = Facts(state.multipliers, here.rows.tolerance, sizes, zero, tree.zeros_like(sizes))
-        failure = Report(jnp.int32(0), point, no, zero + jnp.inf, zero, zero, ~no, facts)
+        point_info = PointInfo(
+            state.multipliers, here.rows.tolerance, x_scales, zero, tree.zeros_like(x_scales)
+        )
+        failure = StepInfo(jnp.int32(0), point, no, zero + jnp.inf, zero, zero, ~no, point_info)
         if state.steep is None:
             outcome = advance(domain)
         else:
@@ -133,10 +135,10 @@ class ProjectedStep(LocalStep):
             outcome = when_any(~state.steep, lambda: advance(euclidean(domain)), outcome)
 
         # A point with values but no gradient is backed away from.
-        smooth = tree.all_finite((objective.gradient, here.rows.units))
+        smooth = tree.all_finite((objective.gradient, here.rows.norms))
         fault = status.blame(objective.value, here.values, here.layout.num_eq, smooth)
         can_retreat = tree.all_finite((objective.value, here.values)) & (
-            moves.distance(state.x, state.previous, sizes) > 0
+            moves.distance(state.x, state.previous, x_scales) > 0
         )
         retreated = state._replace(
             x=state.previous, step_size=state.step_size / 8, radius=state.radius / 4
@@ -155,7 +157,7 @@ class ProjectedStep(LocalStep):
         objective: LocalObjective,
         point: Point,
         geometry: Domain,
-    ) -> tuple[ProjectedState, Report]:
+    ) -> tuple[ProjectedState, StepInfo]:
         here = safeguard.here
         plain, next_step_size = self._plain_step(state, count, objective, safeguard, geometry)
         asked = self.tolerances.optimality
@@ -166,9 +168,9 @@ class ProjectedStep(LocalStep):
             None if asked is None else goal.weight * asked,
         )
         optimal &= state.last_move <= kkt.precision(here.x) ** 0.5
-        # The tolerances take x to be of size one or more; a gain does not.
+        # The tolerances take x to be of size one or more; a reduction does not.
         at_stake = jnp.abs(tree.vdot(objective.gradient, plain.move))
-        optimal &= at_stake <= _LARGEST_GAIN_LEFT * objective.terms + tree.eps(at_stake)
+        optimal &= at_stake <= _LARGEST_REDUCTION_LEFT * objective.terms + tree.eps(at_stake)
         probing = optimal | stopping.is_infeasible_stationary(safeguard, objective.force)
         best = plain.proposal._replace(merit=jnp.where(probing, jnp.inf, plain.proposal.merit))
         outcome = _Outcome(
@@ -178,13 +180,13 @@ class ProjectedStep(LocalStep):
             outcome = _correct(state, count, objective, safeguard, plain, best, probing)
         best, moving = outcome.best, jnp.isfinite(outcome.best.merit)
         decrease = jnp.where(moving, safeguard.merit - best.merit, 0)
-        gain = jnp.abs(plain.predicted_decrease) + outcome.gain
+        reduction = jnp.abs(plain.predicted_decrease) + outcome.reduction
 
         watch, verdict = stopping.review(
             state.watch,
             feasible=here.feasible,
             probe_failed=(probing & ~moving)
-            | (goal.final & here.feasible & (gain < goal.accuracy)),
+            | (goal.final & here.feasible & (reduction < goal.accuracy)),
             concave=outcome.concave,
             progressed=decrease > safeguard.noise,
         )
@@ -203,23 +205,25 @@ class ProjectedStep(LocalStep):
             step_size=next_step_size,
             radius=outcome.radius,
             watch=watch,
-            last_move=moves.distance(state.x, x, here.sizes),
+            last_move=moves.distance(state.x, x, here.x_scales),
         )
         # A goal that is met early excuses the gradient that goes with it.
         accuracy = jnp.maximum(goal.accuracy, safeguard.noise + kkt.precision(x) * objective.terms)
         slope = jnp.sqrt(goal.accuracy * (objective.stiffness + objective.force))
         limit = jax.tree.map(
-            lambda own, size: _GRADIENT_SLACK * (own + slope / size), limit, here.sizes
+            lambda own, size: _GRADIENT_SLACK * (own + slope / size), limit, here.x_scales
         )
-        return stepped, Report(
+        return stepped, StepInfo(
             verdict=status.first_of((goal.final | ~converged, verdict)),
             point=point,
-            settled=converged | (gain < goal.accuracy),
-            gain=jnp.where(converged, jnp.minimum(gain, safeguard.noise), gain),
+            settled=converged | (reduction < goal.accuracy),
+            reduction=jnp.where(converged, jnp.minimum(reduction, safeguard.noise), reduction),
             value=objective.terms,
-            noise=jnp.zeros_like(gain),
+            noise=jnp.zeros_like(reduction),
             struggling=~moving,
-            facts=Facts(stepped.multipliers, here.rows.tolerance, here.sizes, accuracy, limit),
+            point_info=PointInfo(
+                stepped.multipliers, here.rows.tolerance, here.x_scales, accuracy, limit
+            ),
         )
 
     def _safeguard(
@@ -236,7 +240,7 @@ class ProjectedStep(LocalStep):
             goal.in_user_units,
             penalty_rule.equalize(state.weights),
             penalty_rule.rescale(
-                state.weights, here.rows.units, state.multipliers, force, combinatorial
+                state.weights, here.rows.norms, state.multipliers, force, combinatorial
             ),
         )
         slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
@@ -254,7 +258,7 @@ class ProjectedStep(LocalStep):
         here, weights = safeguard.here, safeguard.weights
         guess = state.multipliers * weights.divisors
         if self._automatic:
-            shape = self.model.domain._admissible(tree.mul(here.sizes, here.sizes))
+            shape = self.model.domain._admissible(tree.mul(here.x_scales, here.x_scales))
             first, largest = step_size.bounds(
                 state.x, objective.force, objective.stiffness, weights.penalty, tree.norm(guess)
             )
@@ -284,7 +288,7 @@ def _correct(
     probing: Array,
 ) -> _Outcome:
     """Tries the Newton step against `best`. From a seeming optimum it must clearly gain."""
-    plain_length = tree.norm(tree.div(plain.move, safeguard.here.sizes))
+    plain_length = tree.norm(tree.div(plain.move, safeguard.here.x_scales))
     radius = jnp.where(
         probing,
         state.watch.probe_radius(plain_length.dtype),
@@ -303,7 +307,7 @@ def _correct(
         tree.where(won, newton, best)._replace(straying=best.straying | newton.straying),
         jnp.where(probing & ~won, state.radius, radius),
         correction.concave,
-        jnp.where(correction.truncated, jnp.inf, correction.gain),
+        jnp.where(correction.truncated, jnp.inf, correction.reduction),
     )
 
 
@@ -317,8 +321,8 @@ def _adapt_penalty(
     """A stall is a step on the ball's edge that gains little beside the violation it leaves."""
     here, weights, on_edge = safeguard.here, safeguard.weights, plain.shift > 0
     combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
-    gain = jnp.maximum(decrease, plain.predicted_decrease)
-    slow = penalty_rule.is_slow(weights, gain, plain.violation_left, combinatorial)
+    reduction = jnp.maximum(decrease, plain.predicted_decrease)
+    slow = penalty_rule.is_slow(weights, reduction, plain.violation_left, combinatorial)
     return penalty_rule.adapt(
         weights,
         stalled=on_edge & ~here.feasible & slow,

@@ -40,7 +40,7 @@ def growth(step: PlainStep, taken: Array, follow_curvature: bool) -> Array:
     dual_move = tree.sub(*map(subproblem.domain.to_dual, (step.solution.x, subproblem.x)))
     assumed = jnp.abs(tree.vdot(dual_move, tree.div(step.move, subproblem.metric)))
     actual = jnp.abs(tree.vdot(step.move, step.bent_move))
-    length = tree.norm(tree.div(step.move, subproblem.sizes))
+    length = tree.norm(tree.div(step.move, subproblem.x_scales))
     limit = jnp.fmin(limit, _longest(step.move) / length)
     return jnp.fmin(jnp.maximum(assumed / actual, 1e-3 * limit), limit)
 

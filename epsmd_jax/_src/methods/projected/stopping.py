@@ -40,7 +40,7 @@ def review(
         feasible: Whether x is within tolerance.
         probe_failed: Whether x passed a first-order test and the probe found no way down.
         concave: Whether the probe met curvature that a shorter one might use.
-        progressed: Whether the merit fell by more than its rounding error.
+        progressed: Whether the merit fell by more than its round-off error.
     """
     failed_probes = jnp.where(probe_failed, watch.failed_probes + 1, 0)
     idle_steps = jnp.where(progressed, 0, watch.idle_steps + 1)
@@ -64,19 +64,19 @@ def first_order_test(
     """The gradient's limit, the multipliers in the user's units, and whether x is a KKT point."""
     domain, here, weights = safeguard.model.domain, safeguard.here, safeguard.weights
     # The endless curvature beside a barrier must not loosen the tolerance.
-    over_sizes = jax.tree.map(
+    over_x_scales = jax.tree.map(
         lambda h, size: jnp.minimum(h, 1e3 * weights.first_force / size),
-        objective.curvature.over_sizes,
-        here.sizes,
+        objective.curvature.over_x_scales,
+        here.x_scales,
     )
-    curvature = objective.curvature._replace(over_sizes=over_sizes)
-    limit = kkt.gradient_limit(here.sizes, objective.gradient, curvature, kkt.precision(here.x))
+    curvature = objective.curvature._replace(over_x_scales=over_x_scales)
+    limit = kkt.gradient_limit(here.x_scales, objective.gradient, curvature, kkt.precision(here.x))
     multipliers = jnp.where(objective.force > 0, scaled_multipliers / weights.divisors, 0)
     multipliers = kkt.complementary(
         multipliers, here.values, here.rows.tolerance, here.layout.is_eq
     )
     gradient = tree.add(objective.gradient, here.jacobian.transpose(multipliers))
-    stationary = kkt.is_stationary(domain, here.x, gradient, here.sizes, limit, requested)
+    stationary = kkt.is_stationary(domain, here.x, gradient, here.x_scales, limit, requested)
     return limit, multipliers, here.feasible & stationary
 
 
@@ -84,7 +84,7 @@ def is_infeasible_stationary(safeguard: Safeguard, force: Array) -> Array:
     """Whether x is infeasible and stationary for the violation, whatever the objective."""
     domain, here, scales = safeguard.model.domain, safeguard.here, safeguard.weights.divisors
     weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
-    metric = domain._admissible(tree.mul(here.sizes, here.sizes))
+    metric = domain._admissible(tree.mul(here.x_scales, here.x_scales))
     pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
-    flat = tree.max_abs(tree.mul(pull, here.sizes)) <= 10 * kkt.precision(scales)
+    flat = tree.max_abs(tree.mul(pull, here.x_scales)) <= 10 * kkt.precision(scales)
     return ~here.feasible & flat & dominates(safeguard.weights, force, 1e4)

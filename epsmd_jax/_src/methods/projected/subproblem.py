@@ -53,8 +53,8 @@ class Subproblem:
 
     Attributes:
         metric: γ for each entry of x.
-        sizes: The lengths in which steps are measured.
-        rounding: The rounding error of each constraint.
+        x_scales: The lengths in which steps are measured.
+        round_off: The round-off error of each constraint.
         softness: If above zero, violations r cost `‖r‖²/(2·softness)` while `‖λ‖ < p`.
     """
 
@@ -63,8 +63,8 @@ class Subproblem:
     x: PyTree
     values: Array
     jacobian: Jacobian
-    rounding: Array
-    sizes: PyTree
+    round_off: Array
+    x_scales: PyTree
     metric: PyTree
     penalty: Array
     softness: Scalar = 0.0
@@ -116,10 +116,10 @@ class Subproblem:
         return self.domain.to_dual(self.x)
 
     def _dual_length(self, move: PyTree) -> Array:
-        return tree.max_abs(tree.div(move, self.sizes) if self.domain._is_euclidean else move)
+        return tree.max_abs(tree.div(move, self.x_scales) if self.domain._is_euclidean else move)
 
     def _step(self, y: PyTree, direction: PyTree, length: Scalar, multipliers: Array) -> Solution:
-        # Stepping from the last dual point, not from x, refines away the rounding of a long step.
+        # Stepping from the last dual point, not from x, refines away the round-off of a long step.
         z, y = mirror_descent(self.domain, y, direction, length)
         return Solution(z, y, multipliers, self.values + self.jacobian.apply(tree.sub(z, self.x)))
 
@@ -140,16 +140,16 @@ class Subproblem:
         return weigh
 
     def _gram_solver(self, weigh: TreeOperator, free: Array, shift: Array) -> linalg.Operator:
-        step_size = tree.max_abs(tree.div(self.metric, tree.mul(self.sizes, self.sizes)))
+        step_size = tree.max_abs(tree.div(self.metric, tree.mul(self.x_scales, self.x_scales)))
         floor = 1e-3 * linalg.damping(shift) * step_size
         return self.jacobian.gram_solver(weigh, free, shift + self.softness + floor)
 
     def _is_solved(self, point: Solution) -> Array:
         error = self._ascent(point) - self.edge_shift(point) * point.multipliers
         error = jnp.where(point.multipliers > 0, error, self.layout.clip(error))
-        moved = tree.max_abs(tree.div(tree.sub(point.x, self.x), self.sizes))
+        moved = tree.max_abs(tree.div(tree.sub(point.x, self.x), self.x_scales))
         # A step gains about its length squared, which an error in the constraints must not undo.
-        slack = 2 * self.rounding + jnp.clip(1e-3 * moved, 100 * tree.eps(error), 1e-4) * moved
+        slack = 2 * self.round_off + jnp.clip(1e-3 * moved, 100 * tree.eps(error), 1e-4) * moved
         slack += tree.eps(error) ** 0.5 * tree.max_abs(self.layout.clip(point.linearized))
         return ~jnp.any(jnp.abs(error) > slack)
 
@@ -199,19 +199,19 @@ class Subproblem:
         stopped = jnp.where(crossing & (reach == shortest), 0, stopped)
         projected = self.layout.clip(target)
 
-        def gain(goal: Array) -> Array:
+        def reduction(goal: Array) -> Array:
             force = self.jacobian.transpose(goal - start)
             bend = tree.vdot(force, weigh(force)) + self.softness * tree.total((goal - start) ** 2)
             return tree.total(self._ascent(point) * (goal - start)) - bend / 2
 
-        gains = jax.vmap(gain)(jnp.stack([projected, stopped]))
+        gains = jax.vmap(reduction)(jnp.stack([projected, stopped]))
         return jnp.where(gains[0] >= jnp.maximum(gains[1], 0), projected, stopped)
 
     def _line_search(self, point: Solution, goal: Array, idle: Array) -> Solution:
         """Moves towards `goal` until the dual stops rising, by safeguarded secants on its slope."""
         change, eps = goal - point.multipliers, tree.eps(goal)
         first_slope = tree.total(self._ascent(point) * change)
-        noise = tree.total((self.rounding + 4 * eps * jnp.abs(point.linearized)) * jnp.abs(change))
+        noise = tree.total((self.round_off + 4 * eps * jnp.abs(point.linearized)) * jnp.abs(change))
         noise += 4 * eps * tree.total(jnp.abs(point.linearized * goal))
         idle |= ~(first_slope > -noise)
         goal, change = jnp.where(idle, point.multipliers, goal), jnp.where(idle, 0, change)

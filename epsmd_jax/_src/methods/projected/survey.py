@@ -6,8 +6,8 @@ from collections.abc import Callable
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.linear.algebra import Algebra
 from epsmd_jax._src.linear.jacobian import Jacobian, factored, linearize
+from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.methods.projected.subproblem import Subproblem
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
@@ -21,7 +21,7 @@ class Survey:
 
     layout: Layout
     x: PyTree
-    sizes: PyTree
+    x_scales: PyTree
     values: Array
     jacobian: Jacobian
     rows: kkt.Rows
@@ -32,18 +32,18 @@ class Survey:
         constraints: Callable[[PyTree], Array],
         layout: Layout,
         x: PyTree,
-        sizes: PyTree,
+        x_scales: PyTree,
         feasibility_tol: Scalar | None = None,
         matrix_free: bool | None = None,
-        algebra: Algebra | None = None,
+        kkt_solver: KKTSolver | None = None,
     ) -> "Survey":
         values, jacobian = (
             linearize(constraints, x, matrix_free)
-            if algebra is None
-            else factored(algebra, constraints, x)
+            if kkt_solver is None
+            else factored(kkt_solver, constraints, x)
         )
-        rows = kkt.measure_rows(x, sizes, values, jacobian, feasibility_tol)
-        return cls(layout, x, sizes, values, jacobian, rows)
+        rows = kkt.measure_rows(x, x_scales, values, jacobian, feasibility_tol)
+        return cls(layout, x, x_scales, values, jacobian, rows)
 
     @property
     def feasible(self) -> Array:
@@ -59,8 +59,8 @@ class Survey:
             self.x,
             self.values / scales,
             self.jacobian.scaled(1 / scales),
-            self.rows.rounding / scales,
-            self.sizes,
+            self.rows.round_off / scales,
+            self.x_scales,
             metric,
             penalty,
         )

@@ -31,7 +31,7 @@ from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import kkt, status
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -260,7 +260,7 @@ class _SubgradientStepper(Stepper):
         defined = tree.all_finite((x, model.evaluate(x, model.draw_expectations(key))))
         return tree.where(defined, x, model.domain.mirror(state.previous_y))
 
-    def finish(self, state: SubgradientState, key: Array) -> Claim:
+    def finish(self, state: SubgradientState, key: Array) -> Candidate:
         x = self.answer(state, key)
         precision = LOOSE_PRECISION if self.model.sampled else kkt.precision(x)
         return Certifier(self.model, self.tolerances, key).certify(x, precision)

@@ -26,7 +26,9 @@ def _let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array)
     if isinstance(domain, Reals):
         return direction
     resolvable = (
-        tree.eps(x) ** 0.5 * tree.max_abs(domain._sizes(x)) / tree.nonzero(tree.max_abs(direction))
+        tree.eps(x) ** 0.5
+        * tree.max_abs(domain._x_scales(x))
+        / tree.nonzero(tree.max_abs(direction))
     )
     metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
     return kkt.unblocked(domain, x, direction, metric)

@@ -38,15 +38,15 @@ def polished(population: Population, start: PyTree) -> PyTree:
     constraints = counts.with_slopes(plain) if population.model.has_counts else plain
     evaluate = share_subexpressions(lambda x: (population.objective(x), constraints(x)), start)
     size = tree.nonzero(tree.norm(start) / tree.size(start) ** 0.5)
-    sizes = jax.tree.map(lambda leaf: jnp.full_like(leaf, size), start)
-    rows = Survey.at(constraints, layout, start, sizes).rows
+    x_scales = jax.tree.map(lambda leaf: jnp.full_like(leaf, size), start)
+    rows = Survey.at(constraints, layout, start, x_scales).rows
     force = tree.nonzero(size * tree.norm(jax.grad(population.objective)(start)))
     adam, rate = optax.scale_by_adam(), optax.cosine_decay_schedule(_RATE, _STEPS)
 
     def step(count: Array, carry: _Carry) -> _Carry:
         (objective, values), pullback = jax.vjp(evaluate, carry.x)
         here = Point(carry.x, objective, values, jnp.where(layout.is_eq, rows.tolerance, 0))
-        weights = carry.penalty * jnp.sign(layout.clip(values)) / tree.nonzero(rows.units)
+        weights = carry.penalty * jnp.sign(layout.clip(values)) / tree.nonzero(rows.norms)
         (direction,) = pullback((1 / force, weights))
         update, moments = adam.update(tree.finite_or_zero(tree.scale(size, direction)), carry.adam)
         moved = tree.add_scaled(carry.x, -size * jnp.asarray(rate(count), size.dtype), update)

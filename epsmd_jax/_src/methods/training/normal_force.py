@@ -29,8 +29,8 @@ def let_through(
     if mean is None:
         return direction, None
     mean = tree.blend(mean, direction, smoothing_weight(count, _MEMORY, tree.dtype(x)))
-    sizes = domain._sizes(x)
-    force = tree.nonzero(tree.max_abs(tree.mul(mean, sizes)))
-    metric = domain._admissible(tree.scale(_REACH / force, tree.mul(sizes, sizes)))
+    x_scales = domain._x_scales(x)
+    force = tree.nonzero(tree.max_abs(tree.mul(mean, x_scales)))
+    metric = domain._admissible(tree.scale(_REACH / force, tree.mul(x_scales, x_scales)))
     reaction = tree.sub(mean, kkt.unblocked(domain, x, mean, metric))
     return jax.tree.map(lambda d, r: d - r, direction, reaction), mean

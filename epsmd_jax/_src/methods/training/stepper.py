@@ -23,7 +23,7 @@ from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.sharing import share_subexpressions
 from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.judge import Claim
+from epsmd_jax._src.verdict.judge import Candidate
 
 _AVERAGING_POWER = 5.0
 _LASTING = ("x", "average", "driver", "latent", "model_state")
@@ -96,7 +96,7 @@ class TrainingStepper(Stepper):
             )
         return TrainingState(
             x=x,
-            previous=moves.nudge(model.domain, x),
+            previous=moves.perturb(model.domain, x),
             average=x,
             average_weights=dual.weights,
             dual=dual,
@@ -220,7 +220,7 @@ class TrainingStepper(Stepper):
             x = tree.where(merits[1] < merits[0], state.x, x)
         return model.domain._lift(x)
 
-    def finish(self, state: TrainingState, key: Array) -> Claim:
+    def finish(self, state: TrainingState, key: Array) -> Candidate:
         model, multipliers = self.model.in_state(state.model_state), state.average_weights
         certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
         x = self.last_point(state, key)

@@ -20,6 +20,7 @@ _BODIES = {
     "cond": ("branches",),
     "closed_call": ("call_jaxpr",),
 }
+_NEUTRAL = {"and": 1, "or": 0, "mul": 1}
 
 
 def for_cpu(equation: Any) -> Callable[..., Any] | None:
@@ -125,12 +126,24 @@ def _known(equation: Any, inputs: list[Any]) -> Any:
         return inputs[0]
     if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
         return inputs[1]
+    if name == "select_n" and isinstance(inputs[0], core.Literal) and inputs[0].aval.dtype == bool:
+        return inputs[1 + int(inputs[0].val)]
+    if name == "concatenate" and len(parts := [a for a in inputs if a.aval.size]) == 1:
+        return parts[0]
+    if name in _NEUTRAL:
+        for one, other in (inputs, inputs[::-1]):
+            is_neutral = isinstance(one, core.Literal) and one.val == _NEUTRAL[name]
+            is_mask = name == "and" and one.aval.dtype != bool
+            if is_neutral and not is_mask and other.aval == equation.outvars[0].aval:
+                return other
     if name == "convert_element_type":
         (source,), kind = inputs, equation.outvars[0].aval
         if source.aval == kind:
             return source
-        is_number = isinstance(source, core.Literal) and kind.dtype in map(np.dtype, "fd")
-        if is_number and not kind.weak_type and not kind.shape:
+        is_plain = (
+            kind.dtype in map(np.dtype, "fd") or source.aval.dtype.kind == kind.dtype.kind == "i"
+        )
+        if isinstance(source, core.Literal) and is_plain and not (kind.weak_type or kind.shape):
             with np.errstate(all="ignore"):
                 return core.Literal(np.asarray(source.val).astype(kind.dtype), kind)
     return None

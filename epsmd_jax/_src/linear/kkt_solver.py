@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
         return self._replace(objective=weight * self.objective, gradient=weight * self.gradient)
 
 
-class Algebra(abc.ABC):
+class KKTSolver(abc.ABC):
     """One way to store and factorise. A matrix is a plain array of its entries."""
 
     @abc.abstractmethod
@@ -81,7 +81,7 @@ class Algebra(abc.ABC):
         return direction, weights * (self.apply(jacobian, direction) - b)
 
 
-def padding(like: Array) -> float:
+def dual_regularization(like: Array) -> float:
     """The relative softness that each row needs, for a factorisation to keep H's and J's digits."""
     return 1e-9 if tree.eps(like) < 1e-10 else 1e-3
 
@@ -116,14 +116,14 @@ class _Refinement(NamedTuple):
     done: Array
 
 
-def without_padding(
+def without_dual_regularization(
     solve: Solver, extra: Array, negligible: Array, share: float | Array = REFINED
 ) -> Solver:
     """A solver for the system whose softness is that of `solve` less `extra`.
 
-    A factorisation needs some softness in every row, or rounding swamps H. That blunts only the few
-    directions in which J is nearly singular, and conjugate gradients on y recover those. They stop
-    once the error in each row is `negligible`, or this `share` of the right-hand side.
+    A factorisation needs some softness in every row, or round-off swamps H. That blunts only the
+    few directions in which J is nearly singular, and conjugate gradients on y recover those. They
+    stop once the error in each row is `negligible`, or this `share` of the right-hand side.
     """
 
     def refined(a: Array, b: Array) -> tuple[Array, Array]:

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.linear.algebra import Slopes
+from epsmd_jax._src.linear.kkt_solver import Slopes
 from epsmd_jax._src.methods.barrier.search import LineSearch
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.barrier.stopping import active_multipliers
-from epsmd_jax._src.methods.local_step import Facts, Goal, Report
+from epsmd_jax._src.methods.local_step import Goal, PointInfo, StepInfo
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.verdict.point import Point
@@ -17,45 +17,47 @@ from epsmd_jax._src.verdict.point import Point
 _GRADIENT_SLACK = 30.0
 
 
-def report(
+def of(
     search: LineSearch,
     measured: Slopes,
     reached: BarrierState,
     stands: Array,
     domain: Domain,
     goal: Goal,
-) -> Report:
+) -> StepInfo:
     """Its verdict, noise and `struggling` are for the caller to fill in."""
-    here, outlook = search.system.here, search.outlook
-    chart, rows, point = here.geometry.chart, here.geometry.num_rows, reached.iterate.point
+    here, convergence = search.system.here, search.convergence
+    chart, rows, point = here.geometry.chart, here.geometry.num_constraints, reached.iterate.point
     multipliers = jnp.where(
         goal.smoothing > 0, reached.iterate.multipliers, active_multipliers(here.geometry, reached)
     )
-    facts = Facts(
+    point_info = PointInfo(
         multipliers=multipliers[:rows],
-        feasibility_tolerance=outlook.tolerance[:rows],
-        sizes=chart.to_lengths(point, jnp.maximum(reached.units.sizes, jnp.abs(point))),
-        accuracy=tree.finite_or_zero(outlook.allowed) + goal.smoothing,
+        feasibility_tolerance=convergence.tolerance[:rows],
+        x_scales=chart.to_lengths(point, jnp.maximum(reached.scaling.x_scales, jnp.abs(point))),
+        accuracy=tree.finite_or_zero(convergence.allowed) + goal.smoothing,
         gradient_limit=when_any(
-            outlook.converged,
+            convergence.converged,
             lambda: _gradient_limit(search, reached, domain, goal),
             tree.zeros_like(reached.x),
         ),
     )
-    return Report(
+    return StepInfo(
         verdict=jnp.int32(0),
         point=Point(
             chart.to_x(here.point),
             measured.objective,
             measured.values[:rows],
-            facts.feasibility_tolerance,
+            point_info.feasibility_tolerance,
         ),
-        settled=stands & outlook.settled,
-        gain=jnp.where(stands, _undamped(search) * outlook.gain + outlook.gap, jnp.inf),
+        settled=stands & convergence.settled,
+        reduction=jnp.where(
+            stands, _undamped(search) * convergence.reduction + convergence.gap, jnp.inf
+        ),
         value=here.value + jnp.abs(here.slopes.objective),
-        noise=jnp.zeros_like(outlook.gain),
+        noise=jnp.zeros_like(convergence.reduction),
         struggling=~stands,
-        facts=facts,
+        point_info=point_info,
     )
 
 
@@ -69,17 +71,18 @@ def _undamped(search: LineSearch) -> Array:
 def _gradient_limit(
     search: LineSearch, reached: BarrierState, domain: Domain, goal: Goal
 ) -> tree.PyTree:
-    """The slope over the move that costs the gain allowed, with room for rounding."""
-    system, outlook, here = search.system, search.outlook, search.system.here
-    gain = outlook.gain + outlook.gap + outlook.allowed + goal.smoothing
-    forces = here.algebra.transpose(
+    """The slope over the move that costs the reduction allowed, with room for round-off."""
+    system, convergence, here = search.system, search.convergence, search.system.here
+    reduction = convergence.reduction + convergence.gap + convergence.allowed + goal.smoothing
+    forces = here.kkt_solver.transpose(
         jnp.abs(here.slopes.jacobian), jnp.abs(reached.iterate.multipliers)
     )
     limit = (
-        jnp.sqrt(gain) * jnp.sqrt(here.curvature + system.metric) + tree.eps(gain) ** 0.75 * forces
+        jnp.sqrt(reduction) * jnp.sqrt(here.curvature + system.metric)
+        + tree.eps(reduction) ** 0.75 * forces
     )
-    lengths = here.geometry.chart.to_lengths(here.point, gain / limit)
+    lengths = here.geometry.chart.to_lengths(here.point, reduction / limit)
     # A projection mixes the entries of a set that couples them.
     lengths = domain._admissible(lengths)
-    # Given a bare quotient of a quotient, XLA forms `gain * limit`, which can underflow.
-    return jax.tree.map(lambda length: _GRADIENT_SLACK * gain / tree.nonzero(length), lengths)
+    # Given a bare quotient of a quotient, XLA forms `reduction * limit`, which can underflow.
+    return jax.tree.map(lambda length: _GRADIENT_SLACK * reduction / tree.nonzero(length), lengths)

@@ -13,7 +13,7 @@ from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
-from epsmd_jax._src.verdict.judge import Claim, Optimality
+from epsmd_jax._src.verdict.judge import Candidate, Optimality
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -35,9 +35,11 @@ def evidence_at(problem: Approximation, x: PyTree, asked: Tolerances) -> Evidenc
     return holdout.evidence(x, values)
 
 
-def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: Tolerances) -> Claim:
-    schedule, model, facts = problem.schedule, problem.schedule.model, state.facts
-    draws, tolerance = schedule.draws_at(problem.stage), facts.feasibility_tolerance
+def candidate_at(
+    x: PyTree, state: RefinementState, problem: Approximation, asked: Tolerances
+) -> Candidate:
+    schedule, model, point_info = problem.schedule, problem.schedule.model, state.point_info
+    draws, tolerance = schedule.draws_at(problem.stage), point_info.feasibility_tolerance
     if schedule.ends_on_all_rows:
         problem = dataclasses.replace(problem, schedule=dataclasses.replace(schedule, blocks=()))
     if asked.feasibility is not None:
@@ -45,39 +47,43 @@ def claim_at(x: PyTree, state: RefinementState, problem: Approximation, asked: T
 
     def measure(evaluate: Evaluate) -> tuple[Array, Array, PyTree]:
         (objective, values), pullback = jax.vjp(evaluate, x)
-        return objective, values, pullback((jnp.ones_like(objective), facts.multipliers))[0]
+        return objective, values, pullback((jnp.ones_like(objective), point_info.multipliers))[0]
 
     def truth(z: PyTree) -> tuple[Array, Array]:
         return problem.true.mean(lambda f: f(z))
 
     objective, values, gradient = problem.mean(measure)
     tightened = is_tightened(model, asked)
-    found = truth(x) if state.sharpening is not None or tightened else (objective, values)
+    found = truth(x) if state.kink_continuation is not None or tightened else (objective, values)
     point = Point(x, *found, tolerance)
-    forgone = kkt.forgone(facts.multipliers, values, tolerance, model.layout)
-    sizes = tree.where(tree.max_abs(facts.sizes) > 0, facts.sizes, model.domain._sizes(x))
-    shown = Optimality(gradient, facts.gradient_limit, sizes, forgone, facts.accuracy)
+    forgone = kkt.forgone(point_info.multipliers, values, tolerance, model.layout)
+    x_scales = tree.where(
+        tree.max_abs(point_info.x_scales) > 0, point_info.x_scales, model.domain._x_scales(x)
+    )
+    shown = Optimality(gradient, point_info.gradient_limit, x_scales, forgone, point_info.accuracy)
     left = state.suboptimality + (0 if asked.smoothing is None else asked.smoothing)
-    claim = Claim(point, facts.multipliers, shown, left, draws)
+    candidate = Candidate(point, point_info.multipliers, shown, left, draws)
     if not tightened:
-        errors = jnp.append(found[0] - objective, facts.multipliers * (found[1] - values))
-        error, accuracy, rival = (
+        errors = jnp.append(found[0] - objective, point_info.multipliers * (found[1] - values))
+        error, accuracy, incumbent = (
             forgone + tree.total(jnp.abs(errors)),
             shown.accuracy,
-            state.attempts.best,
+            state.restoration.best,
         )
-        if (kinks := state.sharpening) is not None:
+        if (kinks := state.kink_continuation) is not None:
             # A kernel differs from the sample's staircase on purpose, by about this much.
             steps = _STAIRCASE / jnp.sqrt(jnp.where(draws > 0, draws, jnp.inf).astype(model.dtype))
             share = jnp.maximum(_KERNEL_ACCURACY, steps if model.expectations else 0)
             rough = jnp.abs(errors[0]), share * kinks.value, Point.none(x, model.layout)
-            error, accuracy, rival = tree.where(kinks.has_kernel, rough, (error, accuracy, rival))
+            error, accuracy, incumbent = tree.where(
+                kinks.has_kernel, rough, (error, accuracy, incumbent)
+            )
         shown = shown._replace(
             error=error, accuracy=accuracy, evaluate=None if model.is_smooth else truth
         )
-        return claim._replace(optimality=shown, rival=rival)
-    if asked.confidence is None or state.margins is None:
-        return claim
+        return candidate._replace(optimality=shown, incumbent=incumbent)
+    if asked.confidence is None or state.back_off is None:
+        return candidate
     evidence = evidence_at(problem, x, asked)
-    shortage = evidence.shortage(state.margins.room, tolerance, model.layout.is_eq)
-    return claim._replace(shortage=shortage, draws=draws * (1 + ("ineq" in model.expectations)))
+    shortage = evidence.shortage(state.back_off.room, tolerance, model.layout.is_eq)
+    return candidate._replace(shortage=shortage, draws=draws * (1 + ("ineq" in model.expectations)))

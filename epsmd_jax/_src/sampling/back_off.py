@@ -15,7 +15,7 @@ MOST_ROUNDS = 30
 _FIRST_AIM = 0.005
 
 
-class Margins(NamedTuple):
+class BackOff(NamedTuple):
     """Attributes:
     offsets: The margins.
     aims: How far inside each inequality to aim. Each miss doubles it, so the rounds end.

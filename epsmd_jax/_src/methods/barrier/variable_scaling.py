@@ -22,17 +22,19 @@ def known(geometry: Geometry, point: Array) -> Array:
 
 
 def completed(here: LocalModel) -> Array:
-    """`here.sizes`, with each zero replaced by a move that matters as much as the others' do.
+    """`here.x_scales`, with each zero replaced by a move that matters as much as the others' do.
 
     A bound never widens a size far, since people write 1e20 for no bound at all.
     """
-    own, slope, curvature = here.sizes, jnp.abs(here.slopes.gradient), here.curvature
+    own, slope, curvature = here.x_scales, jnp.abs(here.slopes.gradient), here.curvature
     objective, chart = jnp.abs(here.slopes.objective), here.geometry.chart
     change = tree.max_abs(tree.finite_or_zero(slope * own + curvature * own**2))
-    newton_gain = tree.max_abs(tree.finite_or_zero(slope**2 / curvature))
+    newton_reduction = tree.max_abs(tree.finite_or_zero(slope**2 / curvature))
     # Where the objective is nearly linear, Newton's gain is absurd.
-    newton_gain = _capped(newton_gain, _MOST_ENLARGEMENT * objective)
-    change = jnp.where(change > 0, change, jnp.where(newton_gain > 0, newton_gain, objective))
+    newton_reduction = _capped(newton_reduction, _MOST_ENLARGEMENT * objective)
+    change = jnp.where(
+        change > 0, change, jnp.where(newton_reduction > 0, newton_reduction, objective)
+    )
     suggested = _suggested(here, change)
     enlarged = jnp.clip(_SUGGESTED_SHARE * suggested, own, _MOST_ENLARGEMENT * own)
     reach = jnp.maximum(*(tree.finite_or_zero(jnp.abs(chart.side(s))) for s in ("lower", "upper")))
@@ -42,14 +44,15 @@ def completed(here: LocalModel) -> Array:
 
 
 def revised(here: LocalModel, multipliers: Array, target: Array) -> Array:
-    """New sizes if the present ones hide a gain of over `target`, and otherwise zeros.
+    """New scales if the present ones hide a reduction of over `target`, and otherwise zeros.
 
-    Beside a far larger neighbour an entry is lost in rounding, and Newton's step leaves it where it
-    is. Its own slope, curvature and bounds then still promise a gain, whatever the sizes are.
+    Beside a far larger neighbour an entry is lost in round-off, and Newton's step leaves it where
+    it is. Its own slope, curvature and bounds then still promise a reduction, whatever the scales
+    are.
     """
     slopes, chart, point = here.slopes, here.geometry.chart, here.point
     force = slopes.gradient + here.transpose(multipliers)
-    terms = jnp.abs(slopes.gradient) + here.algebra.transpose(
+    terms = jnp.abs(slopes.gradient) + here.kkt_solver.transpose(
         jnp.abs(slopes.jacobian), jnp.abs(multipliers)
     )
     room = jnp.where(force > 0, point - chart.side("lower"), chart.side("upper") - point)
@@ -58,24 +61,26 @@ def revised(here: LocalModel, multipliers: Array, target: Array) -> Array:
     stranded = (force > _UNBALANCED * terms) & (promise > target / _UNBALANCED)
 
     suggested = _suggested(here, jnp.abs(slopes.objective) + here.value)
-    sizes = jnp.where(
+    x_scales = jnp.where(
         stranded,
-        jnp.maximum(here.sizes, _SUGGESTED_SHARE * suggested),
-        _capped(here.sizes, suggested),
+        jnp.maximum(here.x_scales, _SUGGESTED_SHARE * suggested),
+        _capped(here.x_scales, suggested),
     )
-    sizes = jnp.minimum(jnp.maximum(sizes, known(here.geometry, point)), _widths(here.geometry))
-    differs = (sizes > _TOO_SMALL * here.sizes) | (_TOO_LARGE * sizes < here.sizes)
-    return jnp.where(jnp.any(stranded) & jnp.any(differs), sizes, 0)
+    x_scales = jnp.minimum(
+        jnp.maximum(x_scales, known(here.geometry, point)), _widths(here.geometry)
+    )
+    differs = (x_scales > _TOO_SMALL * here.x_scales) | (_TOO_LARGE * x_scales < here.x_scales)
+    return jnp.where(jnp.any(stranded) & jnp.any(differs), x_scales, 0)
 
 
 def _suggested(here: LocalModel, change: Array) -> Array:
-    """For each entry, a move that alters the objective by `change` or a row by its unit; zero if
-    the entry touches neither."""
+    """For each entry, a move that alters the objective by `change` or a constraint by its unit;
+    zero if the entry touches neither."""
     rates = tree.finite_or_zero((here.slopes.gradient / change) ** 2 + here.curvature / change)
-    row_weights = tree.finite_or_zero(here.units**-2) * here.geometry.is_elastic
+    row_weights = tree.finite_or_zero(here.constraint_norms**-2) * here.geometry.is_elastic
     squares = here.slopes.jacobian**2
-    touching = here.algebra.transpose(jnp.sign(squares), jnp.sign(row_weights))
-    rates += tree.finite_or_zero(here.algebra.transpose(squares, row_weights) / touching)
+    touching = here.kkt_solver.transpose(jnp.sign(squares), jnp.sign(row_weights))
+    rates += tree.finite_or_zero(here.kkt_solver.transpose(squares, row_weights) / touching)
     return jnp.where(rates > 0, rates**-0.5, 0)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.methods.local_step import Goal, Report, Restart
+from epsmd_jax._src.methods.local_step import Goal, Restart, StepInfo
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
@@ -24,7 +24,6 @@ from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 _MOST_RETURNS = 3
-_JAMMED = 1e3
 _FIRMER = 10
 # Steps that come no nearer to the constraints: without the objective, and with it. A truss can
 # crawl along just outside, with no feasible point to show for its gains.
@@ -52,10 +51,9 @@ class _Move(NamedTuple):
     clears: bool = True
 
 
-class Attempts(NamedTuple):
+class RestorationPhase(NamedTuple):
     """Attributes:
     best: Of the points passed, by their true figures.
-    is_near: Whether it was all but feasible when it last dropped the objective.
     returns: How often the run has gone back to it.
     waited: The steps since one came clearly nearer to the constraints.
     unit: The steps see the objective divided by this.
@@ -64,7 +62,6 @@ class Attempts(NamedTuple):
 
     best: Point
     phase: Array
-    is_near: Array
     returns: Array
     waited: Array
     unit: Array
@@ -73,7 +70,7 @@ class Attempts(NamedTuple):
     @classmethod
     def start(cls, x: PyTree, layout: Layout) -> Self:
         count, no, one = jnp.int32(0), jnp.asarray(False), jnp.ones((), tree.dtype(x))
-        return cls(Point.none(x, layout), jnp.int32(Phase.OPTIMISE), no, count, count, one, no)
+        return cls(Point.none(x, layout), jnp.int32(Phase.OPTIMISE), count, count, one, no)
 
     @property
     def weight(self) -> Array:
@@ -97,10 +94,14 @@ class Attempts(NamedTuple):
             weight=1 / self.unit,
         )
 
-    def passing(self, here: Point, layout: Layout) -> Self:
-        nearer = here.violation(layout) < _NEARER * self.best.violation(layout)
+    def passing(self, here: Point, layout: Layout, is_first: Array) -> Self:
+        # The start was measured before its tolerance was known.
+        best = self.best._replace(
+            tolerance=jnp.where(is_first, here.tolerance, self.best.tolerance)
+        )
+        nearer = here.violation(layout) < _NEARER * best.violation(layout)
         waited = jnp.where(nearer | here.is_feasible(layout), 0, self.waited + 1)
-        return self._replace(best=self.best.or_better(here, layout), waited=waited)
+        return self._replace(best=best.or_better(here, layout), waited=waited)
 
     def forgetting(self, layout: Layout) -> Self:
         """For when the figures of the points passed no longer hold."""
@@ -111,35 +112,32 @@ class Attempts(NamedTuple):
         return (self.phase != Phase.OPTIMISE) | (self.waited >= _LONGEST_OUTSIDE)
 
     def review(
-        self, report: Report, layout: Layout, is_first: Array
+        self, info: StepInfo, layout: Layout, is_first: Array
     ) -> tuple[Self, Array, PyTree, Array]:
         """The next state, how and where to start again, and what is left of the event."""
-        here, verdict, facts, best = report.point, report.verdict, report.facts, self.best
-        feasible, extreme = here.is_feasible(layout), is_first & _is_extreme(report.value)
+        here, verdict, point_info, best = info.point, info.verdict, info.point_info, self.best
+        feasible, extreme = here.is_feasible(layout), is_first & _is_extreme(info.value)
         solved, stalled = verdict == Status.CONVERGED, verdict == Status.STALLED
         infeasible, nearly = verdict == Status.INFEASIBLE, stalled & ~feasible
-        margin = negligible(facts.accuracy, here)
-        beaten = best.is_feasible(layout) & best.beats(here, facts.multipliers, layout, margin)
-        # A stall far from the goal is one of the multipliers, and not of round-off.
-        jammed = stalled & (report.gain > _JAMMED * facts.accuracy)
+        margin = negligible(point_info.accuracy, here)
+        beaten = best.is_feasible(layout) & best.beats(here, point_info.multipliers, layout, margin)
         optimising, restoring = self.phase == Phase.OPTIMISE, self.phase == Phase.RESTORE
         may_return, ended = self.may_return, verdict != Status.RUNNING
-        as_before = jnp.where(self.is_near, Restart.WARM, Restart.COLD)
         moves = [
             (extreme, _Move(self.phase, Restart.BLANK)),
             (may_return & nearly, _Move(Phase.RESTORE, Restart.WARM)),
             (may_return & (self.waited >= _LONGEST_OUTSIDE), _Move(Phase.RESTORE, Restart.BLANK)),
             (may_return & solved & beaten, _Move(Phase.OPTIMISE, Restart.WARM, True)),
             (
-                may_return & (stalled | infeasible) & (beaten | jammed),
+                may_return & (stalled | infeasible) & beaten,
                 _Move(Phase.OPTIMISE, Restart.COLD, True),
             ),
             (may_return & infeasible, _Move(Phase.RESTORE, Restart.COLD, True)),
             (optimising & (infeasible | nearly) & ~beaten, _Move(Phase.LEAST_VIOLATION)),
-            (restoring & (feasible | solved), _Move(Phase.OPTIMISE, as_before)),
+            (restoring & (feasible | solved), _Move(Phase.OPTIMISE, Restart.COLD)),
             (
                 restoring & (ended | (self.waited >= _PATIENCE_SEEKING)),
-                _Move(Phase.LEAST_VIOLATION, as_before, ~nearly),
+                _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly),
             ),
             (feasible, _Move(Phase.OPTIMISE, clears=False)),
         ]
@@ -147,10 +145,9 @@ class Attempts(NamedTuple):
         restarts = restart > Restart.NONE
         following = self._replace(
             phase=phase,
-            is_near=jnp.where(optimising, restart == Restart.WARM, self.is_near),
             returns=self.returns + (optimising & restarts & ~extreme),
             waited=jnp.where(restarts, 0, self.waited),
-            unit=jnp.where(extreme, report.value, self.unit),
+            unit=jnp.where(extreme, info.value, self.unit),
         )
         x = tree.where(goes_back == 1, best.x, here.x)
         return following, restart, x, status.first_of((clears == 0, verdict))

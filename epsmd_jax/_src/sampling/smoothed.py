@@ -1,4 +1,4 @@
-"""A problem with its kinks rounded. Every entry of every site has a width, which draws share."""
+"""A problem with its kinks smoothed. Every entry of every site has a width, which draws share."""
 
 import itertools
 import math
@@ -35,7 +35,7 @@ class Motion(NamedTuple):
     leaps: Array
 
 
-class Rounding:
+class SmoothedProblem:
     """The widths of all sites are the entries of one flat `Width`."""
 
     def __init__(self, schedule: Schedule) -> None:
@@ -85,7 +85,7 @@ class Rounding:
             return widths.by_entry(lambda flat: flat[own].reshape(shape))
 
         parts = list(map(of_site, range(len(self._shapes))))
-        return kinks.rounded(function, x, parts, self._fewest)
+        return kinks.smoothed(function, x, parts, self._fewest)
 
     def sites(self, x: PyTree, sample: Sample) -> tuple[Values, list[Site]]:
         return jaxprs.without_dead_code(

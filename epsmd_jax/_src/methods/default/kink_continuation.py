@@ -1,6 +1,6 @@
-"""How wide to round the kinks.
+"""How wide to smooth the kinks.
 
-The rounding error at x, in the objective's units, bounds what the rounded problem's minimum can
+The smoothing error at x, in the objective's units, bounds what the smoothed problem's minimum can
 lose: its gradient is an ε-subgradient of the true function. The widths shrink each time the step
 has less than that left to gain, until the error is too small to matter.
 """
@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.methods.local_step import Facts, Goal, Report
+from epsmd_jax._src.methods.local_step import Goal, PointInfo, StepInfo
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
-from epsmd_jax._src.sampling.rounding import ODD_COUNT, Rounding
+from epsmd_jax._src.sampling.smoothed import ODD_COUNT, SmoothedProblem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing import counts
@@ -29,7 +29,7 @@ _FIRST_SHARE = 0.1
 _CAUTION_RISE = 3.0
 _DRIFT = 4.0
 _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
-# What may be left to gain, as a share of the rounding error: on the way, and at the end.
+# What may be left to gain, as a share of the smoothing error: on the way, and at the end.
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
 _BANDWIDTH_DRIFT = 0.25
@@ -55,7 +55,7 @@ def precision(like: PyTree) -> _Precision:
     return _Precision(1e-9, 1e-11, 1e-4) if is_wide else _Precision(1e-5, 3e-6, 1e-4)
 
 
-class Sharpening(NamedTuple):
+class KinkContinuation(NamedTuple):
     """Attributes:
     share: Each entry's width over its spread.
     reach: A large move, for each entry of x. It is zero until the step has found its sizes.
@@ -65,7 +65,7 @@ class Sharpening(NamedTuple):
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
     caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
-    travelling: Whether the last step had more to gain than the rounding explains. Only then may
+    travelling: Whether the last step had more to gain than the smoothing explains. Only then may
         the reach grow with x, since a wide kink can itself drive x further out.
     """
 
@@ -81,10 +81,10 @@ class Sharpening(NamedTuple):
     travelling: Array
 
     @classmethod
-    def start(cls, x: PyTree, rounding: Rounding) -> Self:
-        zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(rounding.size, tree.dtype(x))
-        bandwidths = zeros if rounding.has_random_jumps else None
-        strides, no = x if rounding.may_difference else None, jnp.asarray(False)
+    def start(cls, x: PyTree, smoothed: SmoothedProblem) -> Self:
+        zero, zeros = jnp.zeros((), tree.dtype(x)), jnp.zeros(smoothed.size, tree.dtype(x))
+        bandwidths = zeros if smoothed.has_random_jumps else None
+        strides, no = x if smoothed.may_difference else None, jnp.asarray(False)
         return cls(zero, x, zeros, zeros, bandwidths, strides, zero, zero, zero, no).reset()
 
     def reset(self) -> Self:
@@ -98,7 +98,7 @@ class Sharpening(NamedTuple):
 
     def aimed(self, goal: Goal, error: "Error") -> Goal:
         return goal._replace(
-            accuracy=jnp.maximum(error.accuracy, self.finest_gain),
+            accuracy=jnp.maximum(error.accuracy, self.finest_reduction),
             tolerable=error.wanted,
             saturates=self.has_kernel,
             final=goal.final & error.small & (self.caution <= 1),
@@ -110,11 +110,11 @@ class Sharpening(NamedTuple):
 
     @property
     def has_kernel(self) -> Array:
-        """Whether the stand-in differs from the sample's own staircase on purpose."""
+        """Whether the surrogate differs from the sample's own staircase on purpose."""
         return jnp.asarray(False) if self.bandwidths is None else jnp.any(self.bandwidths > 0)
 
     @property
-    def finest_gain(self) -> Array:
+    def finest_reduction(self) -> Array:
         """A kernel is rougher than this, and `mean` adds truths in float32 even under x64."""
         return jnp.where(self.has_kernel, _KERNEL_PRECISION * self.value, 0)
 
@@ -144,7 +144,7 @@ def _on_two_samples(problem: Approximation, x: PyTree) -> list[Site]:
             schedule.independent_sample(problem.source, count, number) if model.expectations else {}
         )
         rows = model.draw_rows(key, ODD_COUNT) if model.num_rows else {}
-        return problem.rounding.sites(x, sample | rows)[1]
+        return problem.smoothed.sites(x, sample | rows)[1]
 
     return jax.lax.map(sites, jnp.arange(2, dtype=jnp.int32))
 
@@ -154,15 +154,15 @@ def _draws(problem: Approximation) -> Array:
 
 
 def _with_bandwidths(
-    state: Sharpening, before: Sharpening, problem: Approximation, x: PyTree
-) -> Sharpening:
+    state: KinkContinuation, before: KinkContinuation, problem: Approximation, x: PyTree
+) -> KinkContinuation:
     """A jump at a random place is smooth in the mean, so it keeps a kernel's bandwidth
     (Peña-Ordieres, Luedtke and Wächter, 2020). At first the kernel reaches x, however far."""
-    rounding, sites = problem.rounding, _on_two_samples(problem, x)
-    scatter = rounding.motion(sites)
+    smoothed, sites = problem.smoothed, _on_two_samples(problem, x)
+    scatter = smoothed.motion(sites)
     assert before.bandwidths is not None
     drawn = counts.bandwidth(scatter.moves, _draws(problem)) * (scatter.leaps > _LEAST_LEAP)
-    fixed = rounding.among_rows(jax.tree.map(lambda both: both[0], sites))
+    fixed = smoothed.among_rows(jax.tree.map(lambda both: both[0], sites))
     wanted, distances = (
         jnp.where(scatter.moves > 0, *pair)
         for pair in zip((drawn, scatter.distances), fixed, strict=True)
@@ -184,13 +184,15 @@ def _with_bandwidths(
 
 
 def _resized(
-    state: Sharpening, problem: Approximation, x: PyTree, facts: Facts
-) -> tuple[Sharpening, Array]:
+    state: KinkContinuation, problem: Approximation, x: PyTree, point_info: PointInfo
+) -> tuple[KinkContinuation, Array]:
     """With widths from how far each entry moves near x; and the size of the terms there."""
     domain, eps, was_sizing = problem.schedule.model.domain, tree.eps(x), state.is_sizing
-    held = jax.tree.map(jnp.minimum, state.reach, facts.sizes)
-    state = state._replace(reach=tree.where(state.travelling | was_sizing, facts.sizes, held))
-    reach = tree.where(state.is_sizing, domain._sizes(x), state.reach)
+    held = jax.tree.map(jnp.minimum, state.reach, point_info.x_scales)
+    state = state._replace(
+        reach=tree.where(state.travelling | was_sizing, point_info.x_scales, held)
+    )
+    reach = tree.where(state.is_sizing, domain._x_scales(x), state.reach)
     length = jnp.maximum(state.share, eps ** (1 / 3))
     first, second = (tree.mul(tree.scale(length, reach), tree.scatter(x, seed)) for seed in (3, 4))
     own = tree.add_scaled(jax.tree.map(jnp.abs, x), precision(x).least_size, reach)
@@ -199,45 +201,47 @@ def _resized(
     moved = jax.vmap(lambda move: domain._lift(domain.project(tree.add(x, move))))(
         tree.stack(tree.zeros_like(x), first, second, third, tree.scale(eps**0.5, last))
     )
-    (objectives, values), sites = jax.vmap(problem.rounding.sites, (0, None))(
+    (objectives, values), sites = jax.vmap(problem.smoothed.sites, (0, None))(
         moved, problem.block()
     )
-    motion = problem.rounding.motion(jax.tree.map(lambda stacked: stacked[:-1], sites))
+    motion = problem.smoothed.motion(jax.tree.map(lambda stacked: stacked[:-1], sites))
     spreads = jnp.where(state.is_sizing, motion.distances, motion.moves / length)
     steady = (spreads < _DRIFT * state.spreads) & (state.spreads < _DRIFT * spreads) & ~was_sizing
     changes = jnp.abs(objectives[-1] - objectives[0]) + tree.total(
-        jnp.abs(facts.multipliers * (values[-1] - values[0]))
+        jnp.abs(point_info.multipliers * (values[-1] - values[0]))
     )
     state = state._replace(spreads=jnp.where(steady, state.spreads, spreads), slopes=motion.slopes)
     return state, tree.finite_or_zero(changes) / eps**0.5
 
 
 def measure(
-    state: Sharpening, problem: Approximation, x: PyTree, facts: Facts, noise: Scalar
-) -> tuple[Sharpening, Error]:
-    before, (state, terms) = state, _resized(state, problem, x, facts)
+    state: KinkContinuation, problem: Approximation, x: PyTree, point_info: PointInfo, noise: Scalar
+) -> tuple[KinkContinuation, Error]:
+    before, (state, terms) = state, _resized(state, problem, x, point_info)
     if state.bandwidths is not None:
         state = _with_bandwidths(state, before, problem, x)
-    rounding, widths = problem.rounding, state.widths
+    smoothed, widths = problem.smoothed, state.widths
 
     def errors(sample: Sample) -> tuple[Any, list[tuple[Array, Array]]]:
         def both(size: Array) -> Any:
-            return rounding.both(x, sample, widths._replace(size=size))
+            return smoothed.both(x, sample, widths._replace(size=size))
 
-        if not rounding.has_jumps:
+        if not smoothed.has_jumps:
             true, soft = both(widths.size)
             return true, [tree.sub(soft, true)]
         # The edge of a blend is a wall, which costs what moving it would gain.
         (true, soft), (_, by_width) = jax.jvp(both, (widths.size,), (widths.size,))
-        if rounding.has_random_jumps:  # The kernels stay, and are no error.
-            kernels = rounding.soft(x, sample, widths._replace(size=0 * widths.size))
+        if smoothed.has_random_jumps:  # The kernels stay, and are no error.
+            kernels = smoothed.soft(x, sample, widths._replace(size=0 * widths.size))
             return kernels, [tree.sub(soft, kernels), by_width]
         return true, [tree.sub(soft, true), by_width]
 
     ((objective, values), kinds), _ = problem.over_samples(errors)
-    costs = [jnp.abs(own) + tree.total(jnp.abs(facts.multipliers * rows)) for own, rows in kinds]
-    size, tolerance = tree.max_abs(tree.finite_or_zero(costs)), facts.feasibility_tolerance
-    values += 0 if problem.margins is None else problem.margins
+    costs = [
+        jnp.abs(own) + tree.total(jnp.abs(point_info.multipliers * rows)) for own, rows in kinds
+    ]
+    size, tolerance = tree.max_abs(tree.finite_or_zero(costs)), point_info.feasibility_tolerance
+    values += 0 if problem.back_off is None else problem.back_off
     violated = jnp.abs(problem.schedule.model.layout.clip(values)) > tolerance
     hiding = jnp.any(violated & (jnp.abs(kinds[0][1]) > tolerance / 10))
     shares = precision(size)
@@ -262,31 +266,33 @@ def measure(
 
 
 def after_step(
-    state: Sharpening, error: Error, report: Report, x: PyTree
-) -> tuple[Sharpening, Report]:
+    state: KinkContinuation, error: Error, info: StepInfo, x: PyTree
+) -> tuple[KinkContinuation, StepInfo]:
     """The next state, and the report of a step from `x` as it stands for the true problem."""
-    caution = state.caution * jnp.where(report.struggling, _CAUTION_RISE, 1 / _SHRINK)
-    caution = jnp.where(report.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
-    report = report._replace(
-        settled=report.settled & (state.caution <= 1),
-        point=Point(x, *error.true, report.point.tolerance),
-        facts=report.facts._replace(accuracy=report.facts.accuracy + error.wanted),
+    caution = state.caution * jnp.where(info.struggling, _CAUTION_RISE, 1 / _SHRINK)
+    caution = jnp.where(info.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
+    info = info._replace(
+        settled=info.settled & (state.caution <= 1),
+        point=Point(x, *error.true, info.point.tolerance),
+        point_info=info.point_info._replace(accuracy=info.point_info.accuracy + error.wanted),
     )
     return state._replace(
         caution=caution,
-        value=tree.finite_or_zero(report.value),
-        travelling=report.gain > 2 * error.size,
-    ), report
+        value=tree.finite_or_zero(info.value),
+        travelling=info.reduction > 2 * error.size,
+    ), info
 
 
-def narrowed(state: Sharpening, error: Error, report: Report) -> tuple[Sharpening, Report, Array]:
+def narrowed(
+    state: KinkContinuation, error: Error, info: StepInfo
+) -> tuple[KinkContinuation, StepInfo, Array]:
     """The next state, what is left of the report, and whether the step failed at these widths.
 
     Wide smoothing may itself make a problem infeasible or undefined, so no failure is final yet.
     """
-    shares, stalled = precision(error.size), report.verdict == Status.STALLED
-    failed = (report.verdict != Status.RUNNING) & (report.verdict != Status.CONVERGED) & ~stalled
-    solved = (report.settled | stalled) & ~error.small
+    shares, stalled = precision(error.size), info.verdict == Status.STALLED
+    failed = (info.verdict != Status.RUNNING) & (info.verdict != Status.CONVERGED) & ~stalled
+    solved = (info.settled | stalled) & ~error.small
     retrying = failed & (state.share > shares.of_terms)
     shrinking = (solved & (state.share > tree.eps(error.size) * shares.least_size)) | retrying
     # With no kink active the error falls as the square of the widths, so they can drop at once.
@@ -298,24 +304,24 @@ def narrowed(state: Sharpening, error: Error, report: Report) -> tuple[Sharpenin
         share=state.share / jnp.where(retrying, _SHRINK_ON_FAILURE, factor),
         last_error=error.size,
     )
-    verdict = status.first_of((solved & ~shrinking, Status.STALLED), (~shrinking, report.verdict))
-    report = report._replace(verdict=verdict, settled=report.settled & error.small)
-    return tree.where(shrinking, narrower, state), report, retrying
+    verdict = status.first_of((solved & ~shrinking, Status.STALLED), (~shrinking, info.verdict))
+    info = info._replace(verdict=verdict, settled=info.settled & error.small)
+    return tree.where(shrinking, narrower, state), info, retrying
 
 
 def for_derivatives(
-    state: Sharpening, problem: Approximation, x: PyTree, widen: bool
+    state: KinkContinuation, problem: Approximation, x: PyTree, widen: bool
 ) -> Approximation:
     """If asked to `widen`, a kink whose place is random gets a kernel's usual bandwidth.
 
     The population's curvature there is a density, which a few draws beside the kink estimate badly.
     """
-    sizes = state.widths.size
+    x_scales = state.widths.size
     if widen:
-        scatter, draws = problem.rounding.motion(_on_two_samples(problem, x)).moves, _draws(problem)
-        sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
+        scatter, draws = problem.smoothed.motion(_on_two_samples(problem, x)).moves, _draws(problem)
+        x_scales = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), x_scales)
     return dataclasses.replace(
         problem,
         strides=None,
-        widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None)),
+        widths=jax.lax.stop_gradient(state.widths._replace(size=x_scales, keeps_value=None)),
     )

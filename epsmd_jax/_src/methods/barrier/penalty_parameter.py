@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.methods.barrier.direction import Direction, NewtonSystem
+from epsmd_jax._src.methods.local_step import Goal
 from epsmd_jax._src.support import tree
 
 _HEADROOM = 2.0
@@ -17,13 +18,16 @@ def dominance(like: Array) -> float:
 
 def _demand(system: NewtonSystem, multipliers: Array) -> Array:
     """The least penalty that is exact for these multipliers."""
-    scaled = (multipliers * system.state.units.scales)[: system.here.geometry.num_rows]
-    return tree.norm(scaled, system.state.strength)
+    scaled = (multipliers * system.state.scaling.scales)[: system.here.geometry.num_constraints]
+    return tree.norm(scaled, system.state.penalty_parameter)
 
 
-def next_strength(system: NewtonSystem, direction: Direction) -> Array:
+def next_penalty_parameter(system: NewtonSystem, direction: Direction, goal: Goal) -> Array:
     """Above the multipliers, so that the step descends."""
-    state, force = system.state, system.here.greatest_force
+    state, here = system.state, system.here
+    most = dominance(here.point)
     wanted = _HEADROOM * _demand(system, state.iterate.multipliers + direction.multiplier_moves)
-    least = jnp.maximum(state.strength / _FASTEST_FALL, system.here.force / dominance(force))
-    return jnp.minimum(jnp.maximum(wanted, least), dominance(force) ** 1.5 * force)
+    least = jnp.maximum(state.penalty_parameter / _FASTEST_FALL, here.force / most)
+    chosen = jnp.minimum(jnp.maximum(wanted, least), most**1.5 * here.greatest_force)
+    chosen = jnp.maximum(chosen, goal.least_penalty * here.force)
+    return jnp.where(goal.has_objective, chosen, state.penalty_parameter)
