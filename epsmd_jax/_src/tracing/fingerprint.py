@@ -76,7 +76,8 @@ def _derivative(equation: Any) -> Hashable:
         return pullback(outputs)
 
     try:
-        traced = jax.make_jaxpr(pull_back)(*(atom.aval for atom in equation.invars))
+        with jax.default_matmul_precision("highest"):  # Whoever asks, the key is the same.
+            traced = jax.make_jaxpr(pull_back)(*(atom.aval for atom in equation.invars))
     except Exception as error:  # The solver meets it too, if it needs this derivative.
         return type(error).__name__
     return fingerprint(traced, with_rules=False)

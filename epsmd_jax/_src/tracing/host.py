@@ -14,7 +14,7 @@ def on_host(function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array
 
     They cross as raw bits, since a callback's thread does not see `with jax.enable_x64()`.
     """
-    dtype, shapes = arrays[0].dtype, [array.shape for array in arrays]
+    dtype, shapes = arrays[0].dtype, tuple(array.shape for array in arrays)
     output = jax.eval_shape(_bits, jax.ShapeDtypeStruct(shape, dtype))
 
     def callback(*bits: Array) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Makes JAX functions of NumPy ones: traced where that means the same, and else called back."""
 
 import dataclasses
+import functools
+import itertools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +24,31 @@ Lifted = Callable[[Array], Array]
 _PROBE_LENGTHS = (0, 1e-2, -1e-2)
 _AGREEMENT = 1e-9
 
+_open: dict[int, "Bridge"] = {}
+
 
 @dataclasses.dataclass
 class Bridge:
     """Attributes:
     may_trace: Whether a function may be replaced by what it traces to.
     errors: What the functions raised. The solver sees NaN, and the caller raises it after.
+    number: The least that no other open bridge has. A program knows the `callbacks` only by it and
+        their places, and so serves new functions of the same shapes too.
     """
 
     differences: Differences
     may_trace: bool
     errors: list[BaseException] = dataclasses.field(default_factory=list)
+    callbacks: list[OnHost] = dataclasses.field(default_factory=list)
+    number: int = -1
     _traced: list[tuple[OnHost, Lifted]] = dataclasses.field(default_factory=list)
+
+    def __enter__(self) -> Self:
+        self.number = next(n for n in itertools.count() if _open.setdefault(n, self) is self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del _open[self.number]
 
     @property
     def start(self) -> np.ndarray:
@@ -57,6 +72,9 @@ class Bridge:
             return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
         def second(x: np.ndarray) -> np.ndarray:
+            direct = None if callable(jacobian) else differences.hessian(function, x, spacing**0.75)
+            if direct is not None:
+                return direct
             own = dataclasses.replace(differences, step=None)
             # A difference of differences has fewer digits to spend.
             return own.jacobian(first, x, spacing if callable(jacobian) else spacing**0.75)
@@ -75,7 +93,9 @@ class Bridge:
     def _called_back(
         self, derivatives: list[OnHost], shape: tuple[int, ...], allows: OnHost | None
     ) -> Lifted:
-        def guarded(x: np.ndarray) -> np.ndarray:
+        @functools.lru_cache(maxsize=1)  # A step asks at one point several times.
+        def guarded(point: bytes) -> np.ndarray:
+            x = np.frombuffer(point).copy()
             try:
                 if not self.errors and (allows is None or allows(x)):
                     with jax.enable_x64(True):  # A callback may have a thread of its own.
@@ -84,8 +104,12 @@ class Bridge:
                 self.errors.append(error)
             return np.full(shape, np.nan)
 
+        place = len(self.callbacks)
+        self.callbacks.append(lambda x: guarded(x.tobytes()))
+        forward = functools.partial(_call_back, self.number, place)
+
         def call(x: Array) -> Array:
-            return on_host(guarded, shape, x)
+            return on_host(forward, shape, x)
 
         if len(derivatives) == 1:
             return call
@@ -93,6 +117,10 @@ class Bridge:
         slope = self._called_back(derivatives[1:], (*shape, self.start.size), allows)
         lifted.defjvp(lambda primals, tangents: (lifted(*primals), slope(*primals) @ tangents[0]))
         return lifted
+
+
+def _call_back(bridge: int, place: int, x: np.ndarray) -> np.ndarray:
+    return _open[bridge].callbacks[place](x)
 
 
 def _trace(function: Callable[[Any], Any], start: np.ndarray) -> Lifted | None:

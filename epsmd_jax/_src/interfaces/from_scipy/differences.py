@@ -1,6 +1,7 @@
 """Finite differences of a NumPy function, for variables of any size."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,10 @@ OnHost = Callable[[np.ndarray], Any]
 _SMALL = 1e-3  # Below this size, a variable may only be passing through zero.
 _RUNGS = 6
 _WIDER = 1e3
+
+
+def _flat(function: OnHost) -> OnHost:
+    return lambda point: np.array(function(point), float).ravel()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,13 +32,30 @@ class Differences:
     step: Any = None
     is_relative: bool = False
 
-    def jacobian(self, function: OnHost, x: np.ndarray, relative: float) -> np.ndarray:
-        def value(point: np.ndarray) -> np.ndarray:
-            return np.ravel(function(point)).astype(float)
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(
+            np.abs(x), np.where(self.start == 0, 1, np.minimum(np.abs(self.start), 1))
+        )
 
+    def hessian(self, function: OnHost, x: np.ndarray, relative: float) -> np.ndarray | None:
+        """From one more value for each pair of variables; `None` if the steps need more care."""
+        sizes, value = self._sizes(x), _flat(function)
+        steps = np.where(x + 2 * relative * sizes <= self.upper, 1, -1) * relative * sizes
+        if self.allows or self.step is not None or sizes.min() < _SMALL:
+            return None
+        if np.any(x + 2 * steps < self.lower):
+            return None
+        here, moves = value(x.copy()), np.diag(steps)
+        singles = [value(x + move) for move in moves]
+        matrix = np.empty((here.size, x.size, x.size))
+        for i, j in itertools.combinations_with_replacement(range(x.size), 2):
+            bend = (value(x + moves[i] + moves[j]) - singles[i]) - (singles[j] - here)
+            matrix[:, i, j] = matrix[:, j, i] = bend / (steps[i] * steps[j])
+        return matrix
+
+    def jacobian(self, function: OnHost, x: np.ndarray, relative: float) -> np.ndarray:
+        value, sizes, columns = _flat(function), self._sizes(x), []
         here = value(x.copy())
-        least = np.where(self.start == 0, 1, np.minimum(np.abs(self.start), 1))
-        sizes, columns = np.maximum(np.abs(x), least), []
         if self.step is not None:
             steps = np.abs(self.step) * (sizes if self.is_relative else np.ones(x.size))
             return np.stack([self._fit(value, x, here, *p)[0] for p in enumerate(steps)], -1)
@@ -58,15 +80,19 @@ class Differences:
             return 0 * here, 0 * here
 
         def point(steps: int) -> np.ndarray:
-            return x + steps * spacing * (np.arange(x.size) == place)
+            moved = x.copy()
+            moved[place] = min(
+                max(x[place] + steps * spacing, self.lower[place]), self.upper[place]
+            )
+            return moved
 
-        sides = [
-            pair
-            for pair in ((1, -1), (1, 2), (-1, -2))
-            if all(self.lower[place] <= point(n)[place] <= self.upper[place] for n in pair)
-        ] or [(1, -1)]
-        allows = self.allows or (lambda _: True)
-        a, b = next((pair for pair in sides if all(allows(point(n)) for n in pair)), sides[0])
+        below, above = x[place] - self.lower[place], self.upper[place] - x[place]
+        pairs = ((1, -1), 1, 1), ((1, 2), 0, 2), ((-1, -2), 2, 0)
+        sides = [p for p, low, high in pairs if below >= low * spacing and above >= high * spacing]
+        sides = sides or [(1, -1)]
+        a, b = sides[0]
+        if (allows := self.allows) is not None:
+            a, b = next((pair for pair in sides if all(allows(point(n)) for n in pair)), (a, b))
         first, second = ((value(point(n)) - here) / (n * spacing) for n in (a, b))
         return (a * second - b * first) / (a - b), 2 * (first - second) / ((a - b) * spacing)
 

@@ -82,9 +82,8 @@ def scipy_method(
     options = {"optimality_tol": tol if tol and tol > _TIGHTEST_TOL else None}
     steps = _DEFAULT_STEPS if maxiter is None else int(maxiter)
 
-    with jax.enable_x64(True):
-        for may_trace in (True, False):
-            bridge = Bridge(differences, may_trace)
+    for may_trace in (True, False):
+        with jax.enable_x64(True), Bridge(differences, may_trace) as bridge:
             objective = bridge.lift(function, slope, differences)
             ranges = [given.as_range(bridge, item) for item in listed]
             problem = _problem(objective, ranges, box)
@@ -92,8 +91,8 @@ def scipy_method(
             if bridge.errors:
                 raise bridge.errors[0]
             if bridge.is_faithful_near(result.x):
+                gradient = np.array(value_of(Problem(jax.grad(problem.objective)), result.x))  # type: ignore[arg-type]
                 break
-        gradient = np.array(value_of(Problem(jax.grad(problem.objective)), result.x))  # type: ignore[arg-type]
     found = _report(result, stopped)
     found.update(jac=gradient, nfev=next(calls), njev=found.nit + 1)
     if disp:
