@@ -1,14 +1,16 @@
-"""A large batch runs in turns, and must give what each member gives alone."""
+"""A batch runs as one kernel or in turns, and must give what each member gives alone."""
 
+import chex
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
+from epsmd_jax._src.tracing.in_xla import joining
 from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
 SIZE = 2 * 64 + 37
@@ -18,8 +20,11 @@ def shifted(value, shared):
     return as_whole_run(lambda: 2 * value + shared)
 
 
-@given(st.integers(0, 300))
-def test_any_batch_size_gives_each_member_its_own_answer(size):
+@pytest.mark.parametrize("is_joined", [False, True])
+@pytest.mark.parametrize("size", [0, 1, 63, 129, SIZE])
+def test_any_batch_size_gives_each_member_its_own_answer(size, is_joined, monkeypatch):
+    if not is_joined:
+        monkeypatch.setattr(joining, "TESTED_VERSIONS", ())
     values = np.arange(size, dtype=float)
     batch = jax.vmap(shifted, (0, None))(values, jnp.arange(3.0))
     assert_array_equal(batch, 2 * values[:, None] + np.arange(3)[None])
@@ -28,6 +33,64 @@ def test_any_batch_size_gives_each_member_its_own_answer(size):
 def test_a_batch_of_batches():
     values = np.arange(99.0).reshape(9, 11)
     assert_array_equal(jax.vmap(jax.vmap(shifted))(values, values), 3 * values)
+
+
+def lowered(function, *inputs):
+    return jax.jit(jax.vmap(lambda *own: as_whole_run(lambda: function(*own)))).lower(*inputs)
+
+
+def on_host(a):
+    return jax.pure_callback(np.sin, a, a, vmap_method="sequential")
+
+
+@jax.custom_vjp
+def own_rule(a):
+    return jnp.tanh(a)
+
+
+own_rule.defvjp(lambda a: (jnp.tanh(a), a), lambda a, weights: (3 * a * weights,))
+PLACES = np.array([[5, 0], [-1, 2], [5, 0], [9, 1]])
+UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1 floor
+    log1p logistic round sign sin sinh square tan tanh"""
+# For each, whether it can be part of one kernel.
+OPERATIONS = {
+    "entrywise": (lambda a: [getattr(lax, name)(a / 9) for name in UNARY.split()], True),
+    "powers": (lambda a: (lax.atan2(a, a.T), (1 + a**2) ** a, a % 0.3, lax.acosh(2 + a**2)), True),
+    "moves": (
+        lambda a: (a[::-1].T, jnp.tile(a, 2), jnp.pad(a, 1), jnp.split(a, 2), a[PLACES]),
+        True,
+    ),
+    "reductions": (lambda a: (a.sum(), a.prod(0), a.max(1), a.argmin(0), (a > 0).sum()), True),
+    "long sum": (lambda a: jnp.sum(jnp.sin(a[0, 0] * jnp.arange(9000, dtype=a.dtype))), True),
+    "products": (lambda a: (a @ a, jnp.tile(a, (5, 5)) @ jnp.tile(a, (5, 5)), a[0] @ a), True),
+    "scatters": (lambda a: (a.at[tuple(PLACES.T)].add(a[0, :4]), a.at[1:3, 2].set(7)), True),
+    "a slope": (jax.grad(lambda a: jnp.sum(own_rule(a[PLACES[:3]]) ** 2)), True),
+    "draws": (lambda a: a + jax.random.normal(jax.random.key(a.argmax()), a.shape, a.dtype), True),
+    "loops": (lambda a: lax.scan(lambda c, row: (c * row, c), a[0], a), True),
+    "a product of terms": (lambda a: a.at[PLACES[:, 1]].multiply(2), False),
+    "a large product": (lambda a: jnp.tile(a, (20, 20)) @ jnp.tile(a, (20, 20)), False),
+    "a sort": (jnp.sort, False),
+    "a running sum": (jnp.cumsum, False),
+    "a factorisation": (lambda a: jnp.linalg.cholesky(a @ a.T + jnp.eye(6, dtype=a.dtype)), False),
+    "complex": (lambda a: jnp.abs(jnp.exp(1j * a) + 2), False),
+    "a callback": (on_host, False),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_joining_kernels_changes_no_result(name, dtype):
+    function, joins = OPERATIONS[name]
+    batch = np.random.default_rng(0).normal(size=(3, 6, 6)).astype(dtype)
+    program = lowered(function, batch)
+    assert ("xla_cpu_small_call" in program.as_text()) == (joins and joining.is_tested())
+    close = 3e3 * np.finfo(dtype).eps
+    expected = jax.jit(jax.vmap(function))(batch)
+    chex.assert_trees_all_close(program.compile()(batch), expected, rtol=close, atol=close)
+
+
+def test_an_untested_jax_is_not_asked_to_join(monkeypatch):
+    monkeypatch.setattr(jaxlib, "__version__", "0.99.0")
+    assert "xla_cpu_small_call" not in lowered(jnp.cos, np.ones(3)).as_text()
 
 
 def test_an_accelerator_gets_the_whole_batch_at_once():

@@ -170,7 +170,7 @@ def test_a_stored_default_run_opens_at_its_own_step_and_goes_on(version, name, t
 @pytest.mark.parametrize("name", stored_runs.RUNS)
 def test_a_format_3_run_keeps_every_number_of_its_own(name, tmp_path):
     folder = shutil.copytree(FIXTURES / f"v3-whole-{name}", tmp_path / "run")
-    stored, dropped = stored_arrays(folder), ("turns", "is_near")
+    stored, dropped = stored_arrays(folder), (".turns", ".is_near")
     own = {n: a for n, a in stored.items() if "_inner" in n and not n.endswith(dropped)}
     problem = stored_runs.RUNS[name][0]
     state = ep.load_state(folder, ep.init(problem, np.ones(3)), problem=problem)

@@ -9,7 +9,7 @@ from jax import Array
 from epsmd_jax._src.support import hints
 
 # Up to this size, a compiled program's call to LAPACK costs more than its arithmetic.
-_LARGEST_INVERTED = 12
+_LARGEST_INVERTED = 32
 
 
 def product(left: Array, right: Array) -> Array:
@@ -30,18 +30,22 @@ def _inverse_by_lapack(matrix: np.ndarray) -> np.ndarray:
 
 @hints.with_host_version(_inverse_by_lapack)
 def _inverse_factor(matrix: Array) -> Array:
-    """`L⁻¹`, where `L·Lᵀ` is the matrix: the row operations that turn it into `Lᵀ`."""
+    """`L⁻¹`, where `L·Lᵀ` is the matrix: the row operations that turn it into `Lᵀ`.
+
+    They gather in the columns that have been eliminated.
+    """
     size = len(matrix)
-    places = jax.lax.broadcasted_iota(jnp.int32, (size, 2 * size), 0)
+    order = jnp.arange(size, dtype=jnp.int32)
 
-    def eliminate(rows: Array, pivot: Array) -> tuple[Array, None]:
-        row = jax.lax.dynamic_index_in_dim(rows, pivot, allow_negative_indices=False)
-        row /= jnp.sqrt(jax.lax.dynamic_index_in_dim(row, pivot, 1, allow_negative_indices=False))
-        below = jax.lax.select(places > pivot, rows - row[:, :size].T * row, rows)
-        return jax.lax.select(places == pivot, jnp.broadcast_to(row, rows.shape), below), None
+    def eliminate(rows: Array, pivot: Array) -> tuple[Array, Array]:
+        row = jax.lax.dynamic_index_in_dim(rows, pivot, 0, False, allow_negative_indices=False)
+        root = jnp.sqrt(jax.lax.dynamic_index_in_dim(row, pivot, allow_negative_indices=False))
+        row = jnp.where(order == pivot, 1, row) / root
+        ratios = jnp.where(order > pivot, row, 0)
+        rest = rows * (order != pivot)[None] - ratios[:, None] * row[None]
+        return rest, jnp.where(order > pivot, 0, row)
 
-    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return jax.lax.scan(eliminate, augmented, jnp.arange(size, dtype=jnp.int32))[0][:, size:]
+    return jax.lax.scan(eliminate, matrix, order)[1]
 
 
 def factor(matrix: Array) -> Array:

@@ -23,6 +23,7 @@ from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
 _Triple = tuple[Array, Array, Array]  # For the point, the constraints and the bounds.
 
@@ -39,7 +40,7 @@ class Path(NamedTuple):
         point, multipliers, _, bound_duals = self.state.iterate
         found = point, multipliers, bound_duals
         residual, inputs = hoist_constants(functools.partial(self._residual, smoothing), found)
-        solve, fixed = hoist_constants(self._solve, found)
+        solve, fixed = hoist_constants(lambda rhs: as_whole_run(lambda: self._solve(rhs)), found)
         point, multipliers, _ = _root(
             residual, solve, found, inputs, jax.lax.stop_gradient(fixed), is_sound
         )

@@ -228,9 +228,7 @@ class RefinementStepper(Stepper):
 
         def answer() -> tuple[RefinementState, Array]:
             staged, answered = transition(state, event)
-            # Apart, or XLA would work out the decision again for every field of the state.
-            restart, x = jax.lax.optimization_barrier((answered.restart, answered.x))
-            local = self.local.restarted(staged.local._replace(x=x), restart)
+            local = self.local.restarted(staged.local._replace(x=answered.x), answered.restart)
             return staged._replace(local=local), answered.info.verdict
 
         with jax.default_matmul_precision("highest"):

@@ -159,10 +159,10 @@ def _first(moves: list[tuple[Array, _Move]], otherwise: _Move) -> Array:
     def row(move: _Move) -> Any:
         return (jnp if is_traced(move) else np).array(move, np.int32)
 
-    chosen = row(otherwise)
-    for applies, move in reversed(moves):
-        chosen = jax.lax.select(applies, row(move), chosen)
-    return chosen
+    places = np.arange(len(moves), dtype=np.int32)
+    first = jnp.min(jnp.where(jnp.stack([applies for applies, _ in moves]), places, len(moves)))
+    table = jnp.stack([*(row(move) for _, move in moves), row(otherwise)])
+    return jax.lax.dynamic_index_in_dim(table, first, 0, False, allow_negative_indices=False)
 
 
 def _is_extreme(value: Array) -> Array:

@@ -83,7 +83,6 @@ class Planner:
 
 
 def is_whole_run(equation: Any) -> bool:
-    """An inner `solve` is compiled by itself, so that all who call it share one program."""
     return equation.primitive.name == jaxprs.WHOLE_RUN
 
 
@@ -138,7 +137,6 @@ class Piece:
     @functools.cached_property
     def _run(self) -> Callable[..., list[Any]]:
         equation, constants, wanted = self._equation, self._constants, self.wanted
-        wanted = (True,) * len(wanted) if is_whole_run(equation) else wanted
 
         def piece(*arrays: Any) -> list[Any]:
             given = iter(arrays)

@@ -10,6 +10,7 @@ import numpy as np
 from epsmd_jax._src.support import hints
 from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.in_numpy import pieces, rules
+from epsmd_jax._src.tracing.in_numpy.inner_runs import inner_runs
 from epsmd_jax._src.tracing.in_numpy.operation import Operation, full, kind_of
 from epsmd_jax._src.tracing.in_numpy.source import Source, Value, listed
 
@@ -52,6 +53,8 @@ class Translation:
         name = equation.primitive.name
         if name == "pure_callback":
             return self._callback(equation, inputs)
+        if pieces.is_whole_run(equation):
+            return self._unpacked(equation, inner_runs(equation, self._compiled), inputs)
         if on_host := hints.host_version(equation):
             return self._unpacked(equation, lambda *arrays: [on_host(*arrays)], inputs)
         if not pieces.has_body(equation):
@@ -86,8 +89,6 @@ class Translation:
 
     def _by_xla(self, equation: Any, inputs: list[Value]) -> list[Value]:
         constants = [None if value.shape else self.source.known(value) for value in inputs]
-        if pieces.is_whole_run(equation):
-            constants = [None] * len(inputs)
         piece = pieces.Piece(equation, constants, self._compiled)
         arguments = [value for value, known in zip(inputs, constants, strict=True) if known is None]
         outputs = self._unpacked(equation, piece, arguments)

@@ -16,11 +16,16 @@ import numpy as np
 from jax import Array
 
 _LONGEST_SHORT, _LARGEST_PRODUCT = 24, 1024
+_LARGEST_FUSED, _FEWEST_VECTORISED = _LARGEST_PRODUCT, 8
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def _add(total: Array, term: Array) -> Array:
     return jax.lax.select(total == total, total + term, total)
+
+
+def _multiply(total: Array, term: Array) -> Array:
+    return jax.lax.select(total == total, total * term, total)
 
 
 def _larger(best: Array, term: Array) -> Array:
@@ -33,6 +38,7 @@ def _smaller(best: Array, term: Array) -> Array:
 
 _REDUCTIONS: dict[str, tuple[Any, Any, float]] = {
     "reduce_sum": (jnp.sum, _add, 0),
+    "reduce_prod": (jnp.prod, _multiply, 1),
     "reduce_max": (jnp.max, _larger, -np.inf),
     "reduce_min": (jnp.min, _smaller, np.inf),
 }
@@ -50,22 +56,27 @@ def _reduce_jvp(name: str, axes: tuple[int, ...], primals: Any, tangents: Any) -
 
 
 def _product(dimensions: Any, left: Array, right: Array) -> Array:
-    """`dot_general`, as a product of entries and a sum."""
+    """`dot_general`, as products of entries and a sum."""
     (summed, others), (batch, their_batch) = dimensions
 
     def arranged(side: Array, summed: Any, batch: Any) -> tuple[Array, int]:
         free = [axis for axis in range(side.ndim) if axis not in (*summed, *batch)]
-        return jnp.transpose(side, (*batch, *free, *summed)), len(free)
+        return jax.lax.collapse(side.transpose(*summed, *batch, *free), 0, len(summed)), len(free)
 
-    (left, first), (right, second) = (
-        arranged(left, summed, batch),
-        arranged(right, others, their_batch),
-    )
-    middle, end = len(batch) + first, len(batch) + first + second
-    terms = jnp.expand_dims(left, range(middle, end)) * jnp.expand_dims(
-        right, range(len(batch), middle)
-    )
-    return _short("reduce_sum", tuple(range(end, terms.ndim)), terms)
+    left, first = arranged(left, summed, batch)
+    right, second = arranged(right, others, their_batch)
+    start = 1 + len(batch)
+    left = jnp.expand_dims(left, range(start + first, start + first + second))
+    right = jnp.expand_dims(right, range(start, start + first))
+    shape = jnp.broadcast_shapes(left.shape, right.shape)
+    if math.prod(shape) <= _LARGEST_FUSED or math.prod(shape[1:]) < _FEWEST_VECTORISED:
+        return _short("reduce_sum", (0,), left * right)
+
+    # A loop over the terms vectorises across the result, which a reduction does not.
+    def add(total: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + terms[0] * terms[1], None
+
+    return jax.lax.scan(add, jnp.zeros(shape[1:], left.dtype), (left, right))[0]
 
 
 def _short(name: str, axes: tuple[int, ...], values: Array) -> Array:
@@ -74,7 +85,9 @@ def _short(name: str, axes: tuple[int, ...], values: Array) -> Array:
     return _reduce(name, axes, values)
 
 
-def written_out(equation: Any) -> Callable[..., Array] | None:
+def written_out(
+    equation: Any, longest: int = _LONGEST_SHORT, most_products: int = _LARGEST_PRODUCT
+) -> Callable[..., Array] | None:
     """What to compute in place of a short reduction or a small product."""
     name, params = equation.primitive.name, equation.params
     if name != "dot_general" and name not in _REDUCTIONS:
@@ -87,9 +100,9 @@ def written_out(equation: Any) -> Callable[..., Array] | None:
         return None
     axes = params["dimension_numbers"][0][0] if name == "dot_general" else params["axes"]
     count = math.prod(kinds[0].shape[axis] for axis in axes)
-    if count > _LONGEST_SHORT:
+    if count > longest:
         return None
     if name != "dot_general":
         return functools.partial(_short, name, tuple(map(int, axes)))
-    is_small = count * kinds[-1].size <= _LARGEST_PRODUCT
+    is_small = count * kinds[-1].size <= most_products
     return functools.partial(_product, params["dimension_numbers"]) if is_small else None

@@ -5,6 +5,7 @@ the form that will run is ever traced.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
 from epsmd_jax._src.tracing import jaxprs, walker
-from epsmd_jax._src.tracing.in_xla import rewriting
+from epsmd_jax._src.tracing.in_xla import joining, rewriting
 
 Output = TypeVar("Output")
 Run = Callable[..., Sequence[Array]]
@@ -33,9 +34,15 @@ def as_whole_run(compute: Callable[[], Output]) -> Output:
     if member.effects or jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         outputs = walker.walk(member, traced.consts, walker.bind)
     else:
-        batched = (False,) * len(traced.consts)
-        outputs = _run.bind(*traced.consts, member=member, batched=batched, size=None)
+        outputs = on_batch(member, traced.consts, (False,) * len(traced.consts), None)
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+
+
+def on_batch(
+    member: Any, inputs: Sequence[Array], batched: tuple[bool, ...], size: int | None
+) -> Any:
+    every = tuple(range(len(member.out_avals)))
+    return _run.bind(*inputs, member=member, wanted=every, batched=batched, size=size)
 
 
 def _function(member: Any) -> Run:
@@ -68,6 +75,11 @@ def _in_chunks(*inputs: Array, member: Any, batched: Sequence[bool], size: int) 
 
 
 def _on_cpu(*inputs: Array, member: Any, batched: Sequence[bool], size: int | None) -> Any:
+    if size != 0 and (joined := joining.joinable(member)) is not None:
+        run = _function(joined)
+        return joining.as_one_kernel(
+            run if size is None else lambda *whole: _in_turns(run, whole, batched), *inputs
+        )
     member = rewriting.flattened(member, rewriting.for_cpu)
     if not size:
         return _at_once(*inputs, member=member, batched=batched, size=size)
@@ -76,14 +88,15 @@ def _on_cpu(*inputs: Array, member: Any, batched: Sequence[bool], size: int | No
     return _in_chunks(*inputs, member=member, batched=batched, size=size)
 
 
-def _kinds(*_: Any, member: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+def _kinds(*_: Any, member: Any, wanted: Sequence[int], size: int | None, **__: Any) -> list[Any]:
+    kinds = [member.out_avals[place] for place in wanted]
     if size is None:
-        return list(member.out_avals)
-    return [jax.core.ShapedArray((size, *k.shape), k.dtype, k.weak_type) for k in member.out_avals]
+        return kinds
+    return [jax.core.ShapedArray((size, *k.shape), k.dtype, k.weak_type) for k in kinds]
 
 
 def _batch(
-    inputs: Sequence[Array], axes: Sequence[Any], *, member: Any, batched: Any, size: int | None
+    inputs: Sequence[Array], axes: Sequence[Any], *, batched: Any, size: int | None, **params: Any
 ) -> tuple[list[Array], list[int]]:
     """Under a further `vmap` the two batches become one."""
     count = next(a.shape[axis] for a, axis in zip(inputs, axes, strict=True) if axis is not None)
@@ -99,34 +112,37 @@ def _batch(
         return jnp.broadcast_to(array, (*shape, *own)).reshape(total, *own)
 
     flags = tuple(axis is not None or flag for axis, flag in zip(axes, batched, strict=True))
-    outputs = _run.bind(
-        *map(merged, inputs, axes, batched), member=member, batched=flags, size=total
-    )
+    outputs = _run.bind(*map(merged, inputs, axes, batched), batched=flags, size=total, **params)
     return [a.reshape(*shape, *a.shape[1:]) for a in outputs], [0] * len(outputs)
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """XLA cannot tell by itself that, say, the history is not wanted."""
+    equation = others[-1]  # JAX 0.12 passes one more argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
-    member = equation.params["member"]
-    wanted = [atom for atom, flag in zip(member.jaxpr.outvars, used, strict=True) if flag]
-    if not all(used):
-        member = jaxprs.pruned(member.replace(jaxpr=member.jaxpr.replace(outvars=wanted)))
-    outputs = [variable for variable, flag in zip(equation.outvars, used, strict=True) if flag]
-    params = equation.params | {"member": member}
-    return [True] * len(equation.invars), equation.replace(outvars=outputs, params=params)
+    wanted = tuple(itertools.compress(equation.params["wanted"], used))
+    outputs, params = (
+        itertools.compress(equation.outvars, used),
+        equation.params | {"wanted": wanted},
+    )
+    return [True] * len(equation.invars), equation.replace(outvars=list(outputs), params=params)
 
 
-def _lowering(form: Callable[..., Any]) -> Any:
-    return mlir.lower_fun(jax.numpy_dtype_promotion("standard")(form), multiple_results=True)
+def _for_wanted(form: Callable[..., Any]) -> Callable[..., Any]:
+    def run(*inputs: Array, member: Any, wanted: Sequence[int], **batch: Any) -> Any:
+        jaxpr = member.jaxpr.replace(outvars=[member.jaxpr.outvars[place] for place in wanted])
+        with jax.numpy_dtype_promotion("standard"):
+            return form(*inputs, member=jaxprs.pruned(member.replace(jaxpr=jaxpr)), **batch)
+
+    return run
 
 
 _run = core.Primitive(jaxprs.WHOLE_RUN)
 _run.multiple_results = True
-_run.def_impl(_at_once)
+_run.def_impl(_for_wanted(_at_once))
 _run.def_abstract_eval(_kinds)
 batching.primitive_batchers[_run] = _batch
 partial_eval.dce_rules[_run] = _without_unused
-mlir.register_lowering(_run, _lowering(_at_once))
-mlir.register_lowering(_run, _lowering(_on_cpu), platform="cpu")
+mlir.register_lowering(_run, mlir.lower_fun(_for_wanted(_at_once)))
+mlir.register_lowering(_run, mlir.lower_fun(_for_wanted(_on_cpu)), platform="cpu")
