@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.tracing.in_xla import joining
+from epsmd_jax._src.tracing.in_xla import joining, whole_run
 from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
 SIZE = 2 * 64 + 37
@@ -116,3 +116,19 @@ def test_a_large_batch_with_a_bad_member_is_solved_and_differentiated():
     assert_array_equal(results.success, good)
     assert_allclose(results.objective[good], -(2**0.5) * radii[good], rtol=1e-7)
     assert_allclose(slopes[good], -(2**0.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [0, 3, 5000])
+def test_a_kernel_may_leave_an_input_unread(size):
+    """XLA aborts the process otherwise, also where it has inlined a large constant."""
+    table = np.arange(size, dtype=float) ** 2
+
+    def member(x, unread, key, flag, constant):
+        return [jax.lax.while_loop(lambda v: v < 100, lambda v: 2 * v + constant[:2].size, x)]
+
+    def run(x, unread):
+        inputs = x, unread, jax.random.key(0), x > 0, table
+        traced = jax.make_jaxpr(member)(*inputs)
+        return whole_run.on_batch(traced, inputs, (False,) * 5, None)[0]
+
+    assert jax.jit(run)(1.0, jnp.ones(size)) == (190 if size else 128)

@@ -16,12 +16,14 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from epsmd_jax._src.support.staging import is_key
 from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.in_xla import reductions, rewriting
 
 TESTED_VERSIONS = ("0.10", "0.12")
 # XLA splits a loop over more entries between threads, and libraries are quicker on it.
 _LARGEST_ARRAY = 2**14
+_LARGEST_INLINED = 256
 _NUMBERS = set(map(np.dtype, "?bhiqBHIQfd"))
 _KNOWN = """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh batch_max
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy
@@ -50,8 +52,20 @@ def joinable(member: Any) -> Any:
 
 
 def as_one_kernel(compute: Callable[..., Sequence[Array]], *inputs: Array) -> list[Array]:
-    """`compute(*inputs)`, which runs a `joinable` program."""
-    first, *others = jax.jit(compute)(*inputs)
+    """`compute(*inputs)`, which runs a `joinable` program.
+
+    XLA aborts on an input that the kernel does not read, unless it is a small constant. So each is
+    read for one more output, and a large one is not shown to be constant, which would inline it.
+    """
+
+    def reading_all(*arrays: Array) -> tuple[Sequence[Array], list[Array]]:
+        firsts = [(jax.random.key_data(a) if is_key(a) else a).ravel()[:1] for a in arrays]
+        return compute(*arrays), [first > 0 for first in firsts]
+
+    inputs = tuple(
+        jax.lax.optimization_barrier(a) if jnp.size(a) > _LARGEST_INLINED else a for a in inputs
+    )
+    first, *others = jax.jit(reading_all)(*inputs)[0]
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
 
 
