@@ -22,6 +22,7 @@ from epsmd_jax._src.interfaces.restore import restore
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.interfaces.transforms.epsmd import epsmd
 from epsmd_jax._src.interfaces.transforms.links import add_exact_penalty, apply_mirror_map
+from epsmd_jax._src.interfaces.transforms.one_pass import penalty_term
 from epsmd_jax._src.kernels import (
     clarke_subgrad,
     directional_derivative,
@@ -75,6 +76,7 @@ __all__ = [
     "init",
     "load_state",
     "mirror_step",
+    "penalty_term",
     "penalty_update_test",
     "penalty_value",
     "plot",

@@ -131,13 +131,20 @@ def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
     state, stored = ep.load_state(folder, like, problem=paper.WEDGE), stored_arrays(folder)
     assert state.steps == 3
     assert np.array_equal(state.x, stored["state._inner.x"])
-    if name != "exact":
+    if name == "training":  # Its rule for multipliers now measures other things.
+        dual = state._inner.dual
+        assert np.array_equal(dual.weights, stored["state._inner.dual.weights"])
+        state_without = state._replace(_inner=state._inner._replace(dual=None))
+        stored = {place: array for place, array in stored.items() if ".dual." not in place}
+        assert np.array_equal(sorted_entries(state_without), sorted_entries(stored))
+    if name == "subgradient":
         assert np.array_equal(sorted_entries(state), sorted_entries(stored))
     resumed, unbroken = (
         ep.solve(paper.WEDGE, [1, 2], method=method, state=start, max_steps=200)
         for start in (state, like)
     )
-    assert_allclose(resumed.x, unbroken.x, atol=1e-6)
+    # Three steps under another rule for the multipliers lead to another path.
+    assert_allclose(resumed.x, unbroken.x, atol=0.05 if name == "training" else 1e-6)
 
 
 def sorted_entries(arrays):

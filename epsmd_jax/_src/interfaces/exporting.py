@@ -72,6 +72,8 @@ _FIRST_FIELDS = {
     "penalty",
     "Facts": "multipliers feasibility_tolerance sizes accuracy gradient_limit",
     "Margins": "offsets aims misses reversals rounds room resigned",
+    "Multipliers": "multipliers penalty weights trend spread slopes force move direction "
+    "top_stride updates",
     "Progress": "least_gain idle",
     "RefinementState": "local facts attempts sampling sharpening margins suboptimality",
     "Sharpening": "share reach spreads slopes bandwidths strides value last_error caution "

@@ -82,6 +82,18 @@ class Model:
             self.problem._replace(**functions), self.args, self.example, self._rows, self.state
         )
 
+    def holding(self, frozen: PyTree, fixed: PyTree) -> "Model":
+        """The model whose functions see `fixed` in place of each leaf of x that is `frozen`."""
+
+        def held(oracle: Any) -> Any:
+            if isinstance(oracle, Expectation | Minibatch):
+                return oracle._replace(fn=held(oracle.fn))
+            return lambda x, *others: oracle(jax.tree.map(jnp.where, frozen, fixed, x), *others)
+
+        if len(jax.tree.leaves(fixed)) == 1:
+            return self
+        return self.with_functions({n: held(f) for n, f in self.functions.items() if f is not None})
+
     def in_state(self, state: PyTree) -> "Model":
         other = copy.copy(self)
         other.state = state
@@ -143,20 +155,37 @@ class Model:
         return jaxprs.SURROGATE in self.primitives
 
     @functools.cached_property
-    def compares(self) -> bool:
-        """Whether the constraints count comparisons, many at a time."""
+    def counting(self) -> set[str]:
+        """Whether "objective" and "constraints" count comparisons, many at a time."""
         sample = (
             tree.zeros_of(lambda: self.draw_expectations(jax.random.key(0)))
             if self.expectations
             else {}
         )
-        return counts.has_comparisons(lambda x: self.constraints(x, sample), self.example)
+        return {
+            name
+            for name in ("objective", "constraints")
+            if counts.has_comparisons(
+                functools.partial(getattr(self, name), sample=sample), self.example
+            )
+        }
+
+    def _sloped(self, name: str, function: Callable[..., Any], x: PyTree, sample: Sample) -> Any:
+        """With a kernel's slope for counts, unless the user gave them one."""
+        own = ("objective",) if name == "objective" else ("eq", "ineq")
+        is_given = any(jaxprs.SURROGATE in self._operations.get(part, ()) for part in own)
+        if is_given or name not in self.counting:
+            return function(x, sample)
+        return counts.with_slopes(lambda z: function(z, sample))(x)
 
     def sloped_constraints(self, x: PyTree, sample: Sample) -> Array:
-        """With a kernel's slope for counts, unless the user gave them one."""
-        if self.has_counts or not self.compares:
-            return self.constraints(x, sample)
-        return counts.with_slopes(lambda z: self.constraints(z, sample))(x)
+        return self._sloped("constraints", self.constraints, x, sample)
+
+    def sloped_objective(self, x: PyTree, sample: Sample) -> Array:
+        return self._sloped("objective", self.objective, x, sample)
+
+    def sloped_objective_and_state(self, x: PyTree, sample: Sample) -> tuple[Array, PyTree]:
+        return self._sloped("objective", self.objective_and_state, x, sample)
 
     @property
     def is_smooth(self) -> bool:

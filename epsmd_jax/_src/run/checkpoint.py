@@ -195,6 +195,8 @@ class _Store:
                 fitting = {
                     n: migration.fitted(name, arrays.get(n), leaf) for n, leaf in wanted.items()
                 }
+                if name == "driver":
+                    fitting |= _schedules_counts(wanted, arrays)
                 parts[name] = self.rebuild(fitting, {"lasting": {name: part}})["lasting"][name]
         shell = self.rebuild(arrays, {"state": like._replace(_inner=None)})["state"]
         return shell._replace(_inner=blank.rebuilt(parts))
@@ -214,6 +216,12 @@ class _Store:
                 else placed
             )
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _schedules_counts(wanted: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A schedule that takes the place of a fixed step size starts from the run's step."""
+    new = (name for name in wanted if name.endswith(".count") and name not in arrays)
+    return {name: arrays["state.steps"].astype(wanted[name].dtype) for name in new}
 
 
 def _local_path(folder: Folder) -> Path:

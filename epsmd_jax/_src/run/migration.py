@@ -57,19 +57,33 @@ def serves(kind: str, header: dict[str, Any]) -> bool:
 
 def migrated(arrays: Arrays, version: int) -> Arrays:
     """With today's names, and with the lasting part."""
-    if version < 3:
-        return arrays | _lasting(arrays)
     if version > 3:
         return arrays
 
     def renamed(place: re.Match[str]) -> str:
         return re.sub(r"barrier\.weight|\w+", lambda word: _RENAMED.get(word[0], word[0]), place[0])
 
+    if version < 3:
+        return _with_todays_dual(arrays) | _lasting(arrays)
     return {
         _OWN_PLACE.sub(renamed, name): array
-        for name, array in arrays.items()
+        for name, array in _with_todays_dual(arrays).items()
         if not name.endswith(("local.barrier.turns", "attempts.is_near"))
     }
+
+
+def _with_todays_dual(arrays: Arrays) -> Arrays:
+    """An optimiser's multipliers stay. Their rule's own measurements are converted."""
+    place = "state._inner.dual."
+    old = {name.removeprefix(place): a for name, a in arrays.items() if name.startswith(place)}
+    if not {"force", "move"} <= old.keys():
+        return arrays
+    sources = {"speed": "spread", "last": "trend"}
+    kept = ("multipliers", "penalty", "weights", "trend", "updates", *sources)
+    new = {name: old[source] for name in kept if (source := sources.get(name, name)) in old}
+    new["work"] = np.asarray(old["force"] * old["move"])
+    others = {name: array for name, array in arrays.items() if not name.startswith(place)}
+    return others | {place + name: array for name, array in new.items()}
 
 
 def _lasting(arrays: Arrays) -> Arrays:

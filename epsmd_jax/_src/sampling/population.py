@@ -25,7 +25,7 @@ class Population:
     num_samples: int
 
     def objective(self, x: PyTree) -> Array:
-        return self._mean(self.model.objective, x, "objective" in self.model.expectations)
+        return self._mean(self.model.sloped_objective, x, "objective" in self.model.expectations)
 
     def constraints(self, x: PyTree) -> Array:
         return self._mean(self.model.sloped_constraints, x, self._estimates_constraints)

@@ -48,6 +48,11 @@ def can_use_numpy(inputs: Any) -> bool:
     )
 
 
+def is_plain_function(item: Any) -> bool:
+    """Whether it is code that is taken not to change, as `jax.jit` takes it."""
+    return isinstance(item, _FUNCTIONS)
+
+
 class Memory:
     """Takes the user's code to be what it was when first met, and so traces it only once.
 
@@ -69,7 +74,7 @@ class Memory:
     def recall(
         self, key: "_Key", code: UserCode, search: Callable[[UserCode], "_Found"]
     ) -> "_Found":
-        if self._lasting and not all(isinstance(item, _FUNCTIONS) for item in code.objects):
+        if self._lasting and not all(map(is_plain_function, code.objects)):
             return search(code)
         # Each entry keeps its objects, so that no other can take one's id.
         ids = tuple(map(id, code.objects))

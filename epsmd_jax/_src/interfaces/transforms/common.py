@@ -1,5 +1,6 @@
 """What the optax transformations share: constraints on parameters, and updates that land."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -15,13 +16,16 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import Node, is_number, is_staging
+from epsmd_jax._src.support.staging import Node, is_number, is_staging, when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing.manual_axes import varying_axes
 from epsmd_jax._src.tracing.meshes import explicit_mesh
-from epsmd_jax._src.tracing.programs import Memory, program
+from epsmd_jax._src.tracing.programs import Memory, is_plain_function, program
 
 Constraint = Callable[..., PyTree] | None
+
+_ROUND_OFFS = 8
+_EXTRAS = ("constraint_args", "constraint_values", "rows")
 
 
 def constraint_problem(eq: Constraint, ineq: Constraint) -> Problem:
@@ -38,6 +42,8 @@ def widen(params: PyTree) -> PyTree:
     """At least float32, in which sums and multipliers keep their digits."""
     if not jax.tree.leaves(params):
         return params
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        raise TypeError("The parameters must be real; split a complex array into two real ones.")
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.promote_types(tree.dtype(params), jnp.float32)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
@@ -93,8 +99,30 @@ def first_dual(domain: Domain, params: PyTree) -> PyTree:
     return domain._first_dual(widen(params)) if jax.tree.leaves(params) else params
 
 
-def update_towards(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
-    """`target − params` in the dtype of `like`, shortened where rounding would overshoot X."""
+def current_dual(domain: Domain, stored: PyTree, params: PyTree) -> PyTree:
+    """The stored dual point, unless the parameters have been replaced by more than round-off."""
+    x, eps = widen(params), max(map(tree.eps, jax.tree.leaves(params)))
+    apart = tree.max_abs(tree.sub(domain.mirror(stored), x)) > _ROUND_OFFS * eps * tree.max_abs(x)
+    return when_any(apart, lambda: domain._first_dual(x), stored)
+
+
+def _representable(domain: Domain, target: PyTree, params: PyTree) -> PyTree:
+    """`target` as the parameters can hold it, rounded into X where a bound lies between two."""
+    held = jax.lax.stop_gradient(tree.cast_like(target, params))
+    if not domain._is_separable or jax.tree.all(
+        jax.tree.map(lambda a, b: a.dtype == b.dtype, held, target)
+    ):
+        return target
+
+    def inwards(exact: Array, near: Array, inside: Array) -> Array:
+        side = jnp.where(inside > near, jnp.inf, -jnp.inf).astype(near.dtype)
+        return jnp.where(inside == near, exact, jnp.nextafter(near, side))
+
+    return jax.tree.map(inwards, target, held, domain.project(widen(held)))
+
+
+def update_towards(domain: Domain, target: PyTree, params: PyTree, like: PyTree) -> PyTree:
+    """`target − params` in the dtype of `like`, shortened where round-off would overshoot X."""
 
     def difference(target: Array, param: Array, like: Array) -> Array:
         update = (target - param).astype(like.dtype)
@@ -104,14 +132,19 @@ def update_towards(target: PyTree, params: PyTree, like: PyTree) -> PyTree:
             like.dtype
         )
 
-    return jax.tree.map(difference, target, params, like)
+    return jax.tree.map(difference, _representable(domain, target, params), params, like)
 
 
 def transformation(
-    init: Callable[[PyTree], Any], update: Callable[..., Any]
+    init: Callable[[PyTree], Any], update: Callable[..., Any], *functions: Any
 ) -> optax.GradientTransformationExtraArgs:
-    """Its `update` compiles once outside `jit`, and crosses meshes as `solve` does."""
+    """Its `update` compiles once outside `jit`, and crosses meshes as `solve` does.
+
+    It is traced anew at each such call if one of the user's `functions` is an object, which may
+    have been edited.
+    """
     memory = Memory(lasting=True)
+    is_editable = not all(map(is_plain_function, filter(callable, functions)))
 
     def unshared(params: PyTree) -> Any:
         """Each leaf has a buffer of its own, so that it can be donated beside the parameters."""
@@ -125,13 +158,13 @@ def transformation(
             )
 
     def wrapper(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
-        given: Any = {name: extras[name] for name in ("constraint_args", "rows") if name in extras}
+        given: Any = {name: extras[name] for name in _EXTRAS if name in extras}
         is_spread = explicit_mesh((updates, params)) is not None or varying_axes((updates, params))
         if is_staging() and not is_spread:
             return standard(updates, state, params, given)
         # A Python integer may set a shape, so it is not traced.
         given = jax.tree.map(lambda leaf: _Whole(leaf) if type(leaf) is int else leaf, given)
-        with memory.in_use():
+        with contextlib.nullcontext() if is_editable else memory.in_use():
             return _staged(_Link(standard), updates, state, params, given)
 
     return optax.GradientTransformationExtraArgs(unshared, wrapper)

@@ -117,9 +117,8 @@ def epsmd(
         )
         from_params = isinstance(domain, Reals) or (domain._is_euclidean and not lazy)
         step_size = step_size_at(learning_rate, count, current.dtype)
-        x_next, y_next = mirror_descent(
-            domain, x if from_params else state.dual_point, direction, step_size
-        )
+        y = x if from_params else common.current_dual(domain, state.dual_point, params)
+        x_next, y_next = mirror_descent(domain, y, direction, step_size)
 
         stepped = state._replace(
             penalty=rule.penalty,
@@ -135,7 +134,7 @@ def epsmd(
             roughness = jnp.where(count > 0, 0.9 * state.roughness + 0.1 * excess, 0)
             stepped = stepped._replace(last_gradient=grad_f, roughness=roughness)
         sound = tree.all_finite((violation, y_next))
-        landing = common.update_towards(tree.where(sound, x_next, x), params, updates)
-        return landing, tree.where(sound, stepped, state)
+        moves = common.update_towards(domain, tree.where(sound, x_next, x), params, updates)
+        return moves, tree.where(sound, stepped, state)
 
-    return common.transformation(init, update)
+    return common.transformation(init, update, eq, ineq, learning_rate)

@@ -8,15 +8,16 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
-from epsmd_jax._src.interfaces.transforms import common
+from epsmd_jax._src.interfaces.transforms import common, one_pass
 from epsmd_jax._src.interfaces.transforms.per_row import with_rows
 from epsmd_jax._src.methods.training import normal_force
-from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience
+from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing import empty_groups
 
 _DEFAULT_CAPACITY = 256
 
@@ -50,9 +51,12 @@ def add_exact_penalty(
 ) -> optax.GradientTransformationExtraArgs:
     """Adds the constraints' force `Jᵀλ` to the gradient, and adapts λ. It comes first in a chain.
 
-    `update(grads, state, params, constraint_args=(batch,))` takes the objective's gradient. The
-    constraints may be estimates from a batch. There is no dual learning rate to tune. The loop
+    The constraints may be estimates from a batch. There is no dual learning rate to tune. The loop
     ends near the feasible set; `restore` takes the last step onto it.
+
+    With functions, `update(grads, state, params, constraint_args=(batch,))` takes the objective's
+    gradient, and makes a pass of its own. With `num_constraints` alone, you add `penalty_term` to
+    the loss, and give `update` that total's gradient and `constraint_values={"eq": h, "ineq": g}`.
 
     Args:
         eq: `eq(params, *constraint_args) = 0`.
@@ -60,9 +64,10 @@ def add_exact_penalty(
         domain: The one given to `apply_mirror_map`. It is needed only if the optimiser rescales
             entries, as Adam does, and the domain couples them, as all but `Box` do.
         patience: As in `ProxLinear`.
-        num_constraints: The number of scalar constraints. It is needed only if they are over 256
-            and take `constraint_args`, which `init` does not see. With a `PerRow` it is the number
-            of rows of the data; pass `update` either all of it, or a batch and its `rows=`.
+        num_constraints: The number of scalar constraints. With functions it is needed only if
+            they are over 256 and take `constraint_args`, which `init` does not see. With a
+            `PerRow` it is the number of rows of the data; pass `update` either all of it, or a
+            batch and its `rows=`.
 
     >>> tx = optax.chain(ep.add_exact_penalty(ineq=lambda x: x - 1), optax.adam(1e-2))
     >>> print(optax.tree_utils.tree_get(tx.init(jnp.array(0.0)), "multipliers"))
@@ -81,14 +86,14 @@ def add_exact_penalty(
     if num_constraints is not None:
         num_constraints = checks.require_count("num_constraints", num_constraints, 0)
 
+    if eq is None and ineq is None and num_constraints:
+        return one_pass.link(num_constraints, domain, patience)
+
     def init(params: PyTree) -> ExactPenaltyState:
         x = common.widen(params)
         capacity = _count(problem, params) if num_constraints is None else num_constraints
         dual = Multipliers.start(capacity, tree.dtype(x))
-        zero = dual.penalty
-        return ExactPenaltyState(
-            zero, zero, dual.multipliers, dual[2:], x, zero, normal_force.start_mean(domain, x)
-        )
+        return _packed(dual, dual.penalty, x, normal_force.start_mean(domain, x))
 
     def update(
         updates: PyTree,
@@ -108,33 +113,42 @@ def add_exact_penalty(
                 f"The state has room for {capacity} constraints, but there are {layout.size}. "
                 f"Pass `add_exact_penalty(..., num_constraints={layout.size})`."
             )
-        stored = Multipliers._make((state.multipliers, state.penalty, *state.ascent))
-        dual = _resized(stored, layout.size).see_move(
-            tree.sub(x, state.last_params), state.last_direction_length
-        )
-
-        gradient = tree.cast_like(updates, x)
+        dual, gradient = _resized(_unpacked(state), layout.size), tree.cast_like(updates, x)
         values, pullback = jax.vjp(constraints, x)
-        (force,) = pullback(dual.weights)
-        direction = tree.where(tree.all_finite(force), tree.add(gradient, force), gradient)
+        weights = jnp.where(jnp.isfinite(values), dual.weights, 0)
+        (force,) = pullback(weights)
+        force = when_any(
+            ~tree.all_finite(force), lambda: empty_groups.pull(constraints, x, weights), force
+        )
+        direction = tree.add(gradient, force)
         sound = tree.all_finite(direction)
         steered, mean = normal_force.let_through(
             domain, x, direction, state.mean_direction, dual.updates
         )
 
-        dual = when_any(dual.wants_measuring, lambda: dual.measure(constraints, x, gradient), dual)
-        dual = dual.ascend(
-            layout, values, default_patience(layout, x) if patience is None else patience
-        )
-        dual = _resized(dual, capacity)
+        work = work_of(direction, tree.sub(x, state.last_params))
+        ramp = default_patience(layout, x) if patience is None else patience
+        dual = _resized(dual.ascend(layout.is_eq, values, work, ramp), capacity)
         violation = tree.max_abs(tree.finite_or_zero(layout.clip(values)))
-        stepped = ExactPenaltyState(
-            dual.penalty, violation, dual.multipliers, dual[2:], x, tree.norm(direction), mean
-        )
+        stepped = jax.lax.stop_gradient(_packed(dual, violation, x, mean))
         steered = tree.where(sound, steered, tree.zeros_like(x))
         return tree.cast_like(steered, updates), tree.where(sound, stepped, state)
 
-    return common.transformation(init, update)
+    return common.transformation(init, update, eq, ineq)
+
+
+def _packed(dual: Multipliers, violation: Array, x: PyTree, mean: PyTree) -> ExactPenaltyState:
+    """Users have saved this layout. Its zeros tell the state from one of an earlier rule."""
+    zero = jnp.zeros_like(dual.penalty)
+    ascent = *dual[2:-1], zero, zero, zero, dual.updates
+    return ExactPenaltyState(dual.penalty, violation, dual.multipliers, ascent, x, zero, mean)
+
+
+def _unpacked(state: ExactPenaltyState) -> Multipliers:
+    """The earlier rule kept slopes in place of `last`, and `work` as a force and a move."""
+    weights, trend, speed, last, work, move, _, _, updates = state.ascent
+    last, work = tree.where(state.last_direction_length > 0, (trend, work * move), (last, work))
+    return Multipliers(state.multipliers, state.penalty, weights, trend, speed, last, work, updates)
 
 
 def _count(problem: Problem, params: PyTree) -> int:
@@ -180,9 +194,12 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
     ) -> tuple[PyTree, MirrorMapState]:
         common.require_params(params, "apply_mirror_map")
         x = common.widen(params)
+        if not jax.tree.leaves(x):  # As in an empty partition.
+            return updates, state
         step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
-        x_next, y = mirror_descent(domain, x if is_plain else state.dual_point, step, -1.0)
+        y = x if is_plain else common.current_dual(domain, state.dual_point, params)
+        x_next, y = mirror_descent(domain, y, step, -1.0)
         state = MirrorMapState(None if is_plain else domain._retain(y))
-        return common.update_towards(x_next, params, updates), state
+        return common.update_towards(domain, x_next, params, updates), state
 
     return common.transformation(init, update)

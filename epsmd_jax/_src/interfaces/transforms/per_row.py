@@ -1,5 +1,9 @@
 """`add_exact_penalty` for a `PerRow` constraint."""
 
+import contextlib
+import dataclasses
+import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +13,12 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.interfaces.transforms import common
-from epsmd_jax._src.methods.training.multipliers import is_measuring_step
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import PerRow, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.sampling.rows import Table
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -30,6 +32,45 @@ class PerRowState(NamedTuple):
     violation: Array
     row_scales: tuple[Array, ...]
     row_updates: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _UnlistedRowState:
+    """A `PerRowState` to all who save it, but not to `tree_get`, which fails on a repeated name."""
+
+    multipliers: Array
+    violation: Array
+    row_scales: tuple[Array, ...]
+    row_updates: Array
+
+
+@functools.cache
+def _tell_flax(serialization: Any) -> None:
+    serialization.register_serialization_state(
+        _UnlistedRowState,
+        lambda state: serialization.to_state_dict(vars(state)),
+        lambda state, saved: _UnlistedRowState(**serialization.from_state_dict(vars(state), saved)),
+    )
+
+
+def _beside(
+    rows: optax.GradientTransformationExtraArgs, shared: optax.GradientTransformationExtraArgs
+) -> optax.GradientTransformationExtraArgs:
+    """The two in a chain. The second's `violation` covers both."""
+    both = optax.chain(rows, shared)
+    with contextlib.suppress(ImportError):
+        _tell_flax(importlib.import_module("flax.serialization"))
+
+    def init(params: PyTree) -> tuple[Any, Any]:
+        return _UnlistedRowState(*rows.init(params)), shared.init(params)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
+        updates, (own, others) = both.update(updates, state, params, **extras)
+        violation = jnp.maximum(own.violation, others.violation)
+        return updates, (own, others._replace(violation=violation))
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def with_rows(
@@ -49,7 +90,7 @@ def with_rows(
         {"eq": eq, "ineq": ineq}.items(), key=lambda item: not isinstance(item[1], PerRow)
     )
     link = _link(name, oracle, checks.require_count("num_constraints", num_rows, 1))
-    return link if other is None else optax.chain(link, shared(**{other_name: other}))
+    return link if other is None else _beside(link, shared(**{other_name: other}))
 
 
 def _link(name: str, oracle: PerRow, num_rows: int) -> optax.GradientTransformationExtraArgs:
@@ -96,19 +137,16 @@ def _link(name: str, oracle: PerRow, num_rows: int) -> optax.GradientTransformat
 
         gradient, (values, pullback) = tree.cast_like(updates, x), jax.vjp(constraints, x)
         duals = RowMultipliers(state.multipliers[:, None], rows, values, *state.row_scales)
-        force, slope = when_any(
-            is_measuring_step(count),
-            lambda: duals.measure(constraints, x, gradient, count),
-            (duals.force, duals.slope),
-        )
-        duals, weights = duals._replace(force=force, slope=slope).ascend(
-            jnp.asarray(rows), values, table.is_eq
-        )
+        duals = duals.measured(constraints, x, lambda: gradient, count)
+        duals, weights = duals.ascend(jnp.asarray(rows), values, table.is_eq)
         (pull,) = pullback(weights)
         direction = tree.where(tree.all_finite(pull), tree.add(gradient, pull), gradient)
         violation = jnp.maximum(jnp.max(tree.finite_or_zero(table.severity(values))), 0)
-        return tree.cast_like(direction, updates), PerRowState(
-            duals.written().table[:, 0], violation, duals[3:], count + 1
+        stepped = type(state)(duals.written().table[:, 0], violation, duals[3:], count + 1)
+        sound = tree.all_finite(direction)
+        return (
+            tree.cast_like(tree.where(sound, direction, tree.zeros_like(x)), updates),
+            tree.where(sound, jax.lax.stop_gradient(stepped), state),
         )
 
-    return common.transformation(init, update)
+    return common.transformation(init, update, oracle.fn)

@@ -1,7 +1,8 @@
 """A multiplier for each row of the data, of which a step reads and writes only its own.
 
-A row's value is exact, so its multiplier takes a step of the method of multipliers at each visit.
-The step's size follows the forces and violations seen so far, so there is no dual rate.
+A row's value is exact, and is seen once an epoch. So each visit takes one long dual step of the
+usual rule, and the row's weight a second one, as in the method of multipliers. Successive steps see
+other rows, so λ₀ comes from the gradients' lengths, and not from how the values answer.
 """
 
 from collections.abc import Callable
@@ -14,13 +15,13 @@ from jax import Array
 
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.methods.averaging import track_length
+from epsmd_jax._src.methods.training.multipliers import ascended
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 
-_GAIN = 1.0
-# A multiplier far above the natural one moves by this share of itself, so it can get there at all.
-_OWN_SHARE = 0.1
-_LARGEST_ERROR = 2.0
+_GAIN, _LARGEST_ERROR = 0.1, 2.0
+_MEASURING_PERIOD = 16
 _CEILING = 1e3
 _MEMORY = 0.05
 
@@ -56,35 +57,41 @@ class RowMultipliers(NamedTuple):
     def written(self) -> Self:
         return self._replace(table=self.table.at[self.rows].set(self.pending))
 
-    def measure(
-        self, values: Callable[[PyTree], Array], x: PyTree, gradient: PyTree, seed: Array
-    ) -> tuple[Array, Array]:
-        """The next `force` and `slope`, from one product however many rows there are."""
-        _, jacobian = linearize(lambda z: values(z).ravel(), x, matrix_free=True)
-        slopes = jacobian.apply(jax.tree.map(jnp.sign, tree.scatter(x, seed))).reshape(
-            -1, self.slope.size
-        )
-        typical = jnp.sqrt(jnp.mean(slopes**2, axis=0))
-        return track_length(self.force, tree.norm(gradient), 0.15), track_length(
-            self.slope, typical, 0.15
-        )
+    def measured(
+        self,
+        values: Callable[[PyTree], Array],
+        x: PyTree,
+        gradient: Callable[[], PyTree],
+        count: Array,
+    ) -> Self:
+        """With `force` and `slope` measured anew if that is due, by one product for all rows."""
+
+        def measure() -> tuple[Array, Array]:
+            _, jacobian = linearize(lambda z: values(z).ravel(), x, matrix_free=True)
+            slopes = jacobian.apply(jax.tree.map(jnp.sign, tree.scatter(x, count)))
+            typical = jnp.sqrt(jnp.mean(slopes.reshape(-1, self.slope.size) ** 2, axis=0))
+            force = track_length(self.force, tree.norm(gradient()), 0.15)
+            return jax.lax.stop_gradient((force, track_length(self.slope, typical, 0.15)))
+
+        is_due = (count < 4) | (count % _MEASURING_PERIOD == 0)
+        force, slope = when_any(is_due, measure, (self.force, self.slope))
+        return self._replace(force=force, slope=slope)
 
     def ascend(self, rows: Array, values: Array, is_eq: np.ndarray) -> tuple[Self, Array]:
         """The next state, and the weights with which these rows stand for all in the gradient."""
         count, size = len(self.table), len(rows)
-        values, old = tree.finite_or_zero(values), self.table[rows]
-
-        def admissible(weights: Array) -> Array:
-            return jnp.where(is_eq[None], weights, jnp.maximum(weights, 0))
-
+        values, old = tree.finite_or_zero(jax.lax.stop_gradient(values)), self.table[rows]
         engaged = (is_eq[None] | (values > 0) | (old > 0)).astype(values.dtype)
         seen = jnp.sqrt(jnp.sum(engaged * values**2, axis=0) / jnp.sum(engaged, axis=0))
         spread = track_length(self.spread, seen, _MEMORY)
         # At this multiplier on every row, a batch of them pulls as hard as the objective.
         natural = (tree.nonzero(self.force) / tree.nonzero(self.slope) * size**0.5 / count)[None]
         errors = jnp.clip(values / tree.nonzero(spread)[None], -_LARGEST_ERROR, _LARGEST_ERROR)
-        change = _GAIN * jnp.maximum(natural, _OWN_SHARE * jnp.abs(old)) * errors
         most = _CEILING * natural * count / size
-        multipliers = jnp.clip(admissible(old + change), -most, most)
+
+        def step(weights: Array) -> Array:
+            return ascended(weights, _GAIN * errors, natural / _GAIN, is_eq[None])
+
+        multipliers = jnp.clip(step(old), -most, most)
         stepped = self._replace(rows=rows.astype(jnp.int32), pending=multipliers, spread=spread)
-        return stepped, admissible(multipliers + change) * (count / size)
+        return stepped, step(multipliers) * (count / size)

@@ -13,7 +13,7 @@ from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.training import count_finish, normal_force, recovery
-from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience
+from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import Stepper, step_size_at
@@ -21,6 +21,7 @@ from epsmd_jax._src.sampling.rows import Table, on_subset
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import empty_groups
 from epsmd_jax._src.tracing.sharing import share_subexpressions
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate
@@ -81,7 +82,7 @@ class TrainingStepper(Stepper):
     def _ends_on_counts(self) -> bool:
         model = self.model
         is_plain = not model.per_row and self.tolerances.confidence is None
-        return is_plain and model.domain._is_convex and model.compares
+        return is_plain and model.domain._is_convex and bool(model.counting)
 
     @property
     def _row_count(self) -> int:
@@ -122,65 +123,54 @@ class TrainingStepper(Stepper):
         table = Table(self.model.in_state(state.model_state))
 
         def evaluate(z: PyTree) -> tuple[Any, PyTree]:
-            objective, model_state = model.objective_and_state(z, sample)
+            objective, model_state = model.sloped_objective_and_state(z, sample)
             row_values = table.on(z, sample) if self.model.per_row else None
             return (objective, model.sloped_constraints(z, sample), row_values), model_state
 
         (objective, values, row_values), pullback, model_state = jax.vjp(
             share_subexpressions(evaluate, x), x, has_aux=True
         )
-        dual, row_duals = self._measured(state, model, table, sample)
-        row_weights = None
+        row_duals, row_weights = state.row_duals, None
         if row_duals is not None:
             rows = sample.get(f"rows{self._row_count}", jnp.arange(self._row_count))
+            row_duals = row_duals.measured(
+                lambda z: table.on(z, sample),
+                x,
+                lambda: jax.grad(model.objective)(x, sample),
+                count,
+            )
             row_duals, row_weights = row_duals.ascend(rows, row_values, table.is_eq)
-        (direction,) = pullback((jnp.ones_like(objective), state.dual.weights, row_weights))
-        length, binding = tree.norm(direction, dual.force), values
+        weights = jnp.where(jnp.isfinite(values), state.dual.weights, 0)
+        (direction,) = pullback((jnp.ones_like(objective), weights, row_weights))
+        is_finite, binding = tree.all_finite(direction), values
         if self.model.has_sampled_constraints:
-            # A batch that lacks some group spoils the constraints' gradient, not the objective's.
-            def gradient_alone() -> tuple[PyTree, Array]:
-                gradient = jax.grad(model.objective)(x, sample)
-                return gradient, tree.norm(gradient, dual.force)
 
-            direction, length = when_any(~jnp.isfinite(length), gradient_alone, (direction, length))
+            def by_parts() -> tuple[PyTree, Array]:
+                gradient = jax.grad(model.sloped_objective)(x, sample)
+                force = empty_groups.pull(lambda z: model.sloped_constraints(z, sample), x, weights)
+                return tree.add(gradient, force), tree.all_finite(gradient)
+
+            direction, is_finite = when_any(~is_finite, by_parts, (direction, is_finite))
             binding = jnp.zeros_like(values)
 
         moved = self._move(state, direction, objective, count)
         patience = self.method.patience
         patience = default_patience(model.layout, x) if patience is None else patience
-        dual = dual.ascend(model.layout, values, patience).see_move(tree.sub(moved.x, x), length)
+        work = jnp.where(count > 0, work_of(direction, tree.sub(x, state.previous)), 0)
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = moved._replace(
             previous=x,
             average=tree.blend(state.average, x, share),
             average_weights=tree.blend(state.average_weights, state.dual.weights, share),
-            dual=dual,
+            dual=state.dual.ascend(model.layout.is_eq, values, work, patience),
             row_duals=row_duals,
             model_state=model_state,
         )
         retreated = state._replace(x=state.previous)
         if self.method.optimizer is None:
             retreated = retreated._replace(driver=Caution(state.driver.caution / _CAUTION_FALL))
-        fault = status.blame(objective, binding, model.layout.num_eq, jnp.isfinite(length))
+        fault = status.blame(objective, binding, model.layout.num_eq, is_finite)
         return recovery.settle(model, sample, fault, state, stepped, retreated)
-
-    def _measured(
-        self, state: TrainingState, model: Model, table: Table, sample: Sample
-    ) -> tuple[Multipliers, RowMultipliers | None]:
-        """The duals, with the problem's scales measured anew when that is due."""
-        dual, rows, x = state.dual, state.row_duals, state.x
-
-        def measure() -> tuple[Multipliers, Any]:
-            gradient = jax.grad(model.objective)(x, sample)
-            scales = rows and rows.measure(lambda z: table.on(z, sample), x, gradient, dual.updates)
-            return dual.measure(lambda z: model.sloped_constraints(z, sample), x, gradient), scales
-
-        dual, scales = when_any(
-            dual.wants_measuring, measure, (dual, rows and (rows.force, rows.slope))
-        )
-        if rows is None or scales is None:
-            return dual, None
-        return dual, rows._replace(force=scales[0], slope=scales[1])
 
     def _move(
         self, state: TrainingState, direction: PyTree, objective: Array, count: Array
@@ -221,12 +211,14 @@ class TrainingStepper(Stepper):
         return model.domain._lift(x)
 
     def finish(self, state: TrainingState, key: Array) -> Candidate:
-        model, multipliers = self.model.in_state(state.model_state), state.average_weights
+        frozen, multipliers = _frozen(state), state.average_weights
+        model = self.model.in_state(state.model_state).holding(frozen, state.x)
         certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
         x = self.last_point(state, key)
         if self._ends_on_counts:
             x = count_finish.polished(certifier.population, x)
         restored = certifier.restore(x, restoration.MOST_STEPS)
+        restored = restored._replace(x=jax.tree.map(jnp.where, frozen, state.x, restored.x))
         if state.row_duals is not None:
             multipliers = Table(model).merged(
                 state.row_duals.written().table, self._shared.layout, multipliers
@@ -236,3 +228,9 @@ class TrainingStepper(Stepper):
             return certifier.certify_with(restored, multipliers, LOOSE_PRECISION)
         found = certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
         return fallback.or_restored_start(certifier, found) if fallback.applies_to(model) else found
+
+
+def _frozen(state: TrainingState) -> PyTree:
+    """For each leaf, whether the steps moved others but never it."""
+    still = jax.tree.map(lambda a, b: jnp.all(a == b), state.x, state.average)
+    return jax.tree.map(lambda flag: flag & ~tree.every(still), still)
