@@ -48,10 +48,14 @@ def loss(weights, statistics, images, labels):
     return fit + DECAY * size, nnx.state(model, nnx.Not(nnx.Param))
 
 
-def excess(weights, statistics, images, labels):
+def losses_in_use(weights, statistics, images, labels):
     model = nnx.merge(GRAPH, weights, statistics, copy=True)
     model.eval()
-    losses = optax.softmax_cross_entropy_with_integer_labels(model(images), labels)
+    return optax.softmax_cross_entropy_with_integer_labels(model(images), labels)
+
+
+def excess(weights, statistics, images, labels):
+    losses = losses_in_use(weights, statistics, images, labels)
     members = jax.nn.one_hot(labels, 10, dtype=losses.dtype)
     return losses @ members / members.sum(axis=0) - CAP
 

@@ -9,7 +9,16 @@ from pathlib import Path
 import jax
 
 from bench import harness
-from bench.speed import batches, convolutional, layers, network, regression, scaling, steps
+from bench.speed import (
+    batches,
+    convolutional,
+    layers,
+    network,
+    one_pass,
+    regression,
+    scaling,
+    steps,
+)
 
 
 def main() -> None:
@@ -28,6 +37,7 @@ def main() -> None:
             network.rows(options.adult, options.cooper_python) if options.adult else []
         ),
         "wide-network": lambda: network.wide_rows(options.adult) if options.adult else [],
+        "one-pass-network": one_pass.rows,
         "convolutional": convolutional.rows,
         "regression": lambda: regression.rows(options.baseline),
         "scaling": scaling.rows,

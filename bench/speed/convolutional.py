@@ -4,12 +4,16 @@ import itertools
 
 import grain
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 import epsmd_jax as ep
 from bench import harness
 from bench.problems import convolutional as digits
+from bench.problems.constrained_training import group_means
+
+DUAL_RATES = (0.01, 0.1, 1.0)
 
 
 def loader(data):
@@ -42,6 +46,37 @@ def adam(source: str, data):
     return run
 
 
+@jax.jit
+def lagrangian_step(carry, batch, rate):
+    """With proportional and integral terms, as in `bench.multipliers`."""
+    weights, statistics, moments, integral, mean = carry
+
+    def total(weights):
+        loss, following = digits.loss(weights, statistics, *batch)
+        losses = digits.losses_in_use(weights, statistics, *batch)
+        values = group_means(losses, jax.nn.one_hot(batch[1], 10, dtype=losses.dtype)) - digits.CAP
+        values = jnp.nan_to_num(values)
+        return loss + jnp.maximum(integral + 10 * rate * mean, 0) @ values, (following, values)
+
+    slope, (following, values) = jax.grad(total, has_aux=True)(weights)
+    updates, moments = digits.ADAM.update(slope, moments)
+    duals = jnp.maximum(integral + rate * values, 0), 0.8 * mean + 0.2 * values
+    return optax.apply_updates(weights, updates), following, moments, *duals
+
+
+def lagrangian(rate: float, data):
+    zeros, random = jnp.zeros(10, jnp.float32), np.random.default_rng(0)
+    carry = digits.WEIGHTS, digits.STATISTICS, digits.ADAM.init(digits.WEIGHTS), zeros, zeros
+    for rows in random.integers(digits.ROWS, size=(digits.STEPS, digits.BATCH)):
+        carry = lagrangian_step(carry, tuple(a[rows] for a in data), rate)
+    return carry[:2]
+
+
+def quality(trained, data) -> str:
+    loss, worst = digits.loss(*trained, *data)[0], digits.excess(*trained, *data).max()
+    return f"loss {loss:.4f}; excess {worst:.0e}"
+
+
 def ours(source: str, data):
     options = {
         "args": data if source == "arrays" else ep.Stream(loader(data)),
@@ -61,9 +96,8 @@ def ours(source: str, data):
 def measure(solver, source: str) -> tuple[harness.Timing, str]:
     data = digits.load()
     (timing,) = harness.timed_together(solver(source, data), repeats=2)
-    loss, worst = digits.loss(*timing.output, *data)[0], digits.excess(*timing.output, *data).max()
     first = harness.duration(timing.seconds + timing.compile_seconds)
-    return timing._replace(output=None), f"first call {first}; loss {loss:.4f}; excess {worst:.0e}"
+    return timing._replace(output=None), f"first call {first}; {quality(timing.output, data)}"
 
 
 def rows() -> list:
@@ -74,4 +108,9 @@ def rows() -> list:
             for name, solver in (("ours", ours), ("unconstrained Adam", adam))
         }
         found += harness.comparison(source, entries)
+    data = digits.load()
+    for rate in DUAL_RATES:
+        found.append(
+            ["", f"Lagrangian, dual rate {rate}", "", "", "", quality(lagrangian(rate, data), data)]
+        )
     return found
