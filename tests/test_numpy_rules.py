@@ -359,3 +359,40 @@ def test_a_random_program(steps):
         return functools.reduce(jnp.add, map(abs, values[-2:])) + 1
 
     agree(program, np.random.default_rng(0).normal(size=(12, 12)) / 4)
+
+
+@given(
+    st.sampled_from("?iIfd"),
+    st.lists(st.integers(1, 3), max_size=3),
+    st.sets(st.integers(0, 2)),
+    st.integers(0, 2**31),
+)
+def test_every_reduction_over_any_axes(dtype, shape, axes, seed):
+    axes = tuple(axis for axis in sorted(axes) if axis < len(shape))
+    names = {"?": "max min and or", "i": "sum prod max min and or"}.get(
+        dtype.lower(), "sum prod max min"
+    )
+    array = np.random.default_rng(seed).integers(0, 4, shape).astype(dtype)
+    agree(lambda a: [getattr(lax, f"reduce_{name}")(a, axes) for name in names.split()], array)
+
+
+def test_the_least_of_some_truths():
+    agree(lambda a: ((a > 0).min(), (a > 0).max()), np.array([1.0, -1, 2]))
+
+
+def test_a_long_sum_in_float32_keeps_its_digits():
+    rows = np.full((20_000, 2), 1000.1, np.float32)
+    sums = in_numpy(jax.make_jaxpr(lambda a: (a.sum(0), a.cumsum(0)[-1]))(rows))([rows], [])
+    assert_allclose(np.array(sums) / 20_000, 1000.1, rtol=2e-7)
+
+
+def test_a_local_setting_of_the_random_bits_is_kept():
+    def draw(key):
+        with jax.threefry_partitionable(False):
+            return jax.random.bits(key, (3,))
+
+    agree(draw, KEY, by_xla=1)
+
+
+def test_a_parameter_that_no_rule_names_goes_to_xla():
+    agree(lambda a: lax.exp(a, accuracy=lax.AccuracyMode.HIGHEST), B[0], by_xla=1)

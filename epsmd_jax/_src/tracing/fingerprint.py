@@ -67,7 +67,8 @@ def operation(equation: Any, with_rules: bool = True) -> Hashable:
     if equation.primitive.name in _CUSTOM_RULES:
         body = fingerprint(params["call_jaxpr"], with_rules)
         return equation.primitive, body, with_rules and _derivative(equation)
-    return equation.primitive, *((name, _param(p, with_rules)) for name, p in params.items())
+    own = ((name, _param(value, with_rules)) for name, value in params.items())
+    return equation.primitive, equation.ctx.threefry_partitionable, *own
 
 
 def _derivative(equation: Any) -> Hashable:
@@ -90,7 +91,23 @@ def _param(value: Any, with_rules: bool) -> Hashable:
         return tuple(_param(item, with_rules) for item in value)
     if isinstance(value, np.ndarray | jax.Array):
         return digest(value)
-    return _callback(value, _DEEPEST_CLOSURE) if callable(value) else as_hashable(value)
+    return _Callback(value) if callable(value) else as_hashable(value)
+
+
+class _Callback:
+    """Its closure is read at each comparison, since a variable may have been rebound since."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __hash__(self) -> int:
+        return hash(type(self._function))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and (
+            _callback(self._function, _DEEPEST_CLOSURE)
+            == _callback(other._function, _DEEPEST_CLOSURE)
+        )
 
 
 def _callback(value: Any, depth: int) -> Hashable:

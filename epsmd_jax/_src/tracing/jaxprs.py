@@ -21,6 +21,7 @@ _ROUGH = re.compile(
     ".*(max|min|callback|custom_|ffi).*|abs|sign|clamp|[lg][te]|sort|top_k|floor|ceil|round|rem|"
     "eigh?|svd|sqrt|while|cond"
 )
+STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
 _ENTRYWISE = [
     "abs",
     "add",
@@ -148,7 +149,8 @@ def identity(equation: Any, inputs: Sequence[Any]) -> Hashable:
         literal = next((a for a in (value, atom) if isinstance(a, core.Literal)), None)
         return id(value) if literal is None else (literal.aval, np.asarray(literal.val).tobytes())
 
-    key = equation.primitive, *map(source, equation.invars, inputs), *equation.params.items()
+    operation = equation.primitive, equation.ctx.threefry_partitionable, *equation.params.items()
+    key = *operation, *map(source, equation.invars, inputs)
     try:
         hash(key)
     except TypeError:

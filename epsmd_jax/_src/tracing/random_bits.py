@@ -59,7 +59,9 @@ class Sampler:
     def __init__(self, sample: Callable[[Array], PyTree], key: Array, most: int) -> None:
         self._traced, self._structure = jaxprs.flat_trace(sample, key)
         self._dimensions: dict[Any, np.ndarray] = {}
-        is_followed = jax.threefry_partitionable.value and str(key.dtype) == "key<fry>"
+        is_followed = str(key.dtype) == "key<fry>" and all(
+            equation.ctx.threefry_partitionable for equation in self._traced.jaxpr.eqns
+        )
         words: dict[tuple[int, int, int], int] = {}
         for equation, keys in _requests(self._traced.jaxpr) if is_followed else ():
             width, output = equation.params["bit_width"], equation.outvars[0]

@@ -77,7 +77,7 @@ class Translation:
         op = Operation(self.source, equation)
         if not any(math.prod(shape) for shape, _ in op.kinds):
             return [self.source.constant(np.zeros(*kind)) for kind in op.kinds]
-        outputs = rules.RULES[name](op, *inputs, **equation.params)
+        outputs = rules.RULES[name](op, *inputs, **rules.parameters_for(equation))
         return [outputs] if isinstance(outputs, Value) else outputs
 
     def _unpacked(self, equation: Any, function: Any, inputs: list[Value]) -> list[Value]:

@@ -11,7 +11,7 @@ from epsmd_jax._src.tracing.in_numpy.source import Shape, Value
 
 
 @rule("broadcast_in_dim")
-def _broadcast(op: Operation, a: Value, *, broadcast_dimensions: Shape, **_: Any) -> Value | None:
+def _broadcast(op: Operation, a: Value, *, broadcast_dimensions: Shape) -> Value | None:
     if list(broadcast_dimensions) != sorted(broadcast_dimensions):
         return None
     if a.held:  # An array that is held short is aligned with the last axes.
@@ -22,7 +22,7 @@ def _broadcast(op: Operation, a: Value, *, broadcast_dimensions: Shape, **_: Any
 
 
 @rule("reshape", "squeeze")
-def _reshape(op: Operation, a: Value, *, dimensions: Shape | None, **_: Any) -> Value:
+def _reshape(op: Operation, a: Value, *, dimensions: Shape | None) -> Value:
     if op.name == "reshape" and dimensions is not None:
         a = op.transposed(a, dimensions)
     return op.reshaped(a, op.shape)
@@ -34,13 +34,13 @@ def _transpose(op: Operation, a: Value, *, permutation: Shape) -> Value:
 
 
 @rule("iota")
-def _iota(op: Operation, *, dimension: int, **_: Any) -> Value:
+def _iota(op: Operation, *, dimension: int) -> Value:
     held = (op.shape[dimension],) + (1,) * (len(op.shape) - dimension - 1)
     return op.source.constant(np.arange(held[0]).astype(op.dtype).reshape(held), op.shape)
 
 
 @rule("empty")
-def _empty(op: Operation, **_: Any) -> Value:
+def _empty(op: Operation) -> Value:
     return op.filled(0)
 
 

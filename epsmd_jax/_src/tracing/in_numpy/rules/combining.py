@@ -23,7 +23,7 @@ _REDUCTIONS = {
 
 
 @rule(*(f"reduce_{name}" for name in _REDUCTIONS))
-def _reduce(op: Operation, a: Value, *, axes: Shape, **_: Any) -> Value | None:
+def _reduce(op: Operation, a: Value, *, axes: Shape) -> Value | None:
     combine, axes = _REDUCTIONS[op.name.removeprefix("reduce_")], tuple(sorted(map(int, axes)))
     count = math.prod(a.shape[axis] for axis in axes)
     if count <= 1:
@@ -33,11 +33,19 @@ def _reduce(op: Operation, a: Value, *, axes: Shape, **_: Any) -> Value | None:
         ones = op.source.constant(np.ones((), op.dtype), tuple(a.shape[axis] for axis in axes))
         return _dot(op, a, ones, dimension_numbers=((axes, range(len(axes))), ((), ())))
     if op.dtype == bool and not op.shape:
-        a, found = op.full(a), "0 not in" if combine is np.bitwise_and else "1 in"
+        a, found = op.full(a), "0 not in" if combine in (np.bitwise_and, np.minimum) else "1 in"
         return op.written(f"np.True_ if {found} {{0}}.tobytes() else np.False_", a)
     if combine in (np.maximum, np.minimum) and not op.shape:  # Both find a NaN first.
         return op.written(f"{{0}}[{{0}}.arg{op.name[-3:]}()]", op.reshaped(a, (count,)))
-    return op.call(np.ufunc.reduce, combine, a, axes, op.dtype)
+    return _folded(op, np.ufunc.reduce, combine, a, axes)
+
+
+def _folded(op: Operation, fold: Any, combine: np.ufunc, a: Value, axes: Shape | int) -> Value:
+    """NumPy adds along most axes term by term, which in single precision loses digits."""
+    wide = op.dtype
+    if combine is np.add and wide.kind in "fc":
+        wide = np.promote_types(wide, np.float64)
+    return op.cast(op.call(fold, combine, a, axes, wide, dtype=wide), op.dtype)
 
 
 def _of_nothing(op: Operation, combine: np.ufunc) -> Value | None:
@@ -48,7 +56,7 @@ def _of_nothing(op: Operation, combine: np.ufunc) -> Value | None:
 
 
 @rule("argmax", "argmin")
-def _arg(op: Operation, a: Value, *, axes: Shape, **_: Any) -> Value:
+def _arg(op: Operation, a: Value, *, axes: Shape) -> Value:
     return op.written(f"{{0}}.{op.name}({axes[0]}).astype({op.dtype.name!r})", a)
 
 
@@ -58,7 +66,7 @@ def _cumulative(op: Operation, a: Value, *, axis: int, reverse: bool) -> Value:
         along = slice(None, None, -1 if reverse else 1)
         return op.indexed(value, (*(slice(None),) * axis, along), op.shape)
 
-    return flip(op.call(np.ufunc.accumulate, _REDUCTIONS[op.name[3:]], flip(a), axis, op.dtype))
+    return flip(_folded(op, np.ufunc.accumulate, _REDUCTIONS[op.name[3:]], flip(a), axis))
 
 
 def _sorted_by(keys: Sequence[np.ndarray], array: np.ndarray, axis: int) -> np.ndarray:
@@ -66,13 +74,24 @@ def _sorted_by(keys: Sequence[np.ndarray], array: np.ndarray, axis: int) -> np.n
 
 
 @rule("sort")
-def _sort(op: Operation, *inputs: Value, dimension: int, num_keys: int, **_: Any) -> list[Value]:
+def _sort(op: Operation, *inputs: Value, dimension: int, num_keys: int) -> list[Value]:
     keys = list(inputs[:num_keys])
     return [op.call(_sorted_by, keys, a, dimension, dtype=a.dtype) for a in inputs]
 
 
 @rule("dot_general")
-def _dot(op: Operation, a: Value, b: Value, *, dimension_numbers: Any, **_: Any) -> Value:
+def _plain_dot(
+    op: Operation, a: Value, b: Value, *, dimension_numbers: Any, precision: Any
+) -> Value | None:
+    """An algorithm, in place of a precision, may round its operands."""
+    return (
+        _dot(op, a, b, dimension_numbers=dimension_numbers)
+        if isinstance(precision, tuple | None)
+        else None
+    )
+
+
+def _dot(op: Operation, a: Value, b: Value, *, dimension_numbers: Any) -> Value:
     """Each side is arranged as a vector, a matrix or a stack of matrices."""
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
 
@@ -115,6 +134,15 @@ def _substituter(
 
 
 @rule("triangular_solve")
-def _triangular_solve(op: Operation, a: Value, b: Value, **params: Any) -> Value | None:
-    flags = (params[name] for name in ("left_side", "lower", "transpose_a", "unit_diagonal"))
+def _triangular_solve(
+    op: Operation,
+    a: Value,
+    b: Value,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+) -> Value | None:
+    flags = left_side, lower, transpose_a, unit_diagonal
     return op.call(_substituter(op.dtype, *flags), a, b) if len(op.shape) == 2 else None

@@ -68,7 +68,7 @@ _FUNCTIONS = {
 
 
 @rule("stop_gradient", "copy", "random_clone", "batch_max")
-def _same(op: Operation, a: Value, **_: Any) -> Value:
+def _same(op: Operation, a: Value) -> Value:
     return a
 
 
@@ -78,16 +78,16 @@ def _all_the_same(op: Operation, *inputs: Value) -> Sequence[Value]:
 
 
 @rule(*_OPERATORS)
-def _operator(op: Operation, a: Value, b: Value, out_dtype: Any = None) -> Value | None:
+def _operator(op: Operation, a: Value, b: Value) -> Value:
     neutral = 1 if op.name == "and" and a.dtype == bool else _NEUTRAL.get(op.name)
     for one, other in ((a, b), (b, a)):
-        if neutral is not None and out_dtype is None and op.is_all(one, neutral):
+        if neutral is not None and op.is_all(one, neutral):
             return op.source.view(other, op.shape)
-    return None if out_dtype else op.entrywise(f"{{0}} {_OPERATORS[op.name]} {{1}}", a, b)
+    return op.entrywise(f"{{0}} {_OPERATORS[op.name]} {{1}}", a, b)
 
 
 @rule(*_FORMULAS, *_FUNCTIONS)
-def _formula(op: Operation, *inputs: Value, **_: Any) -> Value | None:
+def _formula(op: Operation, *inputs: Value) -> Value | None:
     if op.name == "sign" and op.dtype.kind != "f":
         return op.mapped(np.sign, *inputs)
     if op.name in _FORMULAS:
@@ -140,12 +140,12 @@ def _shift_right(op: Operation, a: Value, b: Value) -> Value:
 
 
 @rule("convert_element_type")
-def _convert(op: Operation, a: Value, **_: Any) -> Value:
+def _convert(op: Operation, a: Value) -> Value:
     return op.cast(a, op.dtype)
 
 
 @rule("bitcast_convert_type")
-def _bitcast(op: Operation, a: Value, **_: Any) -> Value:
+def _bitcast(op: Operation, a: Value) -> Value:
     return op.call(_reinterpreted, a, op.dtype, op.shape)
 
 

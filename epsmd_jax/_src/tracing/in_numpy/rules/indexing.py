@@ -28,7 +28,7 @@ def _updated(array: Any, part: Any, place: tuple[slice, ...]) -> np.ndarray:
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(op: Operation, a: Value, *starts: Value, **_: Any) -> Value:
+def _dynamic_slice(op: Operation, a: Value, *starts: Value) -> Value:
     a, window = op.full(a), f"{op.source.name(_window)}([{listed(starts)}]"
     text = f"{a}[{window}, {op.shape}, {a.shape})]"
     return op.source.write(text, [a, *starts], op.shape, op.dtype)
@@ -93,9 +93,10 @@ def _gather(
     *,
     dimension_numbers: Any,
     slice_sizes: Shape,
-    **params: Any,
+    mode: Any,
+    fill_value: Any,
 ) -> Value:
-    axes, clips = dimension_numbers, params["mode"].name != "FILL_OR_DROP"
+    axes, clips = dimension_numbers, mode.name != "FILL_OR_DROP"
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     windows = _Windows(
         a.shape,
@@ -110,7 +111,7 @@ def _gather(
     known = op.source.known(places)
     if clips or (known is not None and np.all(known < math.prod(a.shape))):
         return op.written("{0}.take({1}, mode='clip')", a, places)
-    return op.call(_gathered, a, places, op.source.constant(op.dtype.type(params["fill_value"])))
+    return op.call(_gathered, a, places, op.source.constant(op.dtype.type(fill_value)))
 
 
 def _scattered(array: Any, places: np.ndarray, terms: Any, combine: np.ufunc | None) -> np.ndarray:
@@ -125,11 +126,17 @@ def _scattered(array: Any, places: np.ndarray, terms: Any, combine: np.ufunc | N
 
 @rule(*(f"scatter{ending}" for ending in _SCATTERS))
 def _scatter(
-    op: Operation, a: Value, indices: Value, terms: Value, *, dimension_numbers: Any, **params: Any
+    op: Operation,
+    a: Value,
+    indices: Value,
+    terms: Value,
+    *,
+    dimension_numbers: Any,
+    mode: Any,
+    update_jaxpr: Any,
 ) -> Value | None:
     axes, combine = dimension_numbers, _SCATTERS[op.name.removeprefix("scatter")]
-    update = params["update_jaxpr"]
-    if combine is None and update is not None and update.eqns:  # As from `.at[].apply`.
+    if combine is None and update_jaxpr is not None and update_jaxpr.eqns:  # As from `.at[].apply`.
         return None
     dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     spanned = tuple(axis for axis in range(len(a.shape)) if axis not in dropped)
@@ -141,6 +148,6 @@ def _scatter(
         tuple(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)),
         spanned,
         axes.update_window_dims,
-        params["mode"].name == "CLIP",
+        mode.name == "CLIP",
     )
     return op.call(_scattered, a, _places(op, indices, windows, terms.shape), terms, combine)

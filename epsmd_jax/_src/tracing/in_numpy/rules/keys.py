@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from epsmd_jax._src.tracing.in_numpy.operation import Operation, rule
@@ -35,15 +34,15 @@ def _bits(keys: np.ndarray, shape: Shape, dtype: np.dtype) -> Any:
 
 
 @rule("random_wrap", "random_unwrap")
-def _as_key(op: Operation, a: Value, **_: Any) -> Value:
+def _as_key(op: Operation, a: Value) -> Value:
     """A key is held as its words."""
     return op.written("{0}", a)
 
 
 @rule("random_seed", "random_fold_in", "random_split", "random_bits")
-def _random(op: Operation, *inputs: Value, shape: Shape = (), **_: Any) -> Value | None:
+def _random(op: Operation, *inputs: Value, shape: Shape = ()) -> Value | None:
     dtypes = {str(atom.aval.dtype) for atom in (*op.equation.invars, *op.equation.outvars)}
-    if "key<fry>" not in dtypes or not jax.threefry_partitionable.value:
+    if "key<fry>" not in dtypes or not op.equation.ctx.threefry_partitionable:
         return None
     if op.name == "random_seed":
         high = "{0} >> 32" if inputs[0].dtype.itemsize == 8 else "0 * {0}"
