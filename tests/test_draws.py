@@ -22,7 +22,7 @@ KEY = random.key(0)
 def draws(sample, key=KEY, size=2048, most=sobol.MOST_DIMENSIONS):
     sampler = Sampler(sample, key, most)
     own, scrambling = random.split(key)
-    points = sobol.block_of_points(scrambling, jnp.int32(0), size, max(sampler.count, 1))
+    points = sobol.block_of_points(scrambling, jnp.int32(0), size, max(sampler.count, 1), size)
     return jax.vmap(sampler)(random.split(own, size), *points)
 
 
@@ -38,7 +38,7 @@ def test_the_directions_give_scipys_points():
 
 @given(st.integers(0, 2**31 - 1), st.integers(0, 1000))
 def test_every_block_has_one_point_in_each_slice_and_square(seed, number):
-    high, _ = sobol.block_of_points(random.key(seed), jnp.int32(number), 64, 5)
+    high, _ = sobol.block_of_points(random.key(seed), jnp.int32(number), 64, 5, 64)
     assert_array_equal(np.sort(high >> 26, axis=0).T, [np.arange(64)] * 5)
     assert len(np.unique(high[:, :2] >> 29, axis=0)) == 64
 
@@ -158,3 +158,30 @@ def test_a_kink_across_many_coordinates_is_turned_to():
     found = [ep.solve(ep.Problem(tail), 0.0, key=key, max_draws=4096).x for key in keys]
     # As many independent draws would leave a standard error of 0.033.
     assert_allclose(found, stats.norm.ppf(0.95), atol=0.004)
+
+
+@pytest.mark.parametrize("power", range(6, 17))
+def test_no_product_of_two_joint_normals_is_worse_than_under_plain_draws(power):
+    """Under Owen's scrambling, the covariance of two points depends on the digits that they
+    share."""
+    rows = sobol.directions(sobol.joint_dimensions(2**power))
+    points = np.zeros_like(rows[:1])
+    for row in rows[:power]:
+        points = np.concatenate([points, points ^ row])
+    edges = (scipy.stats.norm.ppf(np.linspace(0, 1, 2**k + 1)) for k in range(power + 2))
+    explained = [np.sum(np.diff(scipy.stats.norm.pdf(at)) ** 2) * (at.size - 1) for at in edges]
+    by_digits = 2 * np.array(explained[:-1]) - explained[1:]
+    covariances = by_digits[32 - np.frexp(points[1:])[1]]
+    assert 1 + np.tril(covariances.T @ covariances, -1).max() <= 1.01
+
+
+@pytest.mark.parametrize(
+    ("size", "count"), [(1024, 402), pytest.param(8192, 4096, marks=pytest.mark.slow)]
+)
+def test_no_two_of_many_dimensions_go_together(size, count):
+    high, _ = sobol.block_of_points(KEY, jnp.int32(0), size, count, size)
+    assert_array_equal(np.sort(high[:, -1] >> 33 - size.bit_length()), np.arange(size))
+    normals = scipy.stats.norm.ppf((np.asarray(high) + 0.5) / 2**32).astype(np.float32)
+    products = (normals.T @ normals)[np.triu_indices(count, 1)] / size**0.5
+    assert products.std() < 1.02
+    assert np.abs(products).max() < 6.5  # Of 8 million plain products, one in a thousand runs.

@@ -125,7 +125,8 @@ class Schedule:
         keys = jax.random.split(own, self.block)
         if self.is_scrambled and (sampler := _sampler(model, key)).count:
             scrambling = jax.random.fold_in(key, jnp.uint32(2**32 - 4))
-            high, low = sobol.block_of_points(scrambling, number, self.block, sampler.count)
+            total = self.block * self.blocks[-1]
+            high, low = sobol.block_of_points(scrambling, number, self.block, sampler.count, total)
             if axis is not None:
                 high = when_any(jnp.any(axis != 0), lambda: rotation.turned(high, axis), high)
             draws = jax.vmap(sampler)(keys, high, low)

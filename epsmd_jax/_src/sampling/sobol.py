@@ -1,7 +1,12 @@
-"""Scrambled Sobol points, as random bits (Owen, 1997), by Burley's hash (2020)."""
+"""Scrambled Sobol points, as random bits (Owen, 1997), by Burley's hash (2020).
+
+Few points cannot tell many dimensions apart: two may share their leading digits throughout. So the
+later dimensions are padded with a Latin hypercube (Owen, 1998).
+"""
 
 import functools
 import importlib.resources
+import math
 import operator
 
 import jax
@@ -10,6 +15,7 @@ import numpy as np
 from jax import Array
 
 MOST_DIMENSIONS = 4096
+_MOST_JOINT = 128
 _BITS = 32
 _MIXERS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 
@@ -44,18 +50,40 @@ def _mixed(bits: Array) -> Array:
     return bits
 
 
-def block_of_points(key: Array, number: Array, size: int, count: int) -> tuple[Array, Array]:
-    """Block `number` of `size` points, a power of two, in `count` dimensions.
+def joint_dimensions(total: int) -> int:
+    """Within these, no product of two normals has a higher variance than under plain draws."""
+    return min(max(math.isqrt(total) // 2, 3), _MOST_JOINT)
+
+
+def _shuffled(indices: Array, key: Array, count: int) -> Array:
+    """For each dimension, a permutation that keeps an index between the same powers of two."""
+    depth = 31 - jax.lax.clz(indices | 1)[:, None]
+    mask, shuffled = (1 << depth) - 1, indices[:, None]
+    for factor, offset in jax.random.bits(key, (5, 2, 1, count), jnp.uint32):
+        shuffled = (shuffled * (factor | 1) + offset) & mask
+        shuffled ^= shuffled >> (depth // 3 + 1)
+    return indices[:, None] & ~mask | shuffled
+
+
+def block_of_points(
+    key: Array, number: Array, size: int, count: int, total: int
+) -> tuple[Array, Array]:
+    """Block `number` of `size` points out of `total`, both powers of two, in `count` dimensions.
 
     The first array holds each coordinate's leading 32 bits, and the second 32 more. A last random
     shift makes every point exactly uniform, however good the hash is.
     """
-    rows, depth = np.asarray(_reversed(directions(count))), size.bit_length() - 1
-    within = jnp.zeros((1, count), jnp.uint32)
+    joint = min(count, joint_dimensions(total))
+    rows, depth = np.asarray(_reversed(directions(joint))), size.bit_length() - 1
+    within = jnp.zeros((1, joint), jnp.uint32)
     for row in rows[:depth]:
         within = jnp.concatenate([within, within ^ row[None]])
     is_set = number.astype(jnp.uint32) >> np.arange(_BITS - depth, dtype=np.uint32) & 1
     start = functools.reduce(operator.xor, jnp.unstack(is_set[:, None] * rows[depth:]))
     seed, shift, low_shift = jax.random.bits(key, (3, 1, count), jnp.uint32)
-    scrambled = _mixed((within ^ start[None]) + seed)
+    points = within ^ start[None]
+    if joint < count:  # The first dimension, reversed, is the index itself.
+        padding = _shuffled(points[:, 0], jax.random.fold_in(key, 1), count - joint)
+        points = jnp.concatenate([points, padding], 1)
+    scrambled = _mixed(points + seed)
     return jnp.asarray(_reversed(scrambled)) ^ shift, _mixed(scrambled) ^ low_shift
