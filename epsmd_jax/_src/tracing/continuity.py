@@ -8,11 +8,24 @@ import jax.numpy as jnp
 from epsmd_jax._src.tracing import jaxprs, walker
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-# The truth of a comparison keeps its margin through these.
 REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
+# What a primitive does to a truth. These move it, and its margin with it.
+MOVING = (
+    *REARRANGING,
+    "concatenate",
+    "stack",
+    "slice",
+    "dynamic_slice",
+    "gather",
+    "rev",
+    "tile",
+    "copy",
+)
+# These combine it with others. Any of the second kind can be spelt with the first.
 LOGICAL = ("and", "or", "not", "reduce_and", "reduce_or")
-# A count of truths, as a whole number, keeps its smooth twin through these.
-COUNTING = (*REARRANGING, "add", "sub", "mul", "neg", "reduce_sum", "convert_element_type")
+RESPELT = ("eq", "ne", "xor", "max", "min", "reduce_max", "reduce_min")
+# These count it, as a whole number with a smooth twin.
+COUNTING = (*MOVING, "add", "sub", "mul", "neg", "reduce_sum", "convert_element_type")
 _SCALING = ("add", "sub", "mul", "div", "neg", "convert_element_type")
 _STEPPED = ("floor", "ceil", "round")
 _CONSTANT = (*_STEPPED, "stop_gradient")
@@ -24,6 +37,18 @@ def is_real(atom: Any) -> bool:
 
 def _is_inexact(atom: Any) -> bool:
     return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def data(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    """The inputs, less the last if those only say where the first is to be read."""
+    return inputs[:1] if equation.primitive.name in ("gather", "dynamic_slice") else inputs
+
+
+def is_equality(equation: Any) -> bool:
+    """A cast to a truth is a test against zero. Either passes on a truth that had become a
+    number."""
+    is_test = equation.primitive.name in ("eq", "ne", "convert_element_type")
+    return is_test and equation.outvars[0].aval.dtype == bool
 
 
 def is_discrete(equation: Any) -> bool:
@@ -59,9 +84,11 @@ def _outputs_varying(equation: Any, flags: list[bool]) -> list[bool]:
         flags = varying_in_scan(equation, flags) if name == "scan" else flags
         return among(varying(body, flags), body.outvars)
     smooth = any(map(_is_inexact, _chosen(equation.invars, flags)))
+    if not any(data(equation, flags)):
+        return [False] * len(outputs)
     if name in COMPARISONS:
         return [smooth]
-    if not smooth and name in (*COUNTING, *LOGICAL, "eq"):
+    if is_equality(equation) or (not smooth and name in (*COUNTING, *LOGICAL, *RESPELT)):
         return [True]
     if name == "select_n":
         return [True]
@@ -88,7 +115,7 @@ def needed(program: Any, outputs: Sequence[bool]) -> set[Any]:
             body = walker.opened(equation.params["jaxpr"])[0]
             found |= _chosen(equation.invars, among(needed(body, flags), body.invars))
         elif any(flags) and name in COUNTING:
-            found.update(jaxprs.variables(equation.invars))
+            found.update(jaxprs.variables(data(equation, equation.invars)))
         elif any(flags) and name not in _CONSTANT:
             found.update(filter(_is_inexact, jaxprs.variables(equation.invars)))
     return found

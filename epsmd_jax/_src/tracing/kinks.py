@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend import core
 
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import continuity, jaxprs, walker
+from epsmd_jax._src.tracing import continuity, jaxprs, truths, walker
 from epsmd_jax._src.tracing import smooth_functions as smooth
 from epsmd_jax._src.tracing.continuity import COMPARISONS, is_real
 from epsmd_jax._src.tracing.kink_rules import RULES
@@ -132,7 +132,10 @@ def _name(equation: Any) -> str:
     if name == "custom_jvp_call":
         called = walker.opened(equation.params["call_jaxpr"])[0].debug_info.func_name
         return "jit" if called in ("relu", "relu6") else name  # Their bodies define them.
-    return "_interp" if equation.params.get("name") == "_interp" else name
+    if equation.params.get("name") != "_interp":
+        return name
+    source = walker.opened(equation.params["jaxpr"])[0].debug_info.func_filename or ""
+    return "_interp" if source.endswith("lax_numpy.py") else name
 
 
 def _is_from_smooth_library(equation: Any) -> bool:
@@ -189,42 +192,6 @@ def _gate(equation: Any, inputs: list[_Value]) -> _Value:
     return output._replace(
         margin=truth.margin, branches=[walker.bind(equation, given)[0] for given in sides]
     )
-
-
-def _margin(equation: Any, inputs: list[_Value]) -> Any:
-    name, margin = equation.primitive.name, inputs[0].margin
-    if name in COMPARISONS:
-        return COMPARISONS[name] * (jnp.asarray(inputs[0].soft) - inputs[1].soft)
-    if name in continuity.LOGICAL and equation.outvars[0].aval.dtype == bool:
-        return _joint_margin(equation, inputs)
-    if margin is None or name == "convert_element_type":
-        return margin
-    if name == "eq":  # As a `cond` under `vmap` picks its branches.
-        branch = equation.invars[1]
-        return (2 * int(branch.val) - 1) * margin if isinstance(branch, core.Literal) else None
-    return walker.bind(equation, [margin])[0] if name in continuity.REARRANGING else None
-
-
-def _joint_margin(equation: Any, inputs: list[_Value]) -> Array | None:
-    """All hold by the least of their margins, and any by the largest."""
-    name = equation.primitive.name
-    if all(value.margin is None for value in inputs):
-        return None
-    margins = [jnp.where(v.hard, np.inf, -np.inf) if v.margin is None else v.margin for v in inputs]
-    if name == "not":
-        return -margins[0]
-    sign = -1 if name.endswith("and") else 1
-    if name.startswith("reduce"):
-        return sign * _largest(sign * margins[0], equation.params["axes"])
-    return sign * _largest(sign * jnp.stack(jnp.broadcast_arrays(*margins)), (0,))
-
-
-def _largest(values: Array, axes: Sequence[int]) -> Array:
-    """`jnp.max` finds its slope by equality, and gives NaN if XLA rounds a value in two ways."""
-    values = jnp.moveaxis(values, axes, range(len(axes)))
-    values = jax.lax.collapse(values, 0, len(axes))
-    is_first = jax.nn.one_hot(jnp.argmax(values, 0), len(values), dtype=bool, axis=0)
-    return jnp.sum(jnp.where(is_first, values, 0), 0)
 
 
 def _is_square(equation: Any, inputs: list[_Value], varies: list[bool]) -> bool:
@@ -330,14 +297,20 @@ class Smoother:
         bodies = {"scan": self._scan, "cond": self._cond, "remat2": self._checkpoint}
         if name in bodies and any(needed) and (has_margin or _has_suspects(equation)):
             return bodies[name](equation, inputs, varies, needed)
+        if (spelling := truths.respelt(equation, inputs)) is not None:
+            traced = jax.make_jaxpr(spelling)(*(atom.aval for atom in equation.invars))
+            return self._run(traced, inputs, varies, needed)
         first, *others = _bind(equation, inputs)
         counted = self._counted(equation, inputs, varies, first) if any(needed) else None
-        if not is_real(equation.outvars[0]) and not others:
+        is_cast = name == "convert_element_type" and equation.invars[0].aval.dtype == bool
+        if is_cast or not (is_real(equation.outvars[0]) or others):
             is_joint = name in continuity.LOGICAL or (
-                name in continuity.REARRANGING and inputs[0].logic
+                name in continuity.MOVING and any(value.logic for value in inputs)
             )
-            logic = (equation, inputs) if is_joint else None
-            return [(counted or first)._replace(margin=_margin(equation, inputs), logic=logic)]
+            margin, output = truths.margin(equation, inputs), counted or first
+            if margin is None and continuity.is_equality(equation):
+                output = output._replace(origin=output.origin | _Origin.OTHER)
+            return [output._replace(margin=margin, logic=(equation, inputs) if is_joint else None)]
         if counted is not None:
             return [counted]
         first = first._replace(is_square=_is_square(equation, inputs, varies))
@@ -371,7 +344,7 @@ class Smoother:
         is_choice = (is_cast and equation.invars[0].aval.dtype == bool) or (
             name == "select_n" and len(inputs) == 3 and not any(varies[1:])
         )
-        counts = [value.count for value in inputs if value.count is not None]
+        counts = [v.count for v in continuity.data(equation, inputs) if v.count is not None]
         if is_choice and margin is not None and kind.dtype != bool and kind.size >= self._fewest:
             dtype = margin.dtype
             branches = (0, 1) if is_cast else (value.hard for value in inputs[1:])
@@ -381,7 +354,7 @@ class Smoother:
             reals = [
                 jnp.asarray(v.soft, counts[0].dtype) if v.count is None else v.count for v in inputs
             ]
-            count = reals[0] if is_cast else walker.bind(equation, reals)[0]
+            count = reals[0] if is_cast else truths.moved(equation, reals, inputs)
         else:
             return None
         output = output._replace(origin=output.origin | _Origin.COUNT)
@@ -398,7 +371,7 @@ class Smoother:
         equation, inputs = truth.logic
         name, chances = equation.primitive.name, [self._chance(one, dtype) for one in inputs]
         if name not in continuity.LOGICAL:
-            return walker.bind(equation, chances)[0]
+            return truths.moved(equation, chances, inputs)
         if name == "not":
             return 1 - chances[0]
         factors = chances if name.endswith("and") else [1 - chance for chance in chances]
@@ -414,7 +387,7 @@ class Smoother:
         return smooth.select(margin, one, 0 * one, sharp, self._site(margin, one, is_count=True))
 
     def _select(self, inputs: list[_Value], chosen: _Value) -> Array:
-        condition, low, high = inputs
+        condition, low, high = inputs[:3]  # A truth chooses no later case.
         margin = jnp.broadcast_to(condition.margin, chosen.soft.shape).astype(chosen.soft.dtype)
         if low.detached_from is high.hard:
             # A `cond` under `vmap` cuts off the slope of the branch not taken. A blend needs it.
@@ -427,8 +400,10 @@ class Smoother:
     def _cond(
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
     ) -> list[_Value]:
-        """As under `vmap`, where it runs every branch and then selects."""
-        if equation.effects or equation.params.get("branches_platforms"):
+        """As under `vmap`, where it runs every branch and then selects. It may guard a callback."""
+        inner = (one for body in equation.params["branches"] for one in walker.equations(body))
+        calls_back = any("callback" in one.primitive.name for one in inner)
+        if calls_back or equation.effects or equation.params.get("branches_platforms"):
             return _bind(equation, inputs)
 
         def every_branch(index: Array, *operands: Array) -> list[Array]:

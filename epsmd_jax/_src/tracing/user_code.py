@@ -169,7 +169,9 @@ class UserCode:
                     jax.default_matmul_precision(request.precision),
                     jax.sharding.use_abstract_mesh(request.mesh),
                 ):
-                    jaxpr, numbers = _with_numbers_as_inputs(jax.make_jaxpr(flat)(request.kinds))
+                    jaxpr, numbers = _with_numbers_as_inputs(
+                        _without_refs(jax.make_jaxpr(flat)(request.kinds))
+                    )
             finally:
                 listener.reset(token)
             self.traces[request] = Trace(jaxpr, forms[0]), numbers
@@ -186,6 +188,16 @@ def _is_plain(value: Any) -> bool:
 
 def _call_method(name: str, node: Node, *args: Any) -> PyTree:
     return getattr(node, name)(*args)
+
+
+def _without_refs(traced: Any) -> Any:
+    """The rewrites know only values. JAX has no public way to turn a `new_ref` into them."""
+    own = (e.primitive.name == "new_ref" for e in walker.equations(traced))
+    if not (traced.effects and any(own)):
+        return traced
+    from jax._src.state.discharge import discharge_state
+
+    return discharge_state(traced)
 
 
 def _with_numbers_as_inputs(traced: Any) -> tuple[Any, list[tuple[Hashable, Any]]]:
