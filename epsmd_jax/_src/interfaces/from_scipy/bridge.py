@@ -15,7 +15,7 @@ from jax import Array
 from epsmd_jax._src.interfaces.from_scipy.differences import Differences, OnHost
 from epsmd_jax._src.interfaces.from_scipy.side_effects import watched_call
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.tracing import walker
+from epsmd_jax._src.tracing import jaxprs, walker
 from epsmd_jax._src.tracing.host import on_host
 from epsmd_jax._src.tracing.programs import program
 
@@ -59,7 +59,11 @@ class Bridge:
         value, keeps_numbers = watched_call(function, self.start)
         is_pure = not keeps_numbers and differences.allows is None
         traced = _trace(function, self.start) if self.may_trace and is_pure else None
-        if traced is not None and _agree_at(function, traced, self.start):
+        if (
+            traced is not None
+            and _agree_at(function, traced, self.start)
+            and not (callable(jacobian) and _loses_a_slope(traced, jacobian, self.start))
+        ):
             self._traced.append((function, traced))
             return traced
         is_single = np.asarray(value).dtype == np.float32
@@ -68,8 +72,7 @@ class Bridge:
         def first(x: np.ndarray) -> np.ndarray:
             if not callable(jacobian):
                 return differences.jacobian(function, x, spacing)
-            matrix = jacobian(x)
-            return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+            return _dense(jacobian(x))
 
         def second(x: np.ndarray) -> np.ndarray:
             direct = None if callable(jacobian) else differences.hessian(function, x, spacing**0.75)
@@ -142,6 +145,18 @@ def _trace(function: Callable[[Any], Any], start: np.ndarray) -> Lifted | None:
 def value_of(problem: Any, x: Array) -> Array:
     """A function's value, from inside a `Problem` so that nothing is compiled."""
     return problem.objective(x)
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def _loses_a_slope(traced: Lifted, jacobian: OnHost, x: np.ndarray) -> bool:
+    """As a function that rounds or counts does, where the user's `jac` has one."""
+    if not jaxprs.primitives(traced, x) & jaxprs.STEPPED:
+        return False
+    found = np.ravel(value_of(Problem(jax.jacrev(traced)), x))
+    return bool(np.any((found == 0) & (np.ravel(_dense(jacobian(x.copy()))) != 0)))
 
 
 def _agree_at(function: OnHost, traced: Lifted, x: np.ndarray) -> bool:

@@ -52,7 +52,7 @@ def as_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if np.size(bounds.lb) not in (1, size):
         raise ValueError(f"`bounds` has {np.size(bounds.lb)} entries, but `x0` has {size}.")
     lower, upper = (np.broadcast_to(side, size).astype(float) for side in (bounds.lb, bounds.ub))
-    return lower, upper
+    return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)  # NaN is no bound.
 
 
 def kept_feasible(constraints: list[Any]) -> Callable[[np.ndarray], bool] | None:

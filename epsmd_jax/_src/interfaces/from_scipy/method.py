@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -69,7 +69,8 @@ def scipy_method(
     x0 = np.array(x0, float, ndmin=1)
     lower, upper = given.as_bounds(bounds, x0.size)
     box, start = Box(lower, upper), np.clip(x0, lower, upper)
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    is_many = isinstance(constraints, Iterable) and not isinstance(constraints, dict | str)
+    listed = constraints if is_many else [constraints]
     listed = [item for item in listed if item is not None]
     allows = given.kept_feasible(listed)
     if allows is not None and not allows(start):
@@ -109,10 +110,12 @@ def _counted(function: Callable[..., Any], calls: Iterator[int]) -> Callable[...
 
 
 def _problem(objective: Lifted, ranges: list[given.Range], box: Box) -> Problem:
+    # As SLSQP has it, the inequalities of a constraint that also has equalities go last.
+    reordered = sorted(ranges, key=lambda item: np.any(item.lower == item.upper))
     return Problem(
         lambda x: jnp.squeeze(objective(x)),
         eq=lambda x: [item.equalities(x) for item in ranges],
-        ineq=lambda x: [item.inequalities(x) for item in ranges],
+        ineq=lambda x: [item.inequalities(x) for item in reordered],
         domain=box,
     )
 
@@ -158,19 +161,26 @@ def _watched(
     callback: Callable[..., Any],
     options: dict[str, Any],
 ) -> tuple[State, bool]:
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    parameters = inspect.signature(callback).parameters
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
+
+    def so_far(x: np.ndarray) -> scipy.optimize.OptimizeResult:
+        return scipy.optimize.OptimizeResult(
+            x=x, fun=float(value_of(problem, x)), nit=int(state.steps)
+        )
+
     while state.status == Status.RUNNING and state.steps < maxiter:
         state = step(problem, state, **options)
         x = np.array(state.x)
         try:
-            if wants_result:
-                callback(
-                    intermediate_result=scipy.optimize.OptimizeResult(
-                        x=x, fun=float(value_of(problem, x))
-                    )
-                )
-            else:
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=so_far(x))
+            elif len(required) != 2:
                 callback(x)
+            elif callback(x, so_far(x)):  # As trust-constr calls it.
+                return state, True
         except StopIteration:
             return state, True
     return state, False
