@@ -1,6 +1,7 @@
 """Tests run in float64 and in strict mode; `dtype` also runs a test in float32."""
 
 import os
+import signal
 
 # Compiling is most of the suite's time. The Makefile turns optimising back on for `--compiled`.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -15,6 +16,8 @@ from epsmd_jax._src.interfaces import solver
 from epsmd_jax._src.linear.sparsity import has_extra
 from epsmd_jax._src.tracing import programs
 
+# A job in the background inherits Ctrl-C as ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -17,6 +17,7 @@ from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Input
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.methods.default.state import RefinementState
+from epsmd_jax._src.methods.default.working_set import WorkingSetState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
@@ -66,7 +67,9 @@ def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> Stan
     require_problem(problem)
     if not isinstance(result, Result):
         raise TypeError(f"`result` must be what `solve` returned; got a {type(result).__name__}.")
-    if result.state is None or not isinstance(result.state._inner, RefinementState):
+    if result.state is None or not isinstance(
+        result.state._inner, RefinementState | WorkingSetState
+    ):
         raise TypeError(
             "`standard_errors` needs an answer of `solve` with the default method. The error of "
             "any other depends on its steps, and not on the sample alone."

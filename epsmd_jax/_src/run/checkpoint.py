@@ -6,12 +6,16 @@ named by their place in it, and under `lasting` those that every version underst
 `header`: JSON with `format`, each array's SHA-256, and the signature.
 """
 
+import contextlib
+import glob
 import os
 import re
 import shutil
+import tempfile
 import time
 import urllib.parse
 import urllib.request
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -140,11 +144,11 @@ class _Store:
         self._folder.mkdir(parents=True, exist_ok=True)
         for unfinished in self._folder.glob(f"{_DRAFT}*"):
             shutil.rmtree(unfinished)
-        with self._checkpointer() as checkpointer:
+        with self._checkpointer() as checkpointer, _plainly_named(self._folder) as folder:
             items = options.Composite(
                 arrays=options.PyTreeSave(arrays), header=options.JsonSave(header)
             )
-            checkpointer.save(self._folder / _DRAFT, items)
+            checkpointer.save(folder / _DRAFT, items)
         draft = self._folder / _DRAFT
         _flush(*draft.rglob("*"), draft)
         draft.rename(target)
@@ -235,6 +239,17 @@ def _local_path(folder: Folder) -> Path:
             f"{name}. Mount the bucket, or save locally and copy the folder."
         )
     return Path(urllib.request.url2pathname(url.path))
+
+
+@contextlib.contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """Orbax takes a path for a pattern, and then silently leaves arrays out of a save."""
+    if glob.escape(str(folder)) == str(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as other:
+        (link := Path(other) / "folder").symlink_to(folder)
+        yield link
 
 
 def _flush(*paths: Path) -> None:

@@ -14,6 +14,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict import causes
 from epsmd_jax._src.verdict.judge import Candidate, Ruling
 from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
@@ -208,7 +209,10 @@ def assemble(
 ) -> Result:
     layout, point, verdict = model.layout, ruling.point, ruling.verdict
     eq_multipliers, ineq_multipliers = layout.unflatten(candidate.multipliers)
-    found = causes.find(model, point, verdict % CULPRIT_UNIT == Status.NOT_FINITE)
+    not_finite = verdict % CULPRIT_UNIT == Status.NOT_FINITE
+    found = causes.find(model, point, not_finite, verdict == Status.STALLED)
+    if model.primitives & jaxprs.STEPPED:  # A violation with no slope may still end a step away.
+        verdict = jnp.where(found.is_flat & (verdict == Status.INFEASIBLE), Status.STALLED, verdict)
     return Result(
         x=point.x,
         objective=point.objective,

@@ -149,7 +149,10 @@ def _motion(site: Site, shape: tuple[int, ...]) -> Motion:
         # Branches that meet are no further apart than their slope takes them.
         most = 2 * mean(jnp.abs(site.jumps[1:])) / mean(jnp.abs(site.distances[1:]))
         secant = mean((site.jumps[1:] - site.jumps[:1]) * jnp.sign(moves)) / length
-        slopes = jnp.sign(secant) * jnp.fmin(jnp.abs(secant), most)
+        # A branch that curves away, as an exponential does, has no one slope.
+        slopes = jnp.where(
+            jnp.abs(secant) > 2 * most, 0, jnp.sign(secant) * jnp.fmin(jnp.abs(secant), most)
+        )
         typical = kinks.fitted(mean(jnp.abs(site.distances[1:])) / share, moves.shape)
         nearness = 1 / (1 + (site.distances[1:] / (_NEAR * typical)) ** 4)
         gaps = jnp.abs(site.jumps[1:])

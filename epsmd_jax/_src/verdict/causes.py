@@ -14,13 +14,11 @@ from epsmd_jax._src.support.staging import is_number, when_any
 from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict.point import Point
 
-_STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
-
 
 class Causes(NamedTuple):
     """Attributes:
     nan_rows: For each array of floats in `args`, its first row with a NaN, or −1.
-    is_flat: Whether the violated constraints have no gradient at all, as a count has none.
+    is_flat: Whether the violated constraints, or failing those the objective, have no gradient.
     blames_second_stage: Whether a value is not finite, in a problem with an inner `solve`.
     shortage: Under a `confidence`, what the data could show.
     """
@@ -48,8 +46,8 @@ class Causes(NamedTuple):
         said = [f"Row {row} of `{name}` holds a NaN." for name, row in found.items() if row >= 0]
         if np.ravel(self.is_flat)[members].any():
             said.append(
-                "The violated constraints have a zero gradient, as `argmax` or a few comparisons "
-                "do; give them a slope with `with_surrogate`."
+                "What is left to improve has a zero gradient, as `argmax`, `round` or a few "
+                "comparisons do; give it a slope with `with_surrogate`."
             )
         if np.ravel(self.blames_second_stage)[members].any():
             said.append(
@@ -59,7 +57,7 @@ class Causes(NamedTuple):
         return said
 
 
-def find(model: Model, found: Point, not_finite: Array) -> Causes:
+def find(model: Model, found: Point, not_finite: Array, stalled: Array) -> Causes:
     data = {
         f"args{jax.tree_util.keystr(path)}": leaf
         for path, leaf in jax.tree.leaves_with_path(model.args)
@@ -80,9 +78,10 @@ def find(model: Model, found: Point, not_finite: Array) -> Causes:
 
     def has_no_gradient() -> Array:
         sample = model.draw_expectations(jax.random.key(0))
-        values, pullback = jax.vjp(lambda z: model.constraints(z, sample), found.x)
-        return tree.max_abs(pullback(violated * tree.scatter(values, 0))) == 0
+        (objective, values), pullback = jax.vjp(lambda z: model.evaluate(z, sample), found.x)
+        weight = jnp.asarray(~jnp.any(violated), objective.dtype)
+        return tree.max_abs(pullback((weight, violated * tree.scatter(values, 0)))) == 0
 
-    if violated.size and model.primitives & _STEPPED and not model.has_counts:
-        is_flat = when_any(jnp.any(violated), has_no_gradient, is_flat)
+    if model.primitives & jaxprs.STEPPED and not model.has_counts:
+        is_flat = when_any(jnp.any(violated) | stalled, has_no_gradient, is_flat)
     return Causes(nan_rows, is_flat, not_finite & (jaxprs.STAGE_WIDTH in model.primitives))

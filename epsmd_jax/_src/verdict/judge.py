@@ -15,11 +15,13 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict import kkt, status
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 _PROBE_LENGTHS = (3e-2, 3e-3, 3e-4, 1e-5)  # In the sizes of x.
+_PAST_A_STEP = (3.0, 1.0, 0.2)
 REDUCTION_SLACK = 10.0
 
 
@@ -152,9 +154,7 @@ def _examine(
     )
     seen = shown.error
     if shown.evaluate is not None:
-        seen = jnp.maximum(
-            seen, _reduction_nearby(model, candidate, shown.x_scales, shown.evaluate)
-        )
+        seen = jnp.maximum(seen, _reduction_nearby(model, candidate, shown, shown.evaluate))
     allowed = _accuracy_of(candidate)
     if asked is not None:
         allowed += asked * tree.total(shown.x_scales)
@@ -165,18 +165,26 @@ def _examine(
 def _reduction_nearby(
     model: Model,
     candidate: Candidate,
-    x_scales: PyTree,
+    shown: Optimality,
     evaluate: Callable[[PyTree], tuple[Array, Array]],
 ) -> Array:
-    """The most that any of a few feasible points gains, on both sides and at several distances."""
+    """The most that any of a few feasible points gains, on both sides and at several distances.
+
+    A zero slope of a counted or rounded function proves nothing, so such entries also go far.
+    """
     here, domain, layout = candidate.point, model.domain, model.layout
+    lengths = _PROBE_LENGTHS + _PAST_A_STEP * bool(model.primitives & jaxprs.STEPPED)
 
     def reduction(number: Array) -> Array:
-        length = jnp.asarray(_PROBE_LENGTHS, model.dtype)[number // 2] * (1 - 2 * (number % 2))
+        length = jnp.asarray(lengths, model.dtype)[number // 2] * (1 - 2 * (number % 2))
+        is_near = number < 2 * len(_PROBE_LENGTHS)
+        x_scales = jax.tree.map(
+            lambda scale, slope: scale * (is_near | (slope == 0)), shown.x_scales, shown.gradient
+        )
         direction = tree.mul(x_scales, tree.scatter(x_scales, number // 2))
         x = domain._lift(domain.project(tree.add_scaled(here.x, length, direction)))
         there = Point(x, *evaluate(x), here.tolerance)
         gained = here.objective - there.priced(candidate.multipliers, layout)
         return jnp.where(there.is_feasible(layout) & (gained > 0), gained, 0)
 
-    return jnp.max(jax.lax.map(reduction, jnp.arange(2 * len(_PROBE_LENGTHS), dtype=jnp.int32)))
+    return jnp.max(jax.lax.map(reduction, jnp.arange(2 * len(lengths), dtype=jnp.int32)))

@@ -76,12 +76,16 @@ def revised(here: LocalModel, multipliers: Array, target: Array) -> Array:
 def _suggested(here: LocalModel, change: Array) -> Array:
     """For each entry, a move that alters the objective by `change` or a constraint by its unit;
     zero if the entry touches neither."""
-    rates = tree.finite_or_zero((here.slopes.gradient / change) ** 2 + here.curvature / change)
+    rates = tree.finite_or_zero(here.curvature / change)
     row_weights = tree.finite_or_zero(here.constraint_norms**-2) * here.geometry.is_elastic
     squares = here.slopes.jacobian**2
     touching = here.kkt_solver.transpose(jnp.sign(squares), jnp.sign(row_weights))
     rates += tree.finite_or_zero(here.kkt_solver.transpose(squares, row_weights) / touching)
-    return jnp.where(rates > 0, rates**-0.5, 0)
+    # The square of a slope may overflow.
+    rates = jnp.hypot(
+        jnp.sqrt(rates), tree.finite_or_zero(jnp.abs(here.slopes.gradient / change))
+    )
+    return jnp.where(rates > 0, 1 / rates, 0)
 
 
 def _capped(value: Array, cap: Array) -> Array:

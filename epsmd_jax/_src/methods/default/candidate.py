@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
@@ -35,6 +36,15 @@ def evidence_at(problem: Approximation, x: PyTree, asked: Tolerances) -> Evidenc
     return holdout.evidence(x, values)
 
 
+def _off_zero_bounds(domain: Domain, x: PyTree) -> PyTree:
+    """On a bound of zero a slope may exist only as a limit, as that of `xlogy(0, x)` does."""
+    if isinstance(domain, Reals) or not domain._is_separable:
+        return x
+    trace = tree.tiny(x) ** 0.5
+    sides = (domain.project(jax.tree.map(lambda a, t=t: a + t, x)) for t in (trace, -trace))
+    return jax.tree.map(lambda a, up, down: jnp.where(a == 0, up + down, a), x, *sides)
+
+
 def candidate_at(
     x: PyTree, state: RefinementState, problem: Approximation, asked: Tolerances
 ) -> Candidate:
@@ -45,8 +55,10 @@ def candidate_at(
     if asked.feasibility is not None:
         tolerance = jnp.full_like(tolerance, asked.feasibility)
 
+    inside = _off_zero_bounds(model.domain, x)
+
     def measure(evaluate: Evaluate) -> tuple[Array, Array, PyTree]:
-        (objective, values), pullback = jax.vjp(evaluate, x)
+        (objective, values), pullback = jax.vjp(evaluate, inside)
         return objective, values, pullback((jnp.ones_like(objective), point_info.multipliers))[0]
 
     def truth(z: PyTree) -> tuple[Array, Array]:
@@ -54,7 +66,11 @@ def candidate_at(
 
     objective, values, gradient = problem.mean(measure)
     tightened = is_tightened(model, asked)
-    found = truth(x) if state.kink_continuation is not None or tightened else (objective, values)
+    found = (
+        truth(x)
+        if not model.is_smooth or state.kink_continuation or tightened
+        else (objective, values)
+    )
     point = Point(x, *found, tolerance)
     forgone = kkt.forgone(point_info.multipliers, values, tolerance, model.layout)
     x_scales = tree.where(

@@ -6,6 +6,7 @@ has less than that left to gain, until the error is too small to matter.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -201,8 +202,11 @@ def _resized(
     moved = jax.vmap(lambda move: domain._lift(domain.project(tree.add(x, move))))(
         tree.stack(tree.zeros_like(x), first, second, third, tree.scale(eps**0.5, last))
     )
-    (objectives, values), sites = jax.vmap(problem.smoothed.sites, (0, None))(
-        moved, problem.block()
+    # A `vmap` would take both branches of a `cond`, which may guard a callback.
+    (objectives, values), sites = jax.lax.map(
+        functools.partial(problem.smoothed.sites, sample=problem.block()),
+        moved,
+        batch_size=0 if problem.schedule.model.has_forward_mode else None,
     )
     motion = problem.smoothed.motion(jax.tree.map(lambda stacked: stacked[:-1], sites))
     spreads = jnp.where(state.is_sizing, motion.distances, motion.moves / length)

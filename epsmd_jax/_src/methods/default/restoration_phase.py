@@ -55,7 +55,7 @@ class RestorationPhase(NamedTuple):
     """Attributes:
     best: Of the points passed, by their true figures.
     returns: How often the run has gone back to it.
-    waited: The steps since one came clearly nearer to the constraints.
+    waited: The steps since one came clearly nearer to the constraints, or was the best yet.
     unit: The steps see the objective divided by this.
     is_only: Whether the run may not go back at all, since another attempt follows it.
     """
@@ -100,7 +100,8 @@ class RestorationPhase(NamedTuple):
             tolerance=jnp.where(is_first, here.tolerance, self.best.tolerance)
         )
         nearer = here.violation(layout) < _NEARER * best.violation(layout)
-        waited = jnp.where(nearer | here.is_feasible(layout), 0, self.waited + 1)
+        is_best = here.is_feasible(layout) & (here.objective < best.objective)
+        waited = jnp.where(nearer | is_best, 0, self.waited + 1)
         return self._replace(best=best.or_better(here, layout), waited=waited)
 
     def forgetting(self, layout: Layout) -> Self:
@@ -116,6 +117,8 @@ class RestorationPhase(NamedTuple):
     ) -> tuple[Self, Array, PyTree, Array]:
         """The next state, how and where to start again, and what is left of the event."""
         here, verdict, point_info, best = info.point, info.verdict, info.point_info, self.best
+        is_overdue = (self.waited >= _LONGEST_OUTSIDE) & jnp.isfinite(here.objective)
+        is_overdue &= (verdict == Status.RUNNING) & (self.phase != Phase.RESTORE) & ~self.may_return
         feasible, extreme = here.is_feasible(layout), is_first & _is_extreme(info.value)
         solved, stalled = verdict == Status.CONVERGED, verdict == Status.STALLED
         infeasible, nearly = verdict == Status.INFEASIBLE, stalled & ~feasible
@@ -150,7 +153,12 @@ class RestorationPhase(NamedTuple):
             unit=jnp.where(extreme, info.value, self.unit),
         )
         x = tree.where(goes_back == 1, best.x, here.x)
-        return following, restart, x, status.first_of((clears == 0, verdict))
+        return (
+            following,
+            restart,
+            x,
+            status.first_of((is_overdue, Status.STALLED), (clears == 0, verdict)),
+        )
 
 
 def _first(moves: list[tuple[Array, _Move]], otherwise: _Move) -> Array:

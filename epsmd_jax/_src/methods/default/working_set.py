@@ -40,6 +40,10 @@ class WorkingSetState(NamedTuple):
     def penalty(self) -> Array:
         return self.inner.penalty
 
+    @property
+    def suboptimality(self) -> Array:
+        return self.inner.suboptimality
+
     def lasting(self) -> dict[str, PyTree]:
         return self.inner.lasting() | {"rows": self.rows}
 
