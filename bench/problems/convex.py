@@ -113,7 +113,12 @@ class Model(NamedTuple):
     assess: Any
 
 
-def model(form: Form, seed: int, dtype) -> Model:
+HARDSHIPS = ("sizes", "far start", "simplex", "projected")
+
+
+def model(form: Form, seed: int, dtype, hardship: str | None = None) -> Model:
+    """A hardship is one of: variables whose sizes differ by up to 1e25; a start up to 1e9 times too
+    large or too small; a simplex of any size; or a box that is known only by its projection."""
     import cvxpy as cp
 
     random, names = np.random.default_rng(seed), (*form.terms, *form.limited)
@@ -125,6 +130,8 @@ def model(form: Form, seed: int, dtype) -> Model:
     matrices, offsets = random.normal(size=(count, _ROWS, size)), random.normal(size=(count, _ROWS))
     weights = np.append(1, 10 ** random.uniform(-2, -0.7, len(form.terms) - 1))
     inside, normal = random.uniform(-0.5, 0.5, size), random.normal(size=size)
+    if hardship == "simplex":
+        inside = random.dirichlet(np.ones(size))
     z = cp.Variable(size, value=inside)
     parts = [
         TERMS[name][1](cp, a @ z + b) for name, a, b in zip(names, matrices, offsets, strict=True)
@@ -135,10 +142,24 @@ def model(form: Form, seed: int, dtype) -> Model:
     rows = [part <= limit for part, limit in zip(limited, limits, strict=True)]
     rows += [normal @ (z - inside) == 0] * form.has_equality
     lower, upper = inside - random.uniform(0, 1, size), inside + 10 ** random.uniform(-1, 9, size)
-    bounds = [z >= lower, z <= np.minimum(upper, 1e3)] * form.has_bounds
+    bounds = [z >= lower, z <= np.minimum(upper, 1e3)] * (
+        form.has_bounds or hardship == "projected"
+    )
+    if hardship == "simplex":
+        bounds = [z >= 0, cp.sum(z) == 1]
     optimum = cp.Problem(cp.Minimize(objective), rows + bounds).solve("CLARABEL")
 
     units, data_units, cost_unit, row_unit = wild(size), wild(count), wild(), wild()
+    if hardship == "sizes":
+        units = 10 ** random.uniform(-12.5, 12.5, size)
+    if hardship == "simplex":
+        units = np.full(size, 10 ** random.uniform(-9, 9))
+    box = np.array([lower * units, upper * units], dtype)
+    domain = ep.Box(*box) if bounds else ep.Reals()
+    if hardship == "simplex":
+        domain = ep.Simplex(total=dtype(units[0]))
+    if hardship == "projected":
+        domain = ep.Projection(lambda x: jnp.clip(x, *box))
     numbers = {
         "matrices": matrices * data_units[:, None, None] / units,
         "offsets": offsets * data_units[:, None],
@@ -161,7 +182,7 @@ def model(form: Form, seed: int, dtype) -> Model:
         lambda x: raw["prices"] @ terms(range(len(weights)), x),
         eq=(lambda x: raw["normal"] @ x - raw["level"]) if form.has_equality else None,
         ineq=(lambda x: terms(range(len(weights), count), x) - raw["limits"]) if limited else None,
-        domain=ep.Box(*np.array([lower * units, upper * units], dtype)) if bounds else ep.Reals(),
+        domain=domain,
     )
 
     def assess(x) -> tuple[float, float]:
@@ -170,4 +191,6 @@ def model(form: Form, seed: int, dtype) -> Model:
         return (objective.value - optimum) / max(abs(optimum), 1), violation
 
     start = random.integers(2) * random.normal(size=size) * units
+    if hardship == "far start":
+        start = random.normal(size=size) * units * 10 ** random.uniform(-9, 9)
     return Model(problem, start.astype(dtype), assess)
