@@ -61,6 +61,15 @@ def test_a_branch_not_taken_may_grow_exponentially():
     assert_allclose(result.x, 45)
 
 
+def test_a_constraint_that_only_fades_to_zero_counts_as_met():
+    problem = ep.Problem(
+        lambda z: -jax.nn.softmax(z) @ jnp.arange(1.0, 4), ineq=lambda z: jax.nn.softmax(z)[2]
+    )
+    result = ep.solve(problem, jnp.zeros(3))
+    assert result.feasible
+    assert_allclose(result.objective, -2)
+
+
 def test_a_run_that_makes_no_progress_stops_early():
     def decay(gains):
         return jnp.linalg.eigvals(jnp.array([[0, 1], [-gains[0], -gains[1]]])).real.max() + 2

@@ -1,7 +1,7 @@
 """Training tasks under constraints, on data that ships with scikit-learn, mlxtend and skfolio.
 
 Each is written as a user would, in its own units. The multiplier rule was developed on
-`DEVELOPMENT`; `HELD_OUT` was written after it was fixed.
+`DEVELOPMENT`; `HELD_OUT` was first run after it was fixed.
 """
 
 import itertools

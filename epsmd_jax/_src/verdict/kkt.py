@@ -40,7 +40,8 @@ def row_tolerance(norms: Array, round_off: Array, requested: Scalar | None) -> A
     if requested is not None:
         return jnp.full_like(norms, requested)
     base = 1e-9 if tree.eps(norms) < 1e-10 else 1e-6
-    return jnp.maximum(base * jnp.minimum(norms, 1), 4 * round_off)
+    # A row that fades with its own gradient, as an exponential does, holds before it underflows.
+    return jnp.maximum(base * jnp.clip(norms, tree.tiny(norms) ** 0.35, 1), 4 * round_off)
 
 
 class Curvature(NamedTuple):

@@ -82,9 +82,7 @@ def _suggested(here: LocalModel, change: Array) -> Array:
     touching = here.kkt_solver.transpose(jnp.sign(squares), jnp.sign(row_weights))
     rates += tree.finite_or_zero(here.kkt_solver.transpose(squares, row_weights) / touching)
     # The square of a slope may overflow.
-    rates = jnp.hypot(
-        jnp.sqrt(rates), tree.finite_or_zero(jnp.abs(here.slopes.gradient / change))
-    )
+    rates = jnp.hypot(jnp.sqrt(rates), tree.finite_or_zero(jnp.abs(here.slopes.gradient / change)))
     return jnp.where(rates > 0, 1 / rates, 0)
 
 

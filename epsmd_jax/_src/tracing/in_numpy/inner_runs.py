@@ -30,7 +30,7 @@ class _Program:
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:
         key = tuple(map(digest, inputs))
-        answer = self._answers[key] = self._answers.pop(key, None) or self._run(*inputs)
+        answer = self._answers[key] = self._answers.pop(key, []) or self._run(*inputs)
         if len(self._answers) > _MOST_KEPT:
             self._answers.popitem(last=False)
         return answer

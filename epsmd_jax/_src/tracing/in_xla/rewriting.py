@@ -126,7 +126,7 @@ def _known(equation: Any, inputs: list[Any]) -> Any:
         return inputs[0]
     if name == "select_n" and all(case is inputs[1] for case in inputs[2:]):
         return inputs[1]
-    if name == "select_n" and isinstance(inputs[0], core.Literal) and inputs[0].aval.dtype == bool:
+    if name == "select_n" and isinstance(inputs[0], core.Literal) and len(inputs) == 3:
         return inputs[1 + int(inputs[0].val)]
     if name == "concatenate" and len(parts := [a for a in inputs if a.aval.size]) == 1:
         return parts[0]
