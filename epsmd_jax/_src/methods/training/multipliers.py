@@ -30,6 +30,7 @@ _MEMORY, _SLOW_MEMORY = 0.3, 0.02
 _SETTLING = 400  # From about this step on the gains fall, as 1/√step, so that noise averages out.
 _HORIZON = 30.0  # The steps in which a violation is taken to be removed, until it has moved.
 _FIRST_SHARE = 0.3  # λ₀ over the weight that would balance the objective.
+_EASING = 0.9
 _CEILING = 1e8
 _PATIENCE = 2000
 
@@ -91,7 +92,11 @@ class Multipliers(NamedTuple):
         def scale(level: Array) -> Array:
             return tree.nonzero(_STEPS * self.speed + jnp.abs(level) / _FAR)
 
-        error = _INTEGRAL_GAIN * jnp.clip(values / scale(before), -10, 10)
+        # Adam is no quicker for more force, so a far error that closes at top speed adds little.
+        rate = _MOMENTUM * (before - trend) * jnp.sign(before) / tree.nonzero(speed)
+        is_far = jnp.clip(jnp.abs(before) / tree.nonzero(speed) - 1, 0, 1)
+        gain = _INTEGRAL_GAIN * (1 - _EASING * is_far * jnp.clip(rate, 0, 1))
+        error = gain * jnp.clip(values / scale(before), -10, 10)
         error += (
             _PROPORTIONAL_GAIN * (trend - before) / scale((jnp.abs(before) + jnp.abs(trend)) / 2)
         )
