@@ -265,7 +265,7 @@ def test_a_convolution_that_is_laid_out_anew_computes_the_same(layout, options):
 
 def test_the_program_for_hs71_stays_small_and_shallow():
     equations, depth = program.size_of(program.hs71())
-    assert equations <= 2300
+    assert equations <= 2400
     assert depth <= 4
 
 

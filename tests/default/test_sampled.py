@@ -123,7 +123,8 @@ def test_a_minibatch_problem_in_raw_units_ends_at_the_optimum_on_all_rows(dtype)
         problem, np.zeros(11, dtype), args=tuple(a.astype(dtype) for a in data), key=KEYS[0]
     )
     assert (result.success, result.draws) == (True, 569)
-    assert_allclose(result.objective, 0.156831, rtol=1e-4)
+    # The Hessian is singular in float32, where round-off alone moves the excess from 1e-6 to 5e-4.
+    assert_allclose(result.objective, 0.156831, rtol=1e-3 if dtype == jnp.float32 else 1e-5)
 
 
 def test_many_rows_are_approached_through_samples_and_end_exact():
