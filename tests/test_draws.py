@@ -38,7 +38,7 @@ def test_the_directions_give_scipys_points():
 
 @given(st.integers(0, 2**31 - 1), st.integers(0, 1000))
 def test_every_block_has_one_point_in_each_slice_and_square(seed, number):
-    high, _ = sobol.block_of_points(random.key(seed), jnp.int32(number), 64, 5, 64)
+    high, _ = sobol.block_of_points(random.key(seed), jnp.int32(number), 64, 5, 2**16)
     assert_array_equal(np.sort(high >> 26, axis=0).T, [np.arange(64)] * 5)
     assert len(np.unique(high[:, :2] >> 29, axis=0)) == 64
 
