@@ -147,7 +147,7 @@ def test_table_1_recovers_the_signs():
     assert np.array_equal(np.sign(result.x), data.weights)
 
 
-@pytest.mark.parametrize("is_sampled", [False, True])
+@pytest.mark.parametrize("is_sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_derivatives_pass_through_the_steps(is_sampled):
     def distance(x, noise=0.0):
         return jnp.sum((x - jnp.array([2.0, 1.0]) - noise) ** 2)

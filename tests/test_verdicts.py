@@ -100,7 +100,7 @@ def least_safe_level(event):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (i > 1)) for i, name in enumerate(EVENTS)],
+    [pytest.param(name, marks=[pytest.mark.slow] * (i != 1)) for i, name in enumerate(EVENTS)],
 )
 def test_every_spelling_of_an_event_has_one_answer(name):
     result = least_safe_level(EVENTS[name])

@@ -164,7 +164,8 @@ def test_a_staircase_is_no_minimum():
     assert result.suboptimality > 100
 
 
-@pytest.mark.parametrize("independent", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("independent", [True, False])
 def test_two_newsvendors_in_unlike_units(independent):
     def cost(orders, z, scales):
         return jnp.sum(orders - 10 * jnp.minimum(orders, scales * (5 + z)))
