@@ -19,7 +19,7 @@ from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.smoothed import ODD_COUNT, SmoothedProblem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import counts
+from epsmd_jax._src.tracing import counts, jaxprs
 from epsmd_jax._src.tracing.kinks import Site
 from epsmd_jax._src.tracing.smooth_functions import Width
 from epsmd_jax._src.verdict import status
@@ -33,6 +33,7 @@ _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 # What may be left to gain, as a share of the smoothing error: on the way, and at the end.
 _EARLY_SHARE, _LAST_SHARE = 0.3, 1e-3
 _SHARE_OF_NOISE = 0.5
+_INNER_NOISE = 500.0  # In round-offs. An inner `solve` smoothed less than this has noisy slopes.
 _BANDWIDTH_DRIFT = 0.25
 _KERNEL_PRECISION = 1e-6  # Of the objective's terms.
 _LONGEST_STRIDE, _STRIDE_ERROR = 0.2, 1e-3  # Of the reach, and of the objective's terms.
@@ -251,6 +252,10 @@ def measure(
     shares = precision(size)
     # Across a jump the terms would seem endless; `size / share` is what the active kinks explain.
     terms = jnp.minimum(terms, size / state.share)
+    if jaxprs.STAGE_WIDTH in problem.schedule.model.primitives:
+        shares = shares._replace(
+            of_objective=max(shares.of_objective, _INNER_NOISE * tree.eps(size))
+        )
     wanted = tree.max_abs(
         [
             shares.of_objective * state.value,

@@ -21,7 +21,7 @@ from epsmd_jax._src.methods.barrier.step import BarrierStep
 from epsmd_jax._src.methods.default import candidate, kink_continuation
 from epsmd_jax._src.methods.default.choice import choose_step
 from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
-from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
+from epsmd_jax._src.methods.default.restoration_phase import Phase, RestorationPhase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.subproblems import Subproblems
@@ -182,7 +182,11 @@ class RefinementStepper(Stepper):
         step = jax.jit(lambda: self._step(state, count, source))
         event = tree.zeros_of(step)[1].with_verdict(jnp.int32(Status.STALLED))
         event = event._replace(info=event.info._replace(point=Point.none(x, self.model.layout)))
-        fitted = state._replace(local=state.local._replace(x=x)), event._replace(x=x)
+        last = state.restoration._replace(phase=jnp.int32(Phase.LEAST_VIOLATION))
+        fitted = (
+            state._replace(local=state.local._replace(x=x), restoration=last),
+            event._replace(x=x),
+        )
         return when_any(~inexact, step, fitted)
 
     def _step(
