@@ -23,9 +23,9 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 
 # An error is measured in `_STEPS` steps' change of its value, and counts for at most `_FAR`.
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.08, 1.0
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.08, 0.8
 _STEPS, _FAR = 1.7, 2.0
-_MOMENTUM = 7.0  # How many steps' worth a change of the trend counts for.
+_MOMENTUM = 6.0  # How many steps' worth a change of the trend counts for.
 _MEMORY, _SLOW_MEMORY = 0.3, 0.02
 _SETTLING = 400  # From about this step on the gains fall, as 1/√step, so that noise averages out.
 _HORIZON = 30.0  # The steps in which a violation is taken to be removed, until it has moved.
@@ -84,13 +84,14 @@ class Multipliers(NamedTuple):
         # Noise passes at once, but a steady motion outlasts the optimiser's momentum.
         change = jnp.maximum(jnp.abs(values - last), _MOMENTUM * jnp.abs(trend - before))
         # It falls only while an error lasts, so that the gains stay put once x has settled.
-        lasting = jnp.minimum(jnp.abs(before) / tree.nonzero(self.speed), 1)
+        lasting = jnp.minimum(jnp.abs(before) / tree.nonzero(_FAR * self.speed), 1) ** 2
+        known = jnp.where(self.speed > 0, self.speed, change)
         speed = tree.blend(
-            self.speed, change, jnp.where(change > self.speed, _MEMORY / 2, _SLOW_MEMORY * lasting)
+            known, change, jnp.where(change > known, _MEMORY / 2, _SLOW_MEMORY * lasting)
         )
 
         def scale(level: Array) -> Array:
-            return tree.nonzero(_STEPS * self.speed + jnp.abs(level) / _FAR)
+            return tree.nonzero(_STEPS * known + jnp.abs(level) / _FAR)
 
         # Adam is no quicker for more force, so a far error that closes at top speed adds little.
         rate = _MOMENTUM * (before - trend) * jnp.sign(before) / tree.nonzero(speed)
