@@ -68,7 +68,7 @@ def operation(equation: Any, with_rules: bool = True) -> Hashable:
         body = fingerprint(params["call_jaxpr"], with_rules)
         return equation.primitive, body, with_rules and _derivative(equation)
     own = ((name, _param(value, with_rules)) for name, value in params.items())
-    return equation.primitive, equation.ctx.threefry_partitionable, *own
+    return equation.primitive, walker.has_older_bits(equation), *own
 
 
 def _derivative(equation: Any) -> Hashable:

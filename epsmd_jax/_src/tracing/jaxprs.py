@@ -149,7 +149,7 @@ def identity(equation: Any, inputs: Sequence[Any]) -> Hashable:
         literal = next((a for a in (value, atom) if isinstance(a, core.Literal)), None)
         return id(value) if literal is None else (literal.aval, np.asarray(literal.val).tobytes())
 
-    operation = equation.primitive, equation.ctx.threefry_partitionable, *equation.params.items()
+    operation = equation.primitive, walker.has_older_bits(equation), *equation.params.items()
     key = *operation, *map(source, equation.invars, inputs)
     try:
         hash(key)

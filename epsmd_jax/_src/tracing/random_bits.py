@@ -59,8 +59,8 @@ class Sampler:
     def __init__(self, sample: Callable[[Array], PyTree], key: Array, most: int) -> None:
         self._traced, self._structure = jaxprs.flat_trace(sample, key)
         self._dimensions: dict[Any, np.ndarray] = {}
-        is_followed = str(key.dtype) == "key<fry>" and all(
-            equation.ctx.threefry_partitionable for equation in self._traced.jaxpr.eqns
+        is_followed = str(key.dtype) == "key<fry>" and not any(
+            map(walker.has_older_bits, self._traced.jaxpr.eqns)
         )
         words: dict[tuple[int, int, int], int] = {}
         for equation, keys in _requests(self._traced.jaxpr) if is_followed else ():

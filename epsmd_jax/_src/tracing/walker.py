@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 # From an equation and the values of its inputs to those of its outputs.
@@ -29,6 +30,14 @@ def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def has_older_bits(equation: Any) -> bool:
+    """Whether it draws under `threefry_partitionable(False)`, which may hold for it alone."""
+    if not equation.primitive.name.startswith("random_"):
+        return False
+    with equation.ctx.manager:
+        return not jax.threefry_partitionable.value
 
 
 def walk(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epsmd_jax._src.tracing import walker
 from epsmd_jax._src.tracing.in_numpy.operation import Operation, rule
 from epsmd_jax._src.tracing.in_numpy.source import Shape, Value
 
@@ -42,7 +43,7 @@ def _as_key(op: Operation, a: Value) -> Value:
 @rule("random_seed", "random_fold_in", "random_split", "random_bits")
 def _random(op: Operation, *inputs: Value, shape: Shape = ()) -> Value | None:
     dtypes = {str(atom.aval.dtype) for atom in (*op.equation.invars, *op.equation.outvars)}
-    if "key<fry>" not in dtypes or not op.equation.ctx.threefry_partitionable:
+    if "key<fry>" not in dtypes or walker.has_older_bits(op.equation):
         return None
     if op.name == "random_seed":
         high = "{0} >> 32" if inputs[0].dtype.itemsize == 8 else "0 * {0}"
