@@ -41,9 +41,9 @@ def _as_key(op: Operation, a: Value) -> Value:
 
 
 @rule("random_seed", "random_fold_in", "random_split", "random_bits")
-def _random(op: Operation, *inputs: Value, shape: Shape = ()) -> Value | None:
+def _random(op: Operation, *inputs: Value, shape: Shape = (), num_streams: int = 1) -> Value | None:
     dtypes = {str(atom.aval.dtype) for atom in (*op.equation.invars, *op.equation.outvars)}
-    if "key<fry>" not in dtypes or walker.has_older_bits(op.equation):
+    if num_streams != 1 or "key<fry>" not in dtypes or walker.has_older_bits(op.equation):
         return None
     if op.name == "random_seed":
         high = "{0} >> 32" if inputs[0].dtype.itemsize == 8 else "0 * {0}"
