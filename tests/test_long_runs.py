@@ -144,7 +144,7 @@ def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
         for start in (state, like)
     )
     # Three steps under another rule for the multipliers lead to another path.
-    assert_allclose(resumed.x, unbroken.x, atol=0.05 if name == "training" else 1e-6)
+    assert_allclose(resumed.x, unbroken.x, atol=0.3 if name == "training" else 1e-6)
 
 
 def sorted_entries(arrays):

@@ -25,11 +25,11 @@ from epsmd_jax._src.support.tree import PyTree, Scalar
 # An error is measured in `_STEPS` steps' change of its value, and counts for at most `_FAR`.
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.08, 0.8
 _STEPS, _FAR = 1.7, 2.0
-_MOMENTUM = 6.0  # How many steps' worth a change of the trend counts for.
+_MOMENTUM = 7.0  # How many steps' worth a change of the trend counts for.
 _MEMORY, _SLOW_MEMORY = 0.3, 0.02
 _SETTLING = 400  # From about this step on the gains fall, as 1/√step, so that noise averages out.
 _HORIZON = 30.0  # The steps in which a violation is taken to be removed, until it has moved.
-_FIRST_SHARE = 0.15  # λ₀ over the weight that would balance the objective.
+_FIRST_SHARE = 0.2  # λ₀ over the weight that would balance the objective.
 _EASING = 0.9
 _CEILING = 1e8
 _PATIENCE = 2000
