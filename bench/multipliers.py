@@ -128,7 +128,7 @@ def draw(found: dict[str, tuple[Curves, Curves]], path: Path) -> None:
         for curves, label in zip(pair, ("ours, untuned", "Lagrangian, tuned"), strict=True):
             upper.plot(steps, curves.objective.mean(0), label=label)
             lower.plot(steps, 100 * curves.violation.mean(0))
-        upper.set_title(name.replace("_", " ") + " (held out)" * (name in tasks.HELD_OUT))
+        upper.set_title(name.replace("_", " "))
         lower.set_yscale("symlog", linthresh=1)
         lower.set_ylim(bottom=0)
     for ax, label in zip(axes[:, 0], ("objective", "violation, % of the limit") * 2, strict=True):
@@ -139,7 +139,7 @@ def draw(found: dict[str, tuple[Curves, Curves]], path: Path) -> None:
 
 
 def main() -> None:
-    known = tasks.DEVELOPMENT | tasks.HELD_OUT
+    known = tasks.DEVELOPMENT | tasks.LATER
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", nargs="+", choices=known, default=list(known))
     parser.add_argument("--figure", type=Path)

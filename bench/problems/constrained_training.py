@@ -1,7 +1,7 @@
 """Training tasks under constraints, on data that ships with scikit-learn, mlxtend and skfolio.
 
 Each is written as a user would, in its own units. The multiplier rule was developed on
-`DEVELOPMENT`; `HELD_OUT` was first run after it was fixed.
+`DEVELOPMENT`, and mended once on `LATER`.
 """
 
 import itertools
@@ -194,4 +194,4 @@ def gated_pixels() -> Task:
 DEVELOPMENT = {
     task.__name__: task for task in (parity, class_caps, autoencoder, weight_budget, counted_misses)
 }
-HELD_OUT = {task.__name__: task for task in (safe_policy, physics_residual, gated_pixels)}
+LATER = {task.__name__: task for task in (safe_policy, physics_residual, gated_pixels)}
