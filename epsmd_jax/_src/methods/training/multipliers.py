@@ -30,7 +30,7 @@ _MEMORY, _SLOW_MEMORY = 0.3, 0.02
 _SETTLING = 400  # From about this step on the gains fall, as 1/√step, so that noise averages out.
 _HORIZON = 30.0  # The steps in which a violation is taken to be removed, until it has moved.
 _FIRST_SHARE = 0.2  # λ₀ over the weight that would balance the objective.
-_EASING = 0.9
+_EASING = 0.9  # The most of the integral gain that is withheld while a far error closes.
 _CEILING = 1e8
 _PATIENCE = 2000
 
@@ -54,8 +54,7 @@ class Multipliers(NamedTuple):
         penalty: The largest norm that the weights have had.
         weights: What the next step weights the constraints by.
         trend: The values' running mean.
-        speed: How far a value changes in a step, noise included. A slow swing cannot raise it, and
-            so cannot weaken the damping.
+        speed: How far a value changes in a step, noise included, or its trend in `_MOMENTUM` steps.
         last: The last values.
         work: How far the objective changes in a step that it alone drives.
         updates: The number of steps so far.
