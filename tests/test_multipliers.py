@@ -129,12 +129,44 @@ def test_frozen_leaves_set_no_scale(one_pass):
     assert_allclose(params["head"], 2, atol=0.1)  # Two of the first steps, by which Adam swings.
 
 
-def test_solve_leaves_frozen_leaves_where_they_are():
+def by_name(**optimizers):
+    return optax.partition(optimizers, {name: name for name in optimizers})
+
+
+def warming(rate, steps):
+    return optax.adam(optax.warmup_cosine_decay_schedule(0, rate, 10, steps))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        head_only(),
+        by_name(head=warming(0.05, 100), body=optax.sgd(0.0)),
+        optax.MultiSteps(head_only(), 4).gradient_transformation(),
+    ],
+    ids=["set_to_zero", "a rate of zero", "MultiSteps"],
+)
+def test_solve_leaves_frozen_leaves_where_they_are(optimizer):
     problem = ep.Problem(heavy_loss, ineq=lambda p: 2 - p["head"] - p["body"].sum())
     params = {"head": jnp.array(0.0), "body": jnp.full(3, 0.1)}
-    result = ep.solve(problem, params, method=ep.ProxLinear(optimizer=head_only()), max_steps=100)
+    result = ep.solve(problem, params, method=ep.ProxLinear(optimizer=optimizer), max_steps=100)
     assert_array_equal(result.x["body"], params["body"])
     assert result.feasible
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [adam(0.02, 2000), by_name(a=warming(0.02, 2000), b=adam(0.02, 2000))],
+    ids=["adam", "a warm-up for one group"],
+)
+def test_a_leaf_whose_steps_are_lost_in_round_off_is_not_taken_for_frozen(optimizer):
+    problem = ep.Problem(
+        lambda p: 100 * (p["a"] / 1e6 - 2) ** 2 + (p["b"] - 3) ** 2, ineq=lambda p: p["b"] - 1
+    )
+    start, method = {"a": np.float32(1e6), "b": np.float32(0)}, ep.ProxLinear(optimizer=optimizer)
+    result = ep.solve(problem, start, method=method, max_steps=2000)
+    assert_allclose(result.objective, 104, rtol=1e-3)  # The least is 4.
+    assert result.status == ep.Status.OUT_OF_STEPS
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.training import count_finish, normal_force, recovery
+from epsmd_jax._src.methods.training.frozen import frozen_leaves
 from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model, Sample
@@ -211,7 +212,8 @@ class TrainingStepper(Stepper):
         return model.domain._lift(x)
 
     def finish(self, state: TrainingState, key: Array) -> Candidate:
-        frozen, multipliers = _frozen(state), state.average_weights
+        frozen = frozen_leaves(self.method.optimizer, state.x, state.average)
+        multipliers = state.average_weights
         model = self.model.in_state(state.model_state).holding(frozen, state.x)
         certifier = Certifier(model, self.tolerances, key, self.method.matrix_free)
         x = self.last_point(state, key)
@@ -228,9 +230,3 @@ class TrainingStepper(Stepper):
             return certifier.certify_with(restored, multipliers, LOOSE_PRECISION)
         found = certifier.certify(restored.x, LOOSE_PRECISION)._replace(stuck=restored.stuck)
         return fallback.or_restored_start(certifier, found) if fallback.applies_to(model) else found
-
-
-def _frozen(state: TrainingState) -> PyTree:
-    """For each leaf, whether the steps moved others but never it."""
-    still = jax.tree.map(lambda a, b: jnp.all(a == b), state.x, state.average)
-    return jax.tree.map(lambda flag: flag & ~tree.every(still), still)
