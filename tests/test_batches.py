@@ -67,6 +67,7 @@ OPERATIONS = {
     "a slope": (jax.grad(lambda a: jnp.sum(own_rule(a[PLACES[:3]]) ** 2)), True),
     "draws": (lambda a: a + jax.random.normal(jax.random.key(a.argmax()), a.shape, a.dtype), True),
     "loops": (lambda a: lax.scan(lambda c, row: (c * row, c), a[0], a), True),
+    "a constant applied": (lambda a: a.at[PLACES[:2, 1]].apply(lambda _: a.dtype.type(1)), False),
     "a product of terms": (lambda a: a.at[PLACES[:, 1]].multiply(2), False),
     "a large product": (lambda a: jnp.tile(a, (20, 20)) @ jnp.tile(a, (20, 20)), False),
     "a sort": (jnp.sort, False),

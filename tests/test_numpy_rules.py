@@ -310,12 +310,24 @@ def test_every_rule_is_tested():
         (lambda a: jnp.fft.rfft(a).real, 1),
         (lambda a: lax.top_k(a, 2), 1),
         (lambda a: a.at[0].apply(jnp.sin), 1),
+        (lambda a: a.at[np.array([0, 2])].apply(lambda _: 1.0), 1),
+        (lambda a: a.at[1:].apply(lambda same: same), 1),
         (lambda a: lax.sin(a.astype("bfloat16")), 2),
         (lambda a: lax.sqrt(lax.complex(-abs(a), 0 * a)), 1),
         (lambda a: jax.random.bits(jax.random.key(0, impl="rbg"), a.shape), 2),
         (lambda a: lax.scan(lambda c, _: (jnp.cos(c), None), a, length=10**5)[0], 1),
     ],
-    ids=["no rule", "two outputs", "apply", "half", "complex", "another key", "a long loop"],
+    ids=[
+        "no rule",
+        "two outputs",
+        "apply",
+        "apply a constant",
+        "apply nothing",
+        "half",
+        "complex",
+        "another key",
+        "a long loop",
+    ],
 )
 def test_what_numpy_cannot_do_or_would_do_slowly_goes_to_xla(function, count):
     agree(function, B[0], by_xla=count)

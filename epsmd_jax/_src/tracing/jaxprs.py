@@ -79,6 +79,11 @@ def is_smooth(names: set[str]) -> bool:
     return not any(map(_ROUGH.fullmatch, names))
 
 
+def is_applied(update: Any) -> bool:
+    """Whether a scatter's `update_jaxpr` is from `.at[].apply`, and not a plain `.at[].set`."""
+    return update is not None and update.outvars[0] is not update.invars[-1]
+
+
 def variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 

@@ -23,7 +23,6 @@ from epsmd_jax._src.tracing.in_xla import reductions, rewriting
 TESTED_VERSIONS = ("0.10", "0.12")
 # XLA splits a loop over more entries between threads, and libraries are quicker on it.
 _LARGEST_ARRAY = 2**14
-_LARGEST_INLINED = 256
 _NUMBERS = set(map(np.dtype, "?bhiqBHIQfd"))
 _KNOWN = """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh batch_max
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy
@@ -54,18 +53,19 @@ def joinable(member: Any) -> Any:
 def as_one_kernel(compute: Callable[..., Sequence[Array]], *inputs: Array) -> list[Array]:
     """`compute(*inputs)`, which runs a `joinable` program.
 
-    XLA aborts on an input that the kernel does not read, unless it is a small constant. So each is
-    read for one more output, and a large one is not shown to be constant, which would inline it.
+    XLA aborts on a parameter that the kernel does not read. So each input is read for one more
+    output, and none is shown to be constant: XLA would copy it in, and leave its parameter unread.
+    An empty one cannot be read, and so is made inside.
     """
 
     def reading_all(*arrays: Array) -> tuple[Sequence[Array], list[Array]]:
-        firsts = [(jax.random.key_data(a) if is_key(a) else a).ravel()[:1] for a in arrays]
-        return compute(*arrays), [first > 0 for first in firsts]
+        given = iter(arrays)
+        whole = [next(given) if jnp.size(a) else jnp.zeros_like(a) for a in inputs]
+        firsts = [(jax.random.key_data(a) if is_key(a) else a).ravel()[0] for a in arrays]
+        return compute(*whole), [first > 0 for first in firsts]
 
-    inputs = tuple(
-        jax.lax.optimization_barrier(a) if jnp.size(a) > _LARGEST_INLINED else a for a in inputs
-    )
-    first, *others = jax.jit(reading_all)(*inputs)[0]
+    hidden = [jax.lax.optimization_barrier(a) for a in inputs if jnp.size(a)]
+    first, *others = jax.jit(reading_all)(*hidden)[0]
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
 
 
@@ -82,9 +82,8 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
     params = equation.params
     if equation.primitive.name not in _SCATTERS:
         return reductions.written_out(equation, _LARGEST_ARRAY, 4 * _LARGEST_ARRAY)
-    # As from `.at[].apply`.
-    is_applied = equation.primitive.name == "scatter" and params["update_jaxpr"] is not None
-    if (is_applied and params["update_jaxpr"].eqns) or equation.invars[0].aval.dtype.kind == "b":
+    is_applied = equation.primitive.name == "scatter" and jaxprs.is_applied(params["update_jaxpr"])
+    if is_applied or equation.invars[0].aval.dtype.kind == "b":
         return None
     return functools.partial(_scattered, _SCATTERS[equation.primitive.name], params)
 

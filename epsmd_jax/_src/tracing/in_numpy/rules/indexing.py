@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.tracing.in_numpy.operation import Operation, rule
 from epsmd_jax._src.tracing.in_numpy.source import Shape, Value, listed
 
@@ -136,7 +137,7 @@ def _scatter(
     update_jaxpr: Any,
 ) -> Value | None:
     axes, combine = dimension_numbers, _SCATTERS[op.name.removeprefix("scatter")]
-    if combine is None and update_jaxpr is not None and update_jaxpr.eqns:  # As from `.at[].apply`.
+    if combine is None and jaxprs.is_applied(update_jaxpr):
         return None
     dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     spanned = tuple(axis for axis in range(len(a.shape)) if axis not in dropped)
