@@ -145,8 +145,18 @@ def test_unusual_code_is_taken(objective):
     assert_allclose(ep.solve(ep.Problem(objective), 3.0).x, 1, atol=1e-6)
 
 
-def test_a_checkpoint_folder_may_have_brackets_in_its_name(tmp_path):
-    problem, folder = ep.Problem(lambda x: (x - 1) ** 4), tmp_path / "widths=[64, 64]"
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_function_that_is_applied_at_some_places_may_be_constant(wrap):
+    problem = ep.Problem(
+        lambda x, t: jnp.sum((x - t.at[np.array([0, 2])].apply(lambda _: 1.0)) ** 2)
+    )
+    answer = wrap(lambda t: ep.solve(problem, np.zeros(3), args=(t,)).x)(jnp.array([5.0, 6, 7]))
+    assert_allclose(answer, [1, 6, 1])
+
+
+@pytest.mark.parametrize("name", ["widths=[64, 64]", "a\\b", "last\\", "why?*", "{a}%20 #é:"])
+def test_a_checkpoint_folder_may_have_any_signs_in_its_name(name, tmp_path):
+    problem, folder = ep.Problem(lambda x: (x - 1) ** 4), tmp_path / name
     state = ep.solve(problem, 3.0, max_steps=3).state
     ep.save_state(folder, state, problem=problem)
     assert ep.load_state(folder, ep.init(problem, 3.0), problem=problem).x == state.x

@@ -7,7 +7,6 @@ named by their place in it, and under `lasting` those that every version underst
 """
 
 import contextlib
-import glob
 import os
 import re
 import shutil
@@ -165,8 +164,9 @@ class _Store:
 
         def load(name: str, how: Any) -> Any:
             try:
-                with self._checkpointer() as checkpointer:
-                    return checkpointer.restore(newest, options.Composite(**{name: how}))[name]
+                with self._checkpointer() as checkpointer, _plainly_named(self._folder) as folder:
+                    items = options.Composite(**{name: how})
+                    return checkpointer.restore(folder / newest.name, items)[name]
             except Exception as error:  # Orbax and its stores raise many kinds.
                 raise self.error(damaged) from error
 
@@ -243,8 +243,9 @@ def _local_path(folder: Folder) -> Path:
 
 @contextlib.contextmanager
 def _plainly_named(folder: Path) -> Iterator[Path]:
-    """Orbax takes a path for a pattern, and then silently leaves arrays out of a save."""
-    if glob.escape(str(folder)) == str(folder):
+    """Orbax takes a path for a pattern, and its store a backslash for a separator. A save then
+    silently lacks arrays, or cannot be read."""
+    if not re.search(r"[*?[\\]", folder.as_posix()):
         yield folder
         return
     with tempfile.TemporaryDirectory() as other:
