@@ -54,22 +54,22 @@ class Differences:
         return matrix
 
     def jacobian(self, function: OnHost, x: np.ndarray, relative: float) -> np.ndarray:
-        value, sizes, columns = _flat(function), self._sizes(x), []
+        value, sizes = _flat(function), self._sizes(x)
         here = value(x.copy())
         if self.step is not None:
             steps = np.abs(self.step) * (sizes if self.is_relative else np.ones(x.size))
             return np.stack([self._fit(value, x, here, *p)[0] for p in enumerate(steps)], -1)
         for widening in (1, _WIDER):
-            columns = [
-                self._fit(value, x, here, place, widening * relative * size)[0]
+            fits = [
+                self._fit(value, x, here, place, widening * relative * size)
                 if size >= _SMALL
                 else self._by_trial(value, x, here, place, relative, size)
                 for place, size in enumerate(sizes)
             ]
-            # Far from the answer, a large value can swallow every step.
-            if np.any(columns) or not np.any(here):
+            # Far from the answer, a large value can swallow every step. At it, a curvature shows.
+            if np.any(fits) or not np.any(here):
                 break
-        return np.stack(columns, -1)
+        return np.stack([slope for slope, _ in fits], -1)
 
     def _fit(
         self, value: OnHost, x: np.ndarray, here: np.ndarray, place: int, spacing: float
@@ -104,7 +104,7 @@ class Differences:
         place: int,
         relative: float,
         size: float,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Of steps from the variable's size to one's, that whose parabola best fits the next."""
         spacings = relative * np.geomspace(1, size / 10, _RUNGS)
 
@@ -123,4 +123,4 @@ class Differences:
             misfits /= np.abs(slopes[1:]) + reach * np.abs(bends[1:])
         best = np.argmin(np.nan_to_num(misfits, nan=np.inf), axis=0)
         best = np.where(np.isnan(slopes[best, np.arange(here.size)]), -1, best)
-        return slopes[best, np.arange(here.size)]
+        return slopes[best, np.arange(here.size)], bends[best, np.arange(here.size)]
