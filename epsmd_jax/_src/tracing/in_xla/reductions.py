@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 _LONGEST_SHORT, _LARGEST_PRODUCT = 24, 1024
 _LARGEST_FUSED, _FEWEST_VECTORISED = _LARGEST_PRODUCT, 8
@@ -85,11 +86,26 @@ def _short(name: str, axes: tuple[int, ...], values: Array) -> Array:
     return _reduce(name, axes, values)
 
 
+def _quotient(total: Array, count: Array) -> Array:
+    """XLA multiplies by a constant's inverse, and fuses that into some copies of `x - mean(x)` but
+    not others. Their round-offs then differ, which a sharp kink magnifies, as in `std`."""
+    return jax.lax.div(total, jax.lax.optimization_barrier(count))
+
+
+def _is_short_mean(equation: Any, longest: int) -> bool:
+    divisor, kind = equation.invars[-1], equation.outvars[0].aval
+    is_constant = isinstance(divisor, core.Literal) and kind.dtype in _FLOATS
+    # The inverse of a power of two is exact.
+    return is_constant and kind.size <= longest and abs(math.frexp(divisor.val)[0]) != 0.5
+
+
 def written_out(
     equation: Any, longest: int = _LONGEST_SHORT, most_products: int = _LARGEST_PRODUCT
 ) -> Callable[..., Array] | None:
-    """What to compute in place of a short reduction or a small product."""
+    """What to compute in place of a short reduction or mean, or a small product."""
     name, params = equation.primitive.name, equation.params
+    if name == "div" and _is_short_mean(equation, longest):
+        return _quotient
     if name != "dot_general" and name not in _REDUCTIONS:
         return None
     kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
