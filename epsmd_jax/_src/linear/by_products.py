@@ -60,6 +60,9 @@ class ByProducts(KKTSolver):
     def diagonal(self, hessian: Array) -> Array:
         return hessian
 
+    def apply_hessian(self, hessian: Array, direction: Array) -> Array:
+        return self.product(direction)
+
     def hessian(self, product: Operator, like: Array) -> Array:
         """The diagonal that scales each row to length one, by Ruiz's sweeps on random products
         (Bradley and Murray, 2011). Each sweep halves the orders of magnitude between units."""

@@ -38,6 +38,9 @@ class Dense(KKTSolver):
     def diagonal(self, hessian: Array) -> Array:
         return jnp.sum(jnp.where(jnp.eye(len(hessian), dtype=bool), hessian, 0), 1)
 
+    def apply_hessian(self, hessian: Array, direction: Array) -> Array:
+        return cholesky.product(hessian, direction)
+
     def factor(
         self, hessian: Array, shift: Array, jacobian: Array, softness: Array
     ) -> tuple[Array, Array]:

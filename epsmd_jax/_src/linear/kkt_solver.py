@@ -64,6 +64,9 @@ class KKTSolver(abc.ABC):
     def diagonal(self, hessian: Array) -> Array: ...
 
     @abc.abstractmethod
+    def apply_hessian(self, hessian: Array, direction: Array) -> Array: ...
+
+    @abc.abstractmethod
     def factor(
         self, hessian: Array, shift: Array, jacobian: Array, softness: Array
     ) -> tuple[Any, Array]:

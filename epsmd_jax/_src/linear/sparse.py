@@ -154,6 +154,11 @@ class Sparse(KKTSolver):
     def diagonal(self, hessian: Array) -> Array:
         return _take(hessian, self._diagonal)
 
+    def apply_hessian(self, hessian: Array, direction: Array) -> Array:
+        rows, columns = self._hessian_entries
+        image = _add(-self.diagonal(hessian) * direction, rows, hessian * _take(direction, columns))
+        return _add(image, columns, hessian * _take(direction, rows))
+
     def factor(
         self, hessian: Array, shift: Array, jacobian: Array, softness: Array
     ) -> tuple[_Factors, Array]:

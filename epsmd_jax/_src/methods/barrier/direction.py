@@ -35,6 +35,8 @@ _MOST_ATTEMPTS = 40
 _PERTURBATION = 1e-3
 _LINEAR_DAMPING = 1e-5
 _FIRM_DUAL_REGULARIZATION = 1e-4
+# In the objective's forces. It follows a rising penalty, so that infeasibility still shows.
+_MULTIPLIER_BOUND, _PENALTY_SHARE = 100.0, 0.25
 
 
 def negligible_regularization(like: Array) -> float:
@@ -111,8 +113,16 @@ class NewtonSystem:
 
     @functools.cached_property
     def _elastic(self) -> Array:
-        state = self.state
-        softness = state.trust.elasticity * self.violation / state.penalty_parameter
+        """δ. It stays in proportion to μ, which bounds the multipliers where the feasible set has
+        no interior, as when an equality pins an entry on its bound."""
+        state, penalty_parameter = self.state, self.state.penalty_parameter
+        bound = jnp.maximum(
+            _MULTIPLIER_BOUND * self.here.greatest_force, _PENALTY_SHARE * penalty_parameter
+        )
+        softness = jnp.maximum(
+            state.trust.elasticity * self.violation / penalty_parameter,
+            state.barrier / bound / bound,
+        )
         return jnp.where(self.here.geometry.is_elastic, softness * state.scaling.scales**2, 0)
 
     @functools.cached_property

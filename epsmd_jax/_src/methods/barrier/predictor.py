@@ -1,7 +1,8 @@
 """Mehrotra's predictor (1992): a step with no barrier shows how far μ can fall at once.
 
 It only ever lowers the μ that the rules chose, and only once the damping has died away, near the
-feasible set. Before that, a small μ would hold a nonconvex problem against the wrong bounds.
+feasible set. Before that, a small μ would hold a nonconvex problem against the wrong bounds. Nor is it
+for the least violation: in a closed loop, a plan that hugs its other limits is infeasible next too.
 """
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def predicted(system: NewtonSystem, goal: Goal) -> tuple[NewtonSystem, Array]:
     wanted = jnp.maximum(share * now, least) / here.geometry.count
     is_trusted = (system.factorisation.failures == 0) & (trust.length > 0) & (share < 1)
     is_trusted &= (trust.damping <= _MOST_DAMPING) & goal.final & goal.has_objective
-    is_trusted &= system.violation < _MOST_VIOLATION
+    is_trusted &= (system.violation < _MOST_VIOLATION) & ~jnp.asarray(goal.in_user_units)
     floor = goal.smoothing / here.geometry.count
     lowered = jnp.where(is_trusted, jnp.clip(wanted, floor, weight), weight)
     # On the way to a point of the path, the correction would aim beside it.

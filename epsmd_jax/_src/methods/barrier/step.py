@@ -15,7 +15,7 @@ from epsmd_jax._src.methods.barrier import path, predictor, rules, start, step_i
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
-from epsmd_jax._src.methods.barrier.penalty_parameter import next_penalty_parameter
+from epsmd_jax._src.methods.barrier.penalty_parameter import dominance, next_penalty_parameter
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.local_step import Goal, LocalStep, Restart, StepInfo
@@ -24,6 +24,7 @@ from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
@@ -158,7 +159,7 @@ class BarrierStep(LocalStep):
             fallback=state.scaling.first_scale,
             penalty_parameter=state.penalty_parameter,
         )
-        back_off = self._back_off(here)
+        back_off = self._back_off(here, goal)
         slopes = here.slopes._replace(values=here.slopes.values + back_off)
         here = dataclasses.replace(here, slopes=slopes)
 
@@ -166,17 +167,29 @@ class BarrierStep(LocalStep):
             objective, values = problem.mean(lambda functions: on_chart(self.chart, functions)(z))
             return objective, values + back_off
 
+        # The slack reset. Without it, pooling problems from zeros more often end with no flow.
+        slacks = geometry.tighten(slopes.values, state.iterate.slacks)
         elasticity = jnp.where(goal.has_objective, state.trust.elasticity, 1)
         state = state._replace(
+            iterate=state.iterate._replace(slacks=slacks),
             trust=state.trust._replace(elasticity=elasticity),
             scaling=rules.next_scaling(state.scaling, here, goal.in_user_units),
         )
         return NewtonSystem(here, state, self.has_kinks), evaluate, error, measured
 
-    def _back_off(self, here: LocalModel) -> Array:
-        """Aiming inside an inequality by its round-off error leaves it satisfied as computed."""
-        is_aimed = here.geometry.is_elastic & ~here.geometry.is_eq
-        return jnp.where(is_aimed & jnp.isfinite(here.round_off), here.round_off, 0)
+    def _back_off(self, here: LocalModel, goal: Goal) -> Array:
+        """Aiming inside an inequality by its round-off error leaves it satisfied as computed.
+
+        A run in trouble leaves alone an equality that is met. One with no gradient there, such as
+        a squared residual, would need an endless multiplier to be met more closely.
+        """
+        geometry, values = here.geometry, here.slopes.values
+        asked = self.tolerances.feasibility
+        tolerance = kkt.row_tolerance(here.constraint_norms, here.round_off, asked)
+        dominant = here.penalty_parameter >= dominance(values) * here.greatest_force
+        met = (jnp.abs(values) <= tolerance / 2) & (dominant | (goal.least_penalty > 0))
+        shifts = jnp.where(geometry.is_eq, jnp.where(met, -values, 0), here.round_off)
+        return jnp.where(geometry.is_elastic, tree.finite_or_zero(shifts), 0)
 
     def _model(
         self,

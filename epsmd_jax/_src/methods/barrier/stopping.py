@@ -194,11 +194,19 @@ def assess(
     if asked.optimality is not None:
         optimal = (_stationarity(system, domain) <= goal.weight * asked.optimality) & (gap <= noise)
     converged = goal.final & feasible & optimal
-    if asked.optimality is None:
+    closing = (
+        (system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
+        & (system.duals * lengths**2 > system.gaps * here.stiffness)
+        & (goal.smoothing == 0)
+    )
+
+    def revised() -> Array:
+        landing = geometry.onto_bounds(here.point, closing) - here.point
         multipliers = state.iterate.multipliers + direction.multiplier_moves
-        new_x_scales = when_any(
-            converged, lambda: variable_scaling.revised(here, multipliers, allowed), new_x_scales
-        )
+        return variable_scaling.revised(here, landing, multipliers, allowed)
+
+    if asked.optimality is None:
+        new_x_scales = when_any(converged, revised, new_x_scales)
     return ConvergenceInfo(
         geometry,
         tolerance,
@@ -217,9 +225,7 @@ def assess(
         new_x_scales=new_x_scales,
         dominant=dominant,
         locally_infeasible=locally_infeasible & ~feasible,
-        closing=(system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
-        & (system.duals * lengths**2 > system.gaps * here.stiffness)
-        & (goal.smoothing == 0),
+        closing=closing,
     )
 
 

@@ -43,21 +43,25 @@ def completed(here: LocalModel) -> Array:
     return jnp.minimum(jnp.where(own > 0, enlarged, unknown), _widths(here.geometry))
 
 
-def revised(here: LocalModel, multipliers: Array, target: Array) -> Array:
+def revised(here: LocalModel, landing: Array, multipliers: Array, target: Array) -> Array:
     """New scales if the present ones hide a reduction of over `target`, and otherwise zeros.
 
     Beside a far larger neighbour an entry is lost in round-off, and Newton's step leaves it where
     it is. Its own slope, curvature and bounds then still promise a reduction, whatever the scales
-    are.
+    are. The forces are taken after the `landing` on the active bounds: in a bilinear problem, as in
+    pooling, one may come only from a gap that the barrier holds open.
     """
     slopes, chart, point = here.slopes, here.geometry.chart, here.point
     force = slopes.gradient + here.transpose(multipliers)
+    force += here.kkt_solver.apply_hessian(here.hessian, landing)
     terms = jnp.abs(slopes.gradient) + here.kkt_solver.transpose(
         jnp.abs(slopes.jacobian), jnp.abs(multipliers)
     )
     room = jnp.where(force > 0, point - chart.side("lower"), chart.side("upper") - point)
     force = jnp.abs(force)
-    promise = force * jnp.minimum(force / here.curvature, room)
+    # Where it curves downwards, as in an indefinite quadratic program, only a bound stops it.
+    curvature = jnp.maximum(here.kkt_solver.diagonal(here.hessian), 0)
+    promise = force * jnp.minimum(force / curvature, room)
     stranded = (force > _UNBALANCED * terms) & (promise > target / _UNBALANCED)
 
     suggested = _suggested(here, jnp.abs(slopes.objective) + here.value)
