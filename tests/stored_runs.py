@@ -1,4 +1,4 @@
-"""The runs behind the fixtures `v2-<name>`, `v3-<name>` and `v3-whole-<name>`.
+"""The runs behind the fixtures `v<format>-<name>` and `v3-whole-<name>`.
 
 Each was written by code of its own format. The last has the private fields as they were released.
 

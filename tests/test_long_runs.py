@@ -12,9 +12,7 @@ from pathlib import Path
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -22,7 +20,6 @@ import epsmd_jax as ep
 from bench.problems import paper
 from epsmd_jax._src.run import checkpoint
 from epsmd_jax._src.run.progress import Bar
-from tests import stored_runs
 from tests.long_run import PROBLEM, START, run, run_slowly
 
 STEPS = 20_000
@@ -99,97 +96,6 @@ def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_wr
 @pytest.fixture
 def saved(tmp_path):
     return Path(shutil.copytree(FIXTURES / "v1-noisy", tmp_path / "run"))
-
-
-def stored_arrays(folder):
-    newest = max(folder.glob("save-*"))
-    return ocp.StandardCheckpointer().restore(newest.absolute() / "arrays")
-
-
-@pytest.mark.parametrize("go_on", [run, run_slowly])
-def test_a_format_1_run_opens_at_its_own_step_point_and_history_and_goes_on(saved, go_on):
-    stored, opened = stored_arrays(saved), go_on(0, checkpoint=saved)
-    assert opened.steps == 300
-    assert np.array_equal(opened.state.x["w"], stored["state._inner.x.w"])
-    assert opened.history.objective[0] == stored["history.objective"][0]
-    history = go_on(300, checkpoint=saved).history
-    for field in ("step", "objective", "violation", "penalty"):
-        assert np.array_equal(getattr(history, field), stored[f"history.{field}"])
-    assert_allclose(go_on(STEPS, checkpoint=saved).x["w"], 1, atol=0.03)
-
-
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        ("exact", ep.ProxLinear()),
-        ("training", ep.ProxLinear(optimizer=optax.adam(0.01))),
-        ("subgradient", ep.Subgradient(0.01)),
-    ],
-)
-def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
-    like, folder = ep.init(paper.WEDGE, [1, 2], method=method), FIXTURES / f"v1-{name}"
-    state, stored = ep.load_state(folder, like, problem=paper.WEDGE), stored_arrays(folder)
-    assert state.steps == 3
-    assert np.array_equal(state.x, stored["state._inner.x"])
-    if name == "training":  # Its rule for multipliers now measures other things.
-        dual = state._inner.dual
-        assert np.array_equal(dual.weights, stored["state._inner.dual.weights"])
-        state_without = state._replace(_inner=state._inner._replace(dual=None))
-        stored = {place: array for place, array in stored.items() if ".dual." not in place}
-        assert np.array_equal(sorted_entries(state_without), sorted_entries(stored))
-    if name == "subgradient":
-        assert np.array_equal(sorted_entries(state), sorted_entries(stored))
-    resumed, unbroken = (
-        ep.solve(paper.WEDGE, [1, 2], method=method, state=start, max_steps=200)
-        for start in (state, like)
-    )
-    # Three steps under another rule for the multipliers lead to another path.
-    assert_allclose(resumed.x, unbroken.x, atol=0.3 if name == "training" else 1e-6)
-
-
-def sorted_entries(arrays):
-    return np.sort(np.concatenate([np.ravel(a) for a in jax.tree.leaves(arrays)]))
-
-
-def test_the_format_2_fixture_opens_and_goes_on(tmp_path):
-    folder = shutil.copytree(FIXTURES / "v2-noisy", tmp_path / "run")
-    opened = run(0, checkpoint=folder)
-    assert opened.steps == 3
-    assert np.array_equal(opened.state.x["w"], stored_arrays(folder)["state._inner.local.x.w"])
-    assert_allclose(run(STEPS, checkpoint=folder).x["w"], 1, atol=0.03)
-
-
-@pytest.mark.parametrize("name", stored_runs.RUNS)
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_stored_default_run_opens_at_its_own_step_and_goes_on(version, name, tmp_path):
-    folder = shutil.copytree(FIXTURES / f"v{version}-{name}", tmp_path / "run")
-    stored, (_, steps, answer) = stored_arrays(folder), stored_runs.RUNS[name]
-    opened = stored_runs.run(name, steps, folder)
-    assert opened.steps == stored["state.steps"]
-    assert opened.success == (name == "converged")
-    assert np.array_equal(opened.state.x, stored["state._inner.local.x"])
-    assert np.array_equal(opened.history.objective, stored["history.objective"])
-    if name == "converged":
-        assert_allclose(opened.ineq_multipliers, [1.8, 0], atol=1e-8)
-    assert_allclose(stored_runs.run(name, 1000, folder).x, answer, atol=1e-7)
-
-
-@pytest.mark.parametrize("name", stored_runs.RUNS)
-def test_a_format_3_run_keeps_every_number_of_its_own(name, tmp_path):
-    folder = shutil.copytree(FIXTURES / f"v3-whole-{name}", tmp_path / "run")
-    stored, dropped = stored_arrays(folder), (".turns", ".is_near")
-    own = {n: a for n, a in stored.items() if "_inner" in n and not n.endswith(dropped)}
-    problem = stored_runs.RUNS[name][0]
-    state = ep.load_state(folder, ep.init(problem, np.ones(3)), problem=problem)
-    assert np.array_equal(sorted_entries(state._inner), sorted_entries(own))
-
-
-def test_a_result_that_a_release_exported_still_comes_out():
-    exported = jax.export.deserialize(bytearray((FIXTURES / "v3-export.bin").read_bytes()))
-    result = exported.call()
-    assert result.success
-    assert_allclose([result.x, result.state.x, result.objective], [1, 1, 2], rtol=1e-5)
-    assert result.state.penalty == result.penalty
 
 
 @pytest.mark.parametrize(
