@@ -14,16 +14,24 @@ import pytest
 import epsmd_jax as ep
 
 
-@pytest.mark.slow
-def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
+def on_four_devices(module):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     output = subprocess.check_output(
-        [sys.executable, "-m", "tests.sharded_runs"],
+        [sys.executable, "-m", f"tests.{module}"],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"XLA_FLAGS": flags},
         timeout=600,
     )
-    assert output.split() == [b"same"] * 7
+    return output.split()
+
+
+@pytest.mark.slow
+def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
+    assert on_four_devices("sharded_runs") == [b"same"] * 7
+
+
+def test_one_pass_under_shard_map():
+    assert on_four_devices("sharded_chain") == [b"same"]
 
 
 def loss(x, rows):

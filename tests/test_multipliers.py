@@ -1,6 +1,5 @@
 """The multiplier rule, as the links and `solve` with an optimiser use it."""
 
-import functools
 
 import equinox as eqx
 import jax
@@ -11,7 +10,6 @@ import pytest
 from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
@@ -362,15 +360,3 @@ def test_one_pass_with_equinox(wrap, steps, dtype):
     with jax.numpy_dtype_promotion("standard"):
         model = fitted(wrap(chain()), model, steps, INPUTS.astype(dtype))
         assert_allclose(float(jax.vmap(model)(INPUTS).mean()), 1, atol=0.03)
-
-
-def test_one_pass_under_shard_map():
-    model = eqx.nn.Linear(3, 1, dtype=jnp.float32, key=jax.random.key(0))
-    mean = functools.partial(jax.lax.pmean, axis_name="rows")
-    run = jax.shard_map(
-        lambda model, inputs: fitted(chain(), model, 600, inputs, mean),
-        mesh=jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,)),
-        in_specs=(PartitionSpec(), PartitionSpec("rows")),
-        out_specs=PartitionSpec(),
-    )
-    assert_allclose(jax.vmap(jax.jit(run)(model, INPUTS))(INPUTS).mean(), 1, atol=0.03)
