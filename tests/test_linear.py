@@ -50,14 +50,16 @@ def test_the_newton_system_matches_numpy_and_tells_a_saddle(kind):
         hessian = kkt_solver.hessian(jax.linearize(jax.grad(lagrangian), x)[1], x)
         factors, definite = kkt_solver.factor(hessian, shift, jacobian, softness)
         ours = jnp.concatenate(kkt_solver.solve(factors, jacobian, softness, a, b))
-        return ours, definite, jax.hessian(lagrangian)(x), jax.jacfwd(functions)(x)[1]
+        image = kkt_solver.apply_hessian(hessian, a)
+        return ours, image, definite, jax.hessian(lagrangian)(x), jax.jacfwd(functions)(x)[1]
 
     @given(st.integers(0, 10**6), st.sampled_from([1e4, -1e4]))
     def check(seed, level):
         random, rows = np.random.default_rng(seed), functions(np.zeros(size))[1].size
         x, a, b = (random.normal(size=count) for count in (size, size, rows))
         shift, softness = level * random.uniform(1, 2, size), random.uniform(0.1, 1, rows)
-        ours, definite, hessian, jacobian = both(x, shift, softness, a, b)
+        ours, image, definite, hessian, jacobian = both(x, shift, softness, a, b)
+        assert_allclose(image, hessian @ a, rtol=1e-9, atol=1e-9)
         assert definite == (level > 0)
         if definite:
             matrix = np.block(

@@ -1,5 +1,7 @@
 """`scipy_method` on the constrained examples of SciPy's tutorial, beside SLSQP."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -174,6 +176,7 @@ def test_the_objective_is_never_called_outside_a_constraint_that_is_kept_feasibl
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_a_sparse_matrix_stays_sparse():
     size = 20_000  # Dense, it would take 3 GB.
     gaps = scipy.sparse.eye_array(size - 1, size, k=1) - scipy.sparse.eye_array(size - 1, size)
@@ -209,3 +212,19 @@ def test_the_step_of_the_differences_can_be_set(option):
 
     assert_allclose(ours(logged, [2.0], options=option).x, 1, atol=1e-6)
     assert {1.5, 2.5} <= set(visited)
+
+
+@pytest.mark.parametrize(
+    ("fun", "answer"),
+    [
+        (lambda x: math.exp(-x[0]) + x[0] / 2 + (x[1] - 4) ** 2, [math.log(2), 4]),
+        (lambda x: math.exp(x[0]) - 2 * x[0] + (x[1] - 1) ** 2, [math.log(2), 1]),
+        (lambda x: math.hypot(1, x[0] - 2) + math.exp(x[1]) - 3 * x[1], [2, math.log(3)]),
+        (lambda x: math.cosh(x[0] - 1) + (x[1] + 2) ** 2, [1, -2]),
+        (lambda x: 7 - math.sin(x[0] + 1) + (x[1] - 5) ** 2, [math.pi / 2 - 1, 5]),
+    ],
+)
+def test_differences_that_are_all_zero_at_the_answer_are_believed(fun, answer):
+    found = minimize(fun, np.zeros(2), method=ep.scipy_method)
+    assert found.success
+    assert_allclose(found.x, answer, atol=1e-7)

@@ -2,6 +2,7 @@
 
 import importlib.util
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -25,6 +26,16 @@ def test_a_degenerate_linear_program():
 @needs_cutest
 def test_a_truss_whose_objective_draws_it_into_a_corner():
     assert ep.solve(*cutest.load("TENBARS1", 0)[:2]).success
+
+
+@needs_cutest
+@pytest.mark.in_numpy  # Round-off decides the path, and about half of nearby starts fail.
+def test_the_truss_in_float32():
+    with jax.enable_x64(False):
+        problem, start, optimum = cutest.load("TENBARS1", cutest.SMALL["TENBARS1"])
+        result = ep.solve(problem, start)
+    assert result.success
+    assert_allclose(result.objective, optimum, rtol=1e-4)
 
 
 @needs_cutest
@@ -118,6 +129,7 @@ def test_a_beam_in_float32():
 
 
 @pytest.mark.parametrize("domain", [ep.Spectrahedron(30), ep.Semidefinite()], ids=["trace", "cone"])
+@pytest.mark.slow
 def test_the_nearest_correlation_matrix(domain, dtype):
     upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (30, 30)))
     target = upper + np.triu(upper, 1).T

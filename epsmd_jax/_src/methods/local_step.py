@@ -84,6 +84,7 @@ class StepInfo(NamedTuple):
         value: The size of the objective's terms.
         noise: The reduction that sampling error alone would show; zero if unknown.
         struggling: Whether the model of the curvature proved poor.
+        violation: With each constraint divided by its scale; infinite if unknown.
     """
 
     verdict: Array
@@ -94,6 +95,7 @@ class StepInfo(NamedTuple):
     noise: Array
     struggling: Array
     point_info: PointInfo
+    violation: Array | float = float("inf")
 
     def scaled(self, factor: Array) -> Self:
         """For the objective times `factor`."""

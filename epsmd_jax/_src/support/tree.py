@@ -101,9 +101,10 @@ def norm(tree: PyTree, typical: Scalar | None = None) -> Array:
     A `typical` length, right to within a factor of 1e15, saves the search for the largest entry.
     """
     unit: Scalar = 1.0
+    scaled = tree
     if eps(tree) > 1e-10:
         unit = nonzero(jax.lax.stop_gradient(max_abs(tree) if typical is None else typical))
-    scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
+        scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
     squared = vdot(scaled, scaled)
     return jnp.where(squared == 0, 0, unit * jnp.sqrt(nonzero(squared)))
 

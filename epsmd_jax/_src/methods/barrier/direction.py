@@ -35,8 +35,8 @@ _MOST_ATTEMPTS = 40
 _PERTURBATION = 1e-3
 _LINEAR_DAMPING = 1e-5
 _FIRM_DUAL_REGULARIZATION = 1e-4
-# In the objective's forces. It follows a rising penalty, so that infeasibility still shows.
-_MULTIPLIER_BOUND, _PENALTY_SHARE = 100.0, 0.25
+_MULTIPLIER_BOUND = 100.0  # In the objective's forces.
+_PENALTY_OVER_BOUND = 10.0
 
 
 def negligible_regularization(like: Array) -> float:
@@ -77,6 +77,7 @@ class NewtonSystem:
     here: LocalModel
     state: BarrierState
     has_kinks: bool
+    is_relaxed: Array | bool = False  # Whether δ may follow μ, which must then vanish.
 
     @functools.cached_property
     def gaps(self) -> Array:
@@ -113,15 +114,16 @@ class NewtonSystem:
 
     @functools.cached_property
     def _elastic(self) -> Array:
-        """δ. It stays in proportion to μ, which bounds the multipliers where the feasible set has
-        no interior, as when an equality pins an entry on its bound."""
+        """δ. In proportion to μ, it bounds the multipliers where the feasible set has no interior,
+        as when an equality pins an entry on its bound."""
         state, penalty_parameter = self.state, self.state.penalty_parameter
+        # The bound follows a penalty that rises far above it, so that infeasibility still shows.
         bound = jnp.maximum(
-            _MULTIPLIER_BOUND * self.here.greatest_force, _PENALTY_SHARE * penalty_parameter
+            _MULTIPLIER_BOUND * self.here.greatest_force, penalty_parameter / _PENALTY_OVER_BOUND
         )
         softness = jnp.maximum(
             state.trust.elasticity * self.violation / penalty_parameter,
-            state.barrier / bound / bound,
+            jnp.where(self.is_relaxed, state.barrier / bound / bound, 0),
         )
         return jnp.where(self.here.geometry.is_elastic, softness * state.scaling.scales**2, 0)
 

@@ -1,8 +1,9 @@
 """Mehrotra's predictor (1992): a step with no barrier shows how far μ can fall at once.
 
 It only ever lowers the μ that the rules chose, and only once the damping has died away, near the
-feasible set. Before that, a small μ would hold a nonconvex problem against the wrong bounds. Nor is it
-for the least violation: in a closed loop, a plan that hugs its other limits is infeasible next too.
+feasible set. Before that, a small μ would hold a nonconvex problem against the wrong bounds. It is
+not used in seeking the least violation: in a closed loop, a plan that then hugs its other limits
+leaves the next tick infeasible too.
 """
 
 import jax.numpy as jnp

@@ -175,7 +175,8 @@ class BarrierStep(LocalStep):
             trust=state.trust._replace(elasticity=elasticity),
             scaling=rules.next_scaling(state.scaling, here, goal.in_user_units),
         )
-        return NewtonSystem(here, state, self.has_kinks), evaluate, error, measured
+        is_relaxed = self.tolerances.smoothing is None and goal.has_objective
+        return NewtonSystem(here, state, self.has_kinks, is_relaxed), evaluate, error, measured
 
     def _back_off(self, here: LocalModel, goal: Goal) -> Array:
         """Aiming inside an inequality by its round-off error leaves it satisfied as computed.

@@ -24,7 +24,9 @@ from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 
 _MOST_RETURNS = 3
-_FIRMER = 10
+_JAMMED = 1e3
+_FIRMER = 2  # With far more, the penalty on round-off hides what is left to gain in float32.
+_NEAR = 0.03  # A violation, in the constraints' scales.
 # Steps that come no nearer to the constraints: without the objective, and with it. A truss can
 # crawl along just outside, with no feasible point to show for its gains.
 _NEARER, _PATIENCE_SEEKING, _LONGEST_OUTSIDE = 0.9, 40, 300
@@ -126,22 +128,25 @@ class RestorationPhase(NamedTuple):
         beaten = best.is_feasible(layout) & best.beats(here, point_info.multipliers, layout, margin)
         optimising, restoring = self.phase == Phase.OPTIMISE, self.phase == Phase.RESTORE
         may_return, ended = self.may_return, verdict != Status.RUNNING
+        # A stall with much left to gain comes from runaway multipliers, as where none exist.
+        jammed = info.reduction > _JAMMED * point_info.accuracy
+        crawls = restoring & (self.waited >= _PATIENCE_SEEKING)
+        # Constraints that are nearly met in their scales alone have outgrown them, as in a truss.
+        stale = crawls & (info.violation < _NEAR) & (self.returns < _MOST_RETURNS)
         moves = [
             (extreme, _Move(self.phase, Restart.BLANK)),
             (may_return & nearly, _Move(Phase.RESTORE, Restart.WARM)),
             (may_return & (self.waited >= _LONGEST_OUTSIDE), _Move(Phase.RESTORE, Restart.BLANK)),
             (may_return & solved & beaten, _Move(Phase.OPTIMISE, Restart.WARM, True)),
             (
-                may_return & (stalled | infeasible) & beaten,
+                may_return & jnp.where(stalled, jammed | beaten, infeasible & beaten),
                 _Move(Phase.OPTIMISE, Restart.COLD, True),
             ),
             (may_return & infeasible, _Move(Phase.RESTORE, Restart.COLD, True)),
             (optimising & (infeasible | nearly) & ~beaten, _Move(Phase.LEAST_VIOLATION)),
             (restoring & (feasible | solved), _Move(Phase.OPTIMISE, Restart.COLD)),
-            (
-                restoring & (ended | (self.waited >= _PATIENCE_SEEKING)),
-                _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly),
-            ),
+            (stale, _Move(Phase.OPTIMISE, Restart.BLANK)),
+            ((restoring & ended) | crawls, _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly)),
             (feasible, _Move(Phase.OPTIMISE, clears=False)),
         ]
         phase, restart, goes_back, clears = _first(moves, _Move(self.phase, clears=False))
