@@ -7,6 +7,9 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 COMPILED := XLA_FLAGS= $(PYTEST) --compiled
 MAIN_TESTS := $(addprefix tests/,test_solver.py test_restore.py default/test_exact.py)
 
+# Without bytecode, every worker and subprocess would spend seconds on importing JAX.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint
 
 demo: $(VENV)/.demo
@@ -18,7 +21,7 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
-	$(PYTEST) --compiled $(addprefix --ignore=,$(MAIN_TESTS))
+	$(PYTEST) --compiled --no-repeats $(addprefix --ignore=,$(MAIN_TESTS))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,7 +1,9 @@
 """Tests run in float64 and in strict mode; `dtype` also runs a test in float32."""
 
+import gc
 import os
 import signal
+import tempfile
 
 # Compiling is most of the suite's time. The Makefile turns optimising back on for `--compiled`.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -15,6 +17,7 @@ import pytest
 from epsmd_jax._src.interfaces import solver
 from epsmd_jax._src.linear.sparsity import has_extra
 from epsmd_jax._src.tracing import programs
+from tests import repeats
 
 # A job in the background inherits Ctrl-C as ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -32,15 +35,46 @@ def dtype(request):
     return request.param
 
 
+@pytest.fixture
+def a_dtype(request):
+    """Where precision is not the subject: float64 in a plain run, and float32 in a compiled one."""
+    return jnp.float32 if request.config.getoption("--compiled") else jnp.float64
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--compiled", action="store_true", help="run plain calls as the programs that `jit` gets"
+    )
+    parser.addoption(
+        "--no-repeats", action="store_true", help="leave out what `--compiled` does not change"
     )
 
 
 def pytest_configure(config):
     if config.getoption("--compiled"):
         programs.can_use_numpy = solver.can_use_numpy = lambda _: False
+    elif config.pluginmanager.has_plugin("cacheprovider"):
+        notes = repeats.Notes(config)
+        notes.listen()
+        config.pluginmanager.register(notes)
+    # The workers share what they compile. No later run sees it, so each starts as CI does.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["TESTS_CACHE"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["TESTS_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--no-repeats"):
+        repeats.deselect(config, items)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would go through all the modules."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_runtest_setup(item):

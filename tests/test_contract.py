@@ -30,7 +30,9 @@ def strict_checks():
         gc.unfreeze()
 
 
-@pytest.mark.parametrize("name", slow_among(ENTRANCES, "standard errors", "step", "subgradient"))
+@pytest.mark.parametrize(
+    "name", slow_among(ENTRANCES, "optimiser", "standard errors", "step", "subgradient")
+)
 def test_an_entrance_under_jit_vmap_donation_and_strict_checks(name):
     entrance, expected = ENTRANCES[name]
     batch = jnp.stack([TARGET, TARGET])

@@ -38,6 +38,7 @@ def test_the_product_is_coherent_only_weakly():
     assert not check_coherence(problem, [0, 0], 1.0, weak=True, **options).violated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "violated"),
     [

@@ -112,12 +112,14 @@ def test_matrix_entropy_is_the_normalised_exponential_even_at_repeated_eigenvalu
 @pytest.mark.parametrize("size", [1, 2, 5, 13, 24, 200])
 def test_simplex_and_l1_projections_match_optax(size):
     x = jnp.asarray(np.random.default_rng(size).normal(size=size))
-    assert_allclose(
-        ep.Simplex(3.0).project(x), optax.projections.projection_simplex(x, 3.0), atol=1e-12
-    )
-    assert_allclose(
-        ep.L1Ball(2.0).project(x), optax.projections.projection_l1_ball(x, 2.0), atol=1e-12
-    )
+
+    @jax.jit
+    def both(x):
+        theirs = optax.projections.projection_simplex, optax.projections.projection_l1_ball
+        ours = ep.Simplex(3.0).project(x), ep.L1Ball(2.0).project(x)
+        return ours, (theirs[0](x, 3.0), theirs[1](x, 2.0))
+
+    assert_allclose(*both(x), atol=1e-12)
 
 
 def test_a_ball_spans_the_pytree_and_a_prefix_splits_it():

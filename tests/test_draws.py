@@ -118,6 +118,7 @@ def fitting(**options):
     return ep.Problem(ep.Expectation(lambda x, z: jnp.sum((x - z) ** 2), sample, **options))
 
 
+@pytest.mark.slow
 def test_the_mean_is_far_more_accurate_and_its_error_says_so(dtype):
     for independent, (least, most) in ((False, (1e-6, 2e-4)), (True, (7e-3, 9e-3))):
         problem = fitting(independent=independent)
@@ -137,6 +138,7 @@ def test_a_batch_of_seeds_has_a_scrambling_each():
 
 
 @hypothesis.given(st.integers(0, 2**16), st.sampled_from([np.float32, np.float64]))
+@pytest.mark.slow
 def test_turned_bits_are_still_independent_and_uniform(seed, dtype):
     random = np.random.default_rng(seed)
     bits, axis = random.integers(0, 2**32, (4000, 3), np.uint32), random.normal(size=3)

@@ -48,6 +48,7 @@ def test_progress_shows_the_figures_and_changes_nothing(unbroken, capsys):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["vmap", "jit"])
+@pytest.mark.slow
 def test_progress_for_a_batch(wrap, capsys):
     def solve(start):
         return ep.solve(

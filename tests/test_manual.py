@@ -23,6 +23,7 @@ from tests.work import slow_among
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ("derivatives.md", "diagnostics.md", "methods.md", "problems.md", "training.md")
 PUBLIC = {
     name: getattr(module, name)
     for module in (ep, ep.diagnostics, ep.plot)
@@ -39,7 +40,7 @@ def _as_a_user_has_jax():
 
 @pytest.mark.parametrize(
     "page",
-    slow_among([p for p in PAGES if "```python" in p.read_text()], "training.md", "diagnostics.md"),
+    slow_among([p for p in PAGES if "```python" in p.read_text()], *SLOW_PAGES),
 )
 def test_page_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -109,6 +110,7 @@ def test_the_frontier_matches_cvxpy_and_names_the_caps_that_cannot_be_met():
     assert_allclose(-frontier.objective[met], reference[met], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_joint_chance_holds_on_fresh_draws():
     result, risk = example("joint_chance")["main"]()
     assert result.success

@@ -1,6 +1,5 @@
 """The multiplier rule, as the links and `solve` with an optimiser use it."""
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -66,6 +65,7 @@ def test_a_concave_trade_off_does_not_cycle(one_pass):
 
 
 @both_forms
+@pytest.mark.slow
 def test_a_cap_on_each_class_is_met(one_pass):
     rng = np.random.default_rng(0)
     labels = jnp.asarray(rng.integers(8, size=2000))
@@ -225,9 +225,8 @@ def test_complex_parameters_are_refused(name):
         one_step(LINKS[name](), params, params, **extras_of(name, params))
 
 
-@pytest.mark.parametrize("start", [0.0, 0.6])
 @pytest.mark.parametrize("name", LINKS)
-def test_a_gradient_through_a_link_is_finite(name, start):
+def test_a_gradient_through_a_link_is_finite(name):
     tx = LINKS[name]()
 
     def final(x):
@@ -237,8 +236,8 @@ def test_a_gradient_through_a_link_is_finite(name, start):
 
         return jax.lax.scan(step, (x, tx.init(x)), length=4)[0][0].sum()
 
-    slope = jax.grad(final)(jnp.full(2, start))
-    assert np.isfinite(slope).all()
+    slope = jax.jit(jax.grad(final))
+    assert np.isfinite([slope(np.full(2, start)) for start in (0.0, 0.6)]).all()
 
 
 def test_a_per_row_link_hands_on_no_nan():

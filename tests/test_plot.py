@@ -24,6 +24,7 @@ def batch():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_convergence_draws_the_median_in_a_band(batch):
     axes = ep.plot.convergence(batch, optimum=5.0).axes
     assert_allclose(

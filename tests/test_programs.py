@@ -157,6 +157,7 @@ def test_a_sparse_pattern_follows_the_indices_and_zeros_that_it_came_from():
 
 
 @pytest.mark.in_numpy
+@pytest.mark.slow
 def test_plain_calls_compile_no_solver_and_repeat_their_bits():
     problem = ep.Problem(
         ep.Minibatch(lambda x, d: jnp.mean(jnp.abs(d @ x - 1)), 4),

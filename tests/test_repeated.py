@@ -105,6 +105,7 @@ def test_a_smoothed_ramp_to_second_order():
     assert_allclose(orders(solved), orders(closed_form), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_near_tie_has_a_derivative():
     def mix(gains):
         result = ep.solve(BEST_THREE, np.full(10, 0.1, np.float32), args=(gains,))
@@ -155,6 +156,7 @@ def test_the_farmer_matches_highs():
 
 
 @pytest.mark.sparse
+@pytest.mark.slow
 def test_a_closed_loop_takes_few_steps_in_float32():
     """First come rows with room to spare, then negative curvature that the rows forbid."""
     with jax.enable_x64(False):

@@ -124,6 +124,7 @@ class Generated:
             yield np.random.default_rng(seed).normal(size=(2000, 3)), np.ones(2000)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_as_the_data_grows_tenfold():
     def peak(count):
         tracemalloc.start()
@@ -173,6 +174,7 @@ def with_a_rare_category(seed):
     return inputs, inputs @ [1, -2, 5] + random.normal(size=100_000)
 
 
+@pytest.mark.slow
 def test_a_category_that_the_rows_in_memory_may_lack_is_fitted():
     for seed in range(25):
         inputs, labels = with_a_rare_category(seed)

@@ -129,6 +129,7 @@ def test_nan_returns_the_last_good_point():
     assert "`objective` gave NaN" in result.message
 
 
+@pytest.mark.slow
 def test_sampled_constraints_are_met_in_the_mean():
     problem = ep.Problem(
         lambda x: (x - 3) ** 2, ineq=ep.Expectation(lambda x, w: x - 1 + w, jax.random.normal)
@@ -147,7 +148,8 @@ def test_table_1_recovers_the_signs():
     assert np.array_equal(np.sign(result.x), data.weights)
 
 
-@pytest.mark.parametrize("is_sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_sampled", [False, True])
+@pytest.mark.slow
 def test_derivatives_pass_through_the_steps(is_sampled):
     def distance(x, noise=0.0):
         return jnp.sum((x - jnp.array([2.0, 1.0]) - noise) ** 2)
@@ -167,6 +169,7 @@ def test_derivatives_pass_through_the_steps(is_sampled):
     assert_allclose(jax.grad(outcome)(at), (around[:3] - around[3:]) / (2 * step), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_penalty_that_has_risen_keeps_its_derivative():
     def final(first):
         method = ep.Subgradient(0.05, penalty=first)

@@ -205,6 +205,7 @@ def test_a_flax_nnx_optimizer():
         assert_fits_with_the_mean_capped(model(INPUTS)[:, 0])
 
 
+@pytest.mark.slow
 def test_an_equinox_model():
     model = eqx.nn.MLP(2, "scalar", 8, 1, activation=jnp.tanh, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)

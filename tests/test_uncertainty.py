@@ -15,6 +15,7 @@ import epsmd_jax as ep
 KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 60)
 
 
+@pytest.mark.slow
 def test_errors_of_a_mean_a_quantile_and_a_sampled_bound():
     def loss(x, z):
         return (x[0] - 3 * z[0]) ** 2 + jnp.abs(x[1] - z[1]) + (x[2] - 5) ** 2 + x[3]
@@ -105,6 +106,7 @@ def test_several_expectations_hold_together():
     assert_allclose(results.x.mean(), -scipy.stats.norm.ppf(0.98) / 20, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_plain_objective_never_sees_the_rows_that_are_held_out():
     """On pure noise no fit has an error below the noise's variance."""
 
@@ -130,6 +132,7 @@ def group(seed, share, rows=3000):
     return random.normal(size=rows), random.random(rows) < share
 
 
+@pytest.mark.slow
 def test_a_rare_event_in_a_small_group_is_not_certified_and_the_message_says_what_would_do():
     problem = rate_in_a_group(0.02)
     for seed in range(8):

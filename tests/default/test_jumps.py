@@ -14,7 +14,6 @@ from scipy.stats import norm
 import epsmd_jax as ep
 from bench import jumps
 from bench.problems import adult, models
-from tests.work import slow_among
 
 KEY = jax.random.key(0)
 COMPAS = Path(os.environ.get("COMPAS", "compas.npz"))
@@ -25,32 +24,33 @@ COMPAS = Path(os.environ.get("COMPAS", "compas.npz"))
     [lambda short: jnp.where(short, 100, 0), lambda short: 100 * short],
     ids=["where", "times"],
 )
-def test_a_fixed_fine_for_a_shortage(fine, dtype):
+def test_a_fixed_fine_for_a_shortage(fine, a_dtype):
     cost = ep.Expectation(lambda x, z: x + fine(30 + 5 * z > x), jax.random.normal)
-    result = ep.solve(ep.Problem(cost, domain=ep.Box(0, None)), dtype(45), key=KEY)
+    result = ep.solve(ep.Problem(cost, domain=ep.Box(0, None)), a_dtype(45), key=KEY)
     assert result.success
     assert_allclose(result.x, 30 + 5 * (2 * np.log(20 / (2 * np.pi) ** 0.5)) ** 0.5, rtol=2e-3)
 
 
 @pytest.mark.parametrize("start", [0, 30, 1000])
-def test_a_chance_constraint(start, dtype):
+def test_a_chance_constraint(start, a_dtype):
     risk = ep.Expectation(lambda x, z: (30 + 5 * z > x) - 0.05, jax.random.normal)
-    result = ep.solve(ep.Problem(lambda x: x, ineq=risk), dtype(start), key=KEY)
+    result = ep.solve(ep.Problem(lambda x: x, ineq=risk), a_dtype(start), key=KEY)
     assert result.success
     assert_allclose(result.x, norm.ppf(0.95, 30, 5), rtol=1e-3)
 
 
-def test_a_joint_chance_constraint(dtype):
+def test_a_joint_chance_constraint(a_dtype):
     risk = ep.Expectation(
         lambda x, z: jnp.any(30 + 5 * z > x) - 0.05, lambda key: jax.random.normal(key, (3,))
     )
-    result = ep.solve(ep.Problem(jnp.sum, ineq=risk), np.full(3, 30, dtype), key=KEY)
+    result = ep.solve(ep.Problem(jnp.sum, ineq=risk), np.full(3, 30, a_dtype), key=KEY)
     assert result.success
     assert_allclose(result.x, norm.ppf(0.95 ** (1 / 3), 30, 5), rtol=5e-3)
     assert_allclose(1 - norm.cdf(result.x, 30, 5).prod(), 0.05, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", slow_among(jumps.MODELS, *list(jumps.MODELS)[1:]))
+@pytest.mark.parametrize("name", jumps.MODELS)
+@pytest.mark.slow
 def test_a_model_with_jumps(name):
     result, excess, overrun = jumps.outcome(name, np.float64, KEY, max_draws=4096)
     assert result.success
@@ -58,6 +58,7 @@ def test_a_model_with_jumps(name):
     assert overrun < 3
 
 
+@pytest.mark.slow
 def test_a_choice_by_all_of_several_comparisons_keeps_its_slope_under_jit():
     problem, start, *_ = jumps.MODELS["sealed_bid"]()
     result = jax.jit(lambda x: ep.solve(problem, x, key=KEY, max_draws=4096))(np.array(start))

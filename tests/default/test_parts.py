@@ -36,6 +36,7 @@ def solve_subproblem(matrix_free, rows, values, gradient, penalty):
     penalty=st.sampled_from([0.1, 3.0, 100.0]),
     spread=st.sampled_from([0.0, 0.1, 1.0]),
 )
+@pytest.mark.slow
 def test_subproblem_closes_the_duality_gap(matrix_free, seed, penalty, spread):
     random = np.random.default_rng(seed)
     rows, values, gradient = (

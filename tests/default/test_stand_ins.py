@@ -88,6 +88,7 @@ def test_a_state_is_judged_on_the_constraints_as_they_are_now(cap):
     assert not later.success
 
 
+@pytest.mark.slow
 def test_counts_and_loop_bounds_keep_their_meaning():
     rates = np.array([[-1.0, 1], [0, -2]])
     assert_allclose(solved(lambda k: -jax.scipy.linalg.expm(k * rates)[0, 1], 1.0).x, np.log(2))
@@ -145,6 +146,7 @@ def by_branches(p):
     "total_cost",
     [by_table, by_branches, lambda p: jax.vmap(jnp.interp, (0, None, 0))(p, KNOTS, TARIFFS).sum()],
 )
+@pytest.mark.slow
 def test_tariffs(total_cost):
     result = dispatch(total_cost)
     assert result.success

@@ -14,6 +14,7 @@ KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 4)
 ADAM = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 3000)))
 
 
+@pytest.mark.slow
 def test_expectation_constraints_are_unbiased_and_said_to_be_estimates():
     # The noise scales x₀, so penalising each sample's violation would shrink x₀.
     problem = ep.Problem(
