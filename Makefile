@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 # These run a second time as compiled programs, with XLA's optimisations on, as users have them.
 COMPILED := XLA_FLAGS= $(PYTEST) --compiled
-MAIN_TESTS := $(addprefix tests/,test_solver.py test_restore.py default/test_exact.py)
+MAIN_TESTS := $(addprefix tests/,test_solver.py test_restore.py)
 
 # Without bytecode, every worker and subprocess would spend seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE

@@ -43,6 +43,7 @@ class Notes:
 
 
 def deselect(config, items):
-    repeats = set(config.cache.get(NOTES, []))
-    config.hook.pytest_deselected(items=[item for item in items if item.nodeid in repeats])
-    items[:] = [item for item in items if item.nodeid not in repeats]
+    noted = set(config.cache.get(NOTES, []))
+    repeats = {item for item in items if item.nodeid in noted or item.get_closest_marker("once")}
+    config.hook.pytest_deselected(items=list(repeats))
+    items[:] = [item for item in items if item not in repeats]

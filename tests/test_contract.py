@@ -44,6 +44,7 @@ def test_an_entrance_under_jit_vmap_donation_and_strict_checks(name):
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.slow
 def test_an_entrance_under_grad(name):
     with strict_checks():
         slope = jax.grad(lambda target: ENTRANCES[name][0](target)[0])(jnp.asarray(TARGET))

@@ -69,6 +69,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_with_no_callback(name):
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=("cuda", "tpu"))(

@@ -61,15 +61,8 @@ ARGUMENTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        if name in ("normal", "bernoulli", "choice", "t")
-        else pytest.param(name, marks=pytest.mark.slow)
-        for name in ARGUMENTS
-    ],
-)
+@pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.slow
 def test_a_sampler_keeps_its_distribution(name):
     def sample(key):
         with jax.numpy_rank_promotion("allow"):
@@ -177,9 +170,8 @@ def test_no_product_of_two_joint_normals_is_worse_than_under_plain_draws(power):
     assert 1 + np.tril(covariances.T @ covariances, -1).max() <= 1.01
 
 
-@pytest.mark.parametrize(
-    ("size", "count"), [(1024, 402), pytest.param(8192, 4096, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("size", "count"), [(1024, 402), (8192, 4096)])
+@pytest.mark.slow
 def test_no_two_of_many_dimensions_go_together(size, count):
     high, _ = sobol.block_of_points(KEY, jnp.int32(0), size, count, size)
     assert_array_equal(np.sort(high[:, -1] >> 33 - size.bit_length()), np.arange(size))

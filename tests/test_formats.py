@@ -15,6 +15,8 @@ from bench.problems import paper
 from tests import stored_runs, stored_states
 from tests.long_run import run, run_slowly
 
+pytestmark = pytest.mark.once
+
 STEPS = 20_000
 FIXTURES = Path(__file__).parent / "checkpoints"
 # Today's place of each field that has moved, and its place in format 3.

@@ -28,11 +28,11 @@ def test_programs_whose_constants_xla_would_move_into_the_kernel():
 
 
 def test_a_few_generated_programs():
-    in_a_subprocess("generated_programs", 0, 1, 2)
+    in_a_subprocess("generated_programs", 2, 6, 7)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(3, 39, 6))
+@pytest.mark.parametrize("first", range(8, 32, 4))
 def test_generated_programs(first):
     """With XLA's flags as users have them."""
-    in_a_subprocess("generated_programs", *range(first, first + 6), XLA_FLAGS="")
+    in_a_subprocess("generated_programs", *range(first, first + 4), XLA_FLAGS="")

@@ -116,6 +116,7 @@ def test_a_long_chain_of_equalities_is_solved_and_restored(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_without_the_extra_it_still_runs_and_says_what_would_help(monkeypatch):
     monkeypatch.setattr(sparsity, "has_extra", lambda: False)
     problem = ep.Problem(
@@ -151,6 +152,7 @@ def least_squares_with_bounds(size, seed=0):
 
 
 @pytest.mark.parametrize("size", [300, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.once
 def test_dense_least_squares_by_products_in_any_units(size, dtype):
     problem, data, answer, units = least_squares_with_bounds(size)
     result = ep.solve(

@@ -22,6 +22,8 @@ from epsmd_jax._src.run import checkpoint
 from epsmd_jax._src.run.progress import Bar
 from tests.long_run import PROBLEM, START, run, run_slowly
 
+pytestmark = pytest.mark.once
+
 STEPS = 20_000
 FIXTURES = Path(__file__).parent / "checkpoints"
 

@@ -21,9 +21,12 @@ from numpy.testing import assert_allclose
 import epsmd_jax as ep
 from tests.work import slow_among
 
+pytestmark = pytest.mark.once
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = ("derivatives.md", "diagnostics.md", "methods.md", "problems.md", "training.md")
+SLOW_DOCSTRINGS = ("check_coherence", "check_qualification", "penalty_term", "standard_errors")
 PUBLIC = {
     name: getattr(module, name)
     for module in (ep, ep.diagnostics, ep.plot)
@@ -72,7 +75,10 @@ def test_every_table_has_a_header_and_rows_of_its_width(page):
             assert set(lines[1]) == set("| -"), paragraph
 
 
-@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__])
+@pytest.mark.parametrize(
+    "name",
+    slow_among([name for name, item in PUBLIC.items() if ">>>" in item.__doc__], *SLOW_DOCSTRINGS),
+)
 def test_docstring(name):
     scope = {"ep": ep, "jax": jax, "jnp": jnp, "optax": optax}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, scope, name, None, None)

@@ -74,6 +74,7 @@ def with_equinox():
 
 @pytest.mark.parametrize("build", [with_flax, with_equinox])
 @pytest.mark.slow
+@pytest.mark.once
 def test_batch_norm_and_dropout_end_feasible_as_the_model_will_be_used(build, tmp_path):
     apply, params, state = build()
 
@@ -103,6 +104,7 @@ def test_batch_norm_and_dropout_end_feasible_as_the_model_will_be_used(build, tm
 
 
 @pytest.mark.slow
+@pytest.mark.once
 def test_poisson_is_met_to_an_accuracy_that_the_message_gives():
     problem, error = models.poisson(1)
     result = ep.solve(problem, models.first_layers((1, 16, 16, 1), 1), max_steps=15)

@@ -311,6 +311,7 @@ def chain(steps=600):
     return optax.chain(ep.add_exact_penalty(num_constraints=1), adam(0.05, steps))
 
 
+@pytest.mark.slow
 def test_one_pass_with_flax_dropout_and_batch_norm():
     rngs = nnx.Rngs(0)
     layers = nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.1, rngs=rngs), nnx.Linear(3, 1, rngs=rngs)

@@ -80,6 +80,7 @@ ENTRYWISE = [
 
 
 @pytest.mark.parametrize(("name", "arity", "dtypes"), ENTRYWISE)
+@pytest.mark.slow
 def test_an_entrywise_rule(name, arity, dtypes):
     for dtype in dtypes:
         on_arrays_and_scalars(getattr(lax, name), dtype, arity)

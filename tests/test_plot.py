@@ -34,6 +34,7 @@ def test_convergence_draws_the_median_in_a_band(batch):
     assert [len(ax.collections) for ax in axes] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_trajectory_draws_each_path(batch):
     (ax,) = ep.plot.trajectory(paper.WEDGE, batch).axes
     assert_allclose([line.get_xydata() for line in ax.lines[:3]], batch.history.x)

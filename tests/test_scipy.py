@@ -19,6 +19,8 @@ from scipy.optimize import (
 
 import epsmd_jax as ep
 
+pytestmark = pytest.mark.once
+
 BOUNDS = Bounds([0, -0.5], [1.0, 2.0])
 
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 
+pytestmark = pytest.mark.once
+
 ROWS = 20_050
 
 

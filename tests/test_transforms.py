@@ -40,6 +40,7 @@ def train(tx, loss, params, steps=STEPS, batches=None):
     ],
     ids=["reals", "box", "entropy"],
 )
+@pytest.mark.once
 def test_epsmd_gives_the_iterates_of_solve(domain, options):
     def schedule(k):
         return 0.1 / jnp.sqrt(k + 1.0)
@@ -109,6 +110,7 @@ WRAPPED = {
 
 
 @pytest.mark.parametrize("name", WRAPPED)
+@pytest.mark.slow
 def test_links_inside_wrappers_with_nan_batches(name):
     noise = 0.3 * jax.random.normal(jax.random.key(0), (STEPS, 3))
     noise = noise.at[7::50, 2].set(jnp.nan)
@@ -134,6 +136,7 @@ def test_bfloat16_parameters_keep_their_dtype_and_their_domain():
     assert_allclose(iterates["w"][-1].astype(float), 1, atol=0.05)
 
 
+@pytest.mark.once
 def test_links_give_the_iterates_of_solve():
     adam, domain, start = optax.adam(SCHEDULE), ep.Ball(1.0), jnp.array([0.1, 0.2])
     problem = ep.Problem(paper.WEDGE.objective, ineq=lambda x: 0.8 - x[0], domain=domain)

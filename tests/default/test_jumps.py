@@ -24,6 +24,7 @@ COMPAS = Path(os.environ.get("COMPAS", "compas.npz"))
     [lambda short: jnp.where(short, 100, 0), lambda short: 100 * short],
     ids=["where", "times"],
 )
+@pytest.mark.slow
 def test_a_fixed_fine_for_a_shortage(fine, a_dtype):
     cost = ep.Expectation(lambda x, z: x + fine(30 + 5 * z > x), jax.random.normal)
     result = ep.solve(ep.Problem(cost, domain=ep.Box(0, None)), a_dtype(45), key=KEY)
@@ -39,6 +40,7 @@ def test_a_chance_constraint(start, a_dtype):
     assert_allclose(result.x, norm.ppf(0.95, 30, 5), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_joint_chance_constraint(a_dtype):
     risk = ep.Expectation(
         lambda x, z: jnp.any(30 + 5 * z > x) - 0.05, lambda key: jax.random.normal(key, (3,))

@@ -168,6 +168,7 @@ def test_a_staircase_is_no_minimum():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("independent", [True, False])
+@pytest.mark.once
 def test_two_newsvendors_in_unlike_units(independent):
     def cost(orders, z, scales):
         return jnp.sum(orders - 10 * jnp.minimum(orders, scales * (5 + z)))
