@@ -1,5 +1,6 @@
 """Warm starts, smoothed answers and second stages."""
 
+import cvxpy
 import hypothesis
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,30 @@ def test_no_warm_start_changes_the_answer(seed, distance):
     assert result.success
     assert result.steps < 40
     assert_allclose(result.x, nearest(new), atol=1e-5)
+
+
+def test_an_entry_that_the_last_run_left_all_but_zero_can_still_move(dtype):
+    """A battery trades at new prices, in watts and watt-hours. Its last plan ended empty."""
+    problem = ep.Problem(
+        lambda z, prices: prices @ z["power"] + 1e-8 * jnp.sum(z["power"] ** 2),
+        eq=lambda z, _: (z["charge"][0] - 6000, jnp.diff(z["charge"]) - z["power"]),
+        domain={"charge": ep.Box(0, 13_500), "power": ep.Box(-5000, 5000)},
+    )
+    calm, prices = np.random.default_rng(0).uniform(1e-4, 4e-4, (2, 12)).astype(dtype)
+    start = {"charge": np.zeros(13, dtype), "power": np.zeros(12, dtype)}
+    earlier = ep.solve(problem, start, args=(calm,))
+    # A spike makes the old multipliers useless. The last hour now pays for taking power.
+    prices = 100 * np.append(prices[:-1], -prices[-1])
+    start = jax.tree.map(lambda a: a.at[-3:].set(1e-11), earlier.x)
+    result = ep.solve(problem, start, args=(prices,), warm_start=earlier)
+
+    kilowatts = cvxpy.Variable(12)
+    change = cvxpy.cumsum(kilowatts)
+    cost = 1e3 * prices @ kilowatts + 1e-2 * cvxpy.sum_squares(kilowatts)
+    limits = [change <= 7.5, change >= -6, cvxpy.abs(kilowatts) <= 5]
+    least = cvxpy.Problem(cvxpy.Minimize(cost), limits).solve("CLARABEL")
+    assert result.success
+    assert_allclose(result.objective, least, rtol=1e-4)
 
 
 def test_a_failed_run_is_a_harmless_warm_start():

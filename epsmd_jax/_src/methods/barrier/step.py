@@ -82,7 +82,9 @@ class BarrierStep(LocalStep):
             return values, pullback((jnp.ones_like(objective), multipliers))[0]
 
         warm = start.warmed(geometry, state, earlier, point, *problem.mean(measure))
-        return warm, warm.distance
+        # A problem with kinks needs a first step with no scales, to measure their widths.
+        cold = state if self.has_kinks else start.cold(state, earlier, point)
+        return tree.where(warm.distance < 1, warm, cold), warm.distance
 
     def path(self, state: BarrierState, problem: Approximation, unit: Array) -> path.Path:
         """Through a state that has converged. The steps saw the objective divided by `unit`."""

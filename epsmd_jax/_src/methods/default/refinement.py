@@ -128,7 +128,8 @@ class RefinementStepper(Stepper):
         weighted = dataclasses.replace(problem, weight=warm.restoration.weight)
         local, distance = self.local.warmed(state.local, earlier.local, weighted)
         kinks = warm.kink_continuation and warm.kink_continuation.widened(distance)
-        return tree.where(distance < 1, warm._replace(local=local, kink_continuation=kinks), state)
+        chosen = tree.where(distance < 1, warm._replace(kink_continuation=kinks), state)
+        return chosen._replace(local=local)
 
     @property
     def has_barrier(self) -> bool:
