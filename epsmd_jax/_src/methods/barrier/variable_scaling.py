@@ -60,7 +60,7 @@ def revised(here: LocalModel, landing: Array, multipliers: Array, target: Array)
     room = jnp.where(force > 0, point - chart.side("lower"), chart.side("upper") - point)
     force = jnp.abs(force)
     # Where it curves downwards, as in an indefinite quadratic program, only a bound stops it.
-    curvature = jnp.maximum(here.kkt_solver.diagonal(here.hessian), 0)
+    curvature = jnp.abs(jnp.maximum(here.kkt_solver.diagonal(here.hessian), 0))  # Never −0.
     promise = force * jnp.minimum(force / curvature, room)
     stranded = (force > _UNBALANCED * terms) & (promise > target / _UNBALANCED)
 
