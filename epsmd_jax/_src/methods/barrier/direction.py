@@ -121,9 +121,10 @@ class NewtonSystem:
         bound = jnp.maximum(
             _MULTIPLIER_BOUND * self.here.greatest_force, penalty_parameter / _PENALTY_OVER_BOUND
         )
+        # Given a bare quotient of a quotient, XLA forms the bound's square, which can underflow.
         softness = jnp.maximum(
             state.trust.elasticity * self.violation / penalty_parameter,
-            jnp.where(self.is_relaxed, state.barrier / bound / bound, 0),
+            jnp.where(self.is_relaxed, state.barrier / bound, 0) / bound,
         )
         return jnp.where(self.here.geometry.is_elastic, softness * state.scaling.scales**2, 0)
 
