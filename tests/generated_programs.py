@@ -99,6 +99,10 @@ class Program:
     def dtype(self):
         return np.float64 if self.precision == "float64" else np.float32
 
+    @property
+    def order(self):
+        return sum(name in DERIVATIVES for name in self.nesting)
+
     def packed(self, leaves):
         return leaves[0] if len(leaves) == 1 else dict(zip("ab", leaves, strict=True))
 
@@ -144,6 +148,8 @@ class Program:
     def read(self, result):
         """NaN unless it is a success."""
         found = ravel_pytree(getattr(result, self.output))[0]
+        # Most answers are linear in t, and a lost higher derivative would not show.
+        found = jnp.arcsinh(found) if self.order > 1 else found
         return found * jnp.where(result.success, 1, jnp.nan)
 
     def innermost(self):
@@ -171,10 +177,8 @@ class Program:
 
     def by_plain_calls(self, widening=1):
         """With loops for batches, and central differences in float64 for derivatives."""
-        order, plain = sum(name in DERIVATIVES for name in self.nesting), self
-        if order:
-            plain = dataclasses.replace(self, precision="float64")
-        step, shifts = widening * 10.0 ** (order - 5), np.linspace(0, 0.1, self.members)
+        plain = dataclasses.replace(self, precision="float64") if self.order else self
+        step, shifts = widening * 10.0 ** (self.order - 5), np.linspace(0, 0.1, self.members)
 
         def answer(t):
             with jax.enable_x64(plain.precision != "float32"):
@@ -197,7 +201,7 @@ class Program:
 
     def check(self):
         is_rough = self.precision != "float64" or self.objective == "Expectation"
-        is_differenced = bool(set(self.nesting) & set(DERIVATIVES))
+        is_differenced = self.order > 0
         close = 5e-3 if is_rough else 1e-4 if is_differenced else 1e-6
         # A difference holds only where no bound comes into play within its step.
         for t in PLACES:

@@ -45,6 +45,44 @@ def test_hs71_against_finite_differences():
     assert_allclose(slope, (ahead - behind) / 0.002, atol=1e-6)
 
 
+METHODS = {
+    "default": {},
+    "smoothed": {"smoothing": 1e-9},
+    "subgradient": {"method": ep.Subgradient(0.3), "max_steps": 60},
+}
+
+
+def logarithm(t, **options):
+    problem = ep.Problem(lambda x: jnp.sum(jnp.exp(x) - t * x))
+    return ep.solve(problem, jnp.zeros(1), **options).x[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["default", *(pytest.param(name, marks=pytest.mark.slow) for name in list(METHODS)[1:])]
+)
+def test_second_derivatives_in_reverse_through_a_scan(name):
+    def product(factor, t):
+        def tick(carry, shift):
+            return carry * logarithm(t + shift, **METHODS[name]), None
+
+        return jax.lax.scan(tick, factor, jnp.zeros(1))[0]
+
+    def both(t):
+        return [jax.grad(jax.grad(product, first), 1)(1.0, t) for first in (0, 1)]
+
+    assert_allclose(jax.jit(both)(2.0), [1 / 2, -1 / 4], rtol=1e-6)
+
+
+def test_a_second_derivative_around_a_batch_with_no_constraints():
+    def first_weight(t):
+        problem = ep.Problem(lambda x: t * x[0] ** 2 + x[1] ** 2, domain=ep.Simplex())
+        return ep.solve(problem, jnp.zeros(2)).x[0]
+
+    bend = jax.jacfwd(jax.jacfwd(lambda t: jax.vmap(first_weight)(t + jnp.arange(2))))
+    # The weight is 1/(1 + t).
+    assert_allclose(jax.jit(bend)(1.0), [2 / 8, 2 / 27], rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_radius_to_second_order():
     def least(radius):

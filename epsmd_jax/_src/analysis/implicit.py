@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from epsmd_jax._src.analysis.sensitivity import Answer, Conditions, Inputs
 from epsmd_jax._src.linear.linalg import spoilt_unless
@@ -14,8 +13,8 @@ from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.machine import Machine
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.support.staging import hoist_constants, with_slope_of
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support.staging import hoist_constants
+from epsmd_jax._src.support.tangents import batched_like, with_slope_of, with_tangent
 from epsmd_jax._src.verdict.status import Status
 
 
@@ -28,13 +27,13 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
     """`run()`, differentiable in all that the problem holds or closes over, for exact steps."""
     pure_run, run_inputs = hoist_constants(run)
     result = pure_run(jax.lax.stop_gradient(run_inputs))
-    answer = answer_of(model, result)
+    answer = batched_like(result.success, answer_of(model, result))
     if (
         machine is None
         or not machine.stepper.is_exact
         or machine.setup.tolerances.confidence is not None
     ):
-        answer = _refuse(answer, run_inputs)
+        answer = with_tangent(_refuse, answer, run_inputs)
     elif machine.setup.tolerances.smoothing is not None and machine.stepper.has_barrier:
         answer = _on_central_path(machine, result, answer)
     else:
@@ -55,9 +54,8 @@ def with_derivatives(model: Model, run: Callable[[], Result], machine: Machine |
             kkt_solver,
         )
         facts = (result.success, model.domain._x_scales(answer.x))
-        answer = _attach(
-            conditions, answer, facts, Inputs(function_inputs, domain_inputs), run_inputs
-        )
+        inputs = facts, Inputs(function_inputs, domain_inputs), run_inputs
+        answer = with_tangent(functools.partial(_tangent, conditions), answer, inputs)
     eq, ineq = model.layout.unflatten(answer.multipliers)
     return result._replace(
         x=answer.x,
@@ -82,13 +80,7 @@ def _on_central_path(machine: Machine, result: Result, answer: Answer) -> Answer
     return with_slope_of(answer, smooth)
 
 
-@jax.custom_jvp
-def _refuse(answer: Answer, run_inputs: list[Array]) -> Answer:
-    return answer
-
-
-@_refuse.defjvp
-def _refuse_jvp(primals: Any, tangents: Any) -> Any:
+def _refuse(*_: Any) -> Any:
     raise TypeError(
         "Only `solve` with the default method and no `confidence`, or with `Subgradient` and no "
         "`progress`, has a derivative; this answer meets the KKT conditions too loosely. Use one "
@@ -96,24 +88,9 @@ def _refuse_jvp(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(
-    conditions: Conditions,
-    answer: Answer,
-    facts: tuple[Array, PyTree],
-    inputs: Inputs,
-    run_inputs: list[Array],
-) -> Answer:
-    return answer
-
-
-@_attach.defjvp
-def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    _, (success, x_scales), inputs, _ = primals
-    _, _, change, run_changes = tangents
-    answer = _attach(
-        conditions, *primals
-    )  # Through the rule again, so that higher orders are right.
+def _tangent(conditions: Conditions, answer: Answer, primals: Any, tangents: Any) -> Answer:
+    (success, x_scales), inputs, _ = primals
+    _, change, run_changes = tangents
     with jax.default_matmul_precision("highest"):
         metric = conditions.metric(*jax.lax.stop_gradient((answer, x_scales, inputs)))
         slopes = Answer(
@@ -132,4 +109,4 @@ def _attach_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[An
         lambda _, rhs: spoilt_unless(success, rhs, 0 * rhs),
         symmetric=True,
     )
-    return answer, jax.tree.map(lambda slope: slope + poison, slopes)
+    return jax.tree.map(lambda slope: slope + poison, slopes)

@@ -21,6 +21,7 @@ from epsmd_jax._src.run.state import State
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
+from epsmd_jax._src.support.tangents import with_tangent
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -51,7 +52,8 @@ def with_derivatives(
     result = pure_run(jax.lax.stop_gradient(run_inputs))
     replay, inputs = hoist_constants(lambda: _replay(machine, plan, lengths, *start))
     names = "x", "objective", "violation", "penalty", "history", "state"
-    found = _attach(replay, tuple(getattr(result, name) for name in names), inputs)
+    found = tuple(getattr(result, name) for name in names)
+    found = with_tangent(functools.partial(_tangent, replay), found, inputs)
     return result._replace(**dict(zip(names, found, strict=True)))
 
 
@@ -81,13 +83,6 @@ def _replay(
     return x, population.objective(x), violation, state.penalty, history, state
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(replay: Callable[..., PyTree], found: PyTree, inputs: list[Array]) -> PyTree:
-    return found
-
-
-@_attach.defjvp
-def _attach_jvp(replay: Callable[..., PyTree], primals: Any, tangents: Any) -> Any:
-    found = _attach(replay, *primals)  # Through the rule again, for higher orders.
-    slopes = jax.jvp(replay, primals[1:], tangents[1:])[1]
-    return found, jax.tree.unflatten(jax.tree.structure(found), jax.tree.leaves(slopes))
+def _tangent(replay: Callable[..., PyTree], found: PyTree, inputs: Any, changes: Any) -> PyTree:
+    slopes = jax.jvp(replay, (inputs,), (changes,))[1]
+    return jax.tree.unflatten(jax.tree.structure(found), jax.tree.leaves(slopes))

@@ -179,12 +179,3 @@ def until_all_done(advance: Callable[[Search], Search], start: Search) -> Search
     """
     with hints.repeats(_FEW_TURNS):
         return jax.lax.while_loop(lambda state: batch_max(~state.done), advance, start)
-
-
-@jax.custom_jvp
-def with_slope_of(value: PyTree, smooth: PyTree) -> PyTree:
-    """`value`, with the derivative of `smooth`."""
-    return value
-
-
-with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))

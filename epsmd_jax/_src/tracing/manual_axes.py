@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from epsmd_jax._src.support.tangents import with_tangent
 from epsmd_jax._src.tracing import walker
 
 Output = TypeVar("Output")
@@ -74,7 +75,7 @@ def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[An
         end, stacked = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"])
         return [*end, *stacked]
     called = walker.callee(equation, inputs)
-    # A rule around an empty body is the one that gives the answer its derivative.
-    if called and (called[0].eqns or name != "custom_jvp_call"):
+    # That rule gives the answer its derivative.
+    if called and walker.opened(called[0])[0].debug_info.func_name != with_tangent.__name__:
         return replay(called[0], *called[1])
     return walker.bind(equation, inputs)

@@ -22,6 +22,7 @@ from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
+from epsmd_jax._src.support.tangents import batched_like, with_tangent
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
@@ -38,12 +39,11 @@ class Path(NamedTuple):
     def answer(self, smoothing: Scalar, is_sound: Array) -> tuple[PyTree, Array, Array]:
         """x, the multipliers and the objective. Unless it `is_sound` their derivatives are NaN."""
         point, multipliers, _, bound_duals = self.state.iterate
-        found = point, multipliers, bound_duals
+        found = batched_like(is_sound, (point, multipliers, bound_duals))
         residual, inputs = hoist_constants(functools.partial(self._residual, smoothing), found)
         solve, fixed = hoist_constants(lambda rhs: as_whole_run(lambda: self._solve(rhs)), found)
-        point, multipliers, _ = _root(
-            residual, solve, found, inputs, jax.lax.stop_gradient(fixed), is_sound
-        )
+        rule, fixed = functools.partial(_tangent, residual, solve), jax.lax.stop_gradient(fixed)
+        point, multipliers, _ = with_tangent(rule, found, (inputs, fixed, is_sound))
         return (
             self.geometry.chart.to_x(point),
             self.unit * multipliers[: self.geometry.num_constraints],
@@ -91,29 +91,16 @@ class Path(NamedTuple):
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(
+def _tangent(
     residual: Callable[..., _Triple],
     solve: Callable[..., _Triple],
     found: _Triple,
-    inputs: list[Array],
-    fixed: list[Array],
-    is_sound: Array,
-) -> _Triple:
-    return found
-
-
-@_root.defjvp
-def _root_jvp(
-    residual: Callable[..., _Triple],
-    solve: Callable[..., _Triple],
     primals: PyTree,
     tangents: PyTree,
-) -> tuple[_Triple, _Triple]:
-    _, inputs, fixed, is_sound = primals
-    found = _root(residual, solve, *primals)  # Through the rule again, for higher orders.
+) -> _Triple:
+    inputs, fixed, is_sound = primals
     with jax.default_matmul_precision("highest"):
-        _, push = jax.jvp(lambda given: residual(given, found), (inputs,), (tangents[1],))
+        _, push = jax.jvp(lambda given: residual(given, found), (inputs,), (tangents[0],))
         # As one vector, since JAX cannot transpose a solve of which a part is known to be zero.
         flat, unravel = tree.ravel(found)
         _, product = jax.linearize(lambda at: tree.ravel(residual(inputs, unravel(at)))[0], flat)
@@ -122,4 +109,4 @@ def _root_jvp(
             return spoilt_unless(is_sound, rhs, tree.ravel(solve(fixed, unravel(rhs)))[0])
 
         rhs = -tree.ravel(push)[0]
-        return found, unravel(jax.lax.custom_linear_solve(product, rhs, inverse, symmetric=True))
+        return unravel(jax.lax.custom_linear_solve(product, rhs, inverse, symmetric=True))

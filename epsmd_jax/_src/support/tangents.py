@@ -1,0 +1,45 @@
+"""Gives a value that a loop found a derivative of any order, without differentiating the loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from epsmd_jax._src.support.tree import PyTree
+
+# From the value, the inputs and their tangents to the value's tangent. It may hold no tracer.
+TangentRule = Callable[[PyTree, PyTree, PyTree], PyTree]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_tangent(rule: TangentRule, value: PyTree, inputs: PyTree) -> PyTree:
+    """`value`, as a function of `inputs`. It must be batched wherever its tangent is."""
+    # In reverse mode through a `scan`, JAX 0.10 puts a function's body in place of its rule, and
+    # second derivatives would be zero. It does not look inside a checkpoint.
+    return jax.checkpoint(functools.partial(_spare, rule), prevent_cse=False)(value, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spare(rule: TangentRule, value: PyTree, inputs: PyTree) -> PyTree:
+    return value
+
+
+def _jvp(rule: TangentRule, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    value = with_tangent(rule, *primals)  # Through the rule again, for higher orders.
+    return value, rule(value, primals[1], tangents[1])
+
+
+with_tangent.defjvp(_jvp)
+_spare.defjvp(_jvp)
+
+
+def with_slope_of(value: PyTree, smooth: PyTree) -> PyTree:
+    """`value`, with the derivative of `smooth`."""
+    return with_tangent(lambda _, __, change: change, value, smooth)
+
+
+def batched_like(flag: Array, value: PyTree) -> PyTree:
+    """`vmap` leaves a constant unbatched, and JAX then gives it the shape of its tangent."""
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), value)
