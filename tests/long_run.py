@@ -12,6 +12,8 @@ import jax.numpy as jnp
 
 import epsmd_jax as ep
 
+STEPS = 20_000
+FIXTURES = pathlib.Path(__file__).parent / "checkpoints"
 PROBLEM = ep.Problem(
     ep.Expectation(
         lambda x, w, t: jnp.sum((x["w"] - t - w) ** 2), lambda key: jax.random.normal(key, (2,))

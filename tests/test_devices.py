@@ -2,9 +2,6 @@
 
 import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +9,21 @@ import optax
 import pytest
 
 import epsmd_jax as ep
+from tests.subprocesses import printed_by
 
 
 def on_four_devices(module):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    output = subprocess.check_output(
-        [sys.executable, "-m", f"tests.{module}"],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | {"XLA_FLAGS": flags},
-        timeout=600,
-    )
-    return output.split()
+    return printed_by(module, flags=flags)
 
 
 @pytest.mark.slow
 def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
-    assert on_four_devices("sharded_runs") == [b"same"] * 7
+    assert on_four_devices("sharded_runs") == ["same"] * 7
 
 
 def test_one_pass_under_shard_map():
-    assert on_four_devices("sharded_chain") == [b"same"]
+    assert on_four_devices("sharded_chain") == ["same"]
 
 
 def loss(x, rows):

@@ -1,7 +1,6 @@
 """What each release stored opens whole, and goes on. The fixtures are never written again."""
 
 import shutil
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,12 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import epsmd_jax as ep
 from bench.problems import paper
 from tests import stored_runs, stored_states
-from tests.long_run import run, run_slowly
+from tests.long_run import FIXTURES, STEPS, run, run_slowly
 
 pytestmark = pytest.mark.once
 
-STEPS = 20_000
-FIXTURES = Path(__file__).parent / "checkpoints"
 # Today's place of each field that has moved, and its place in format 3.
 IN_FORMAT_3 = {
     "restoration.phase": "attempts.aim",

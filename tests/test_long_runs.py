@@ -20,12 +20,9 @@ import epsmd_jax as ep
 from bench.problems import paper
 from epsmd_jax._src.run import checkpoint
 from epsmd_jax._src.run.progress import Bar
-from tests.long_run import PROBLEM, START, run, run_slowly
+from tests.long_run import FIXTURES, PROBLEM, START, STEPS, run, run_slowly
 
 pytestmark = pytest.mark.once
-
-STEPS = 20_000
-FIXTURES = Path(__file__).parent / "checkpoints"
 
 
 def contents(folder):
