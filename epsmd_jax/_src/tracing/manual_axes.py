@@ -75,7 +75,7 @@ def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[An
         end, stacked = jax.lax.scan(turn, start, scanned, params["length"], params["reverse"])
         return [*end, *stacked]
     called = walker.callee(equation, inputs)
-    # That rule gives the answer its derivative.
-    if called and walker.opened(called[0])[0].debug_info.func_name != with_tangent.__name__:
+    # The answer's derivative is a rule, which a replay of its body would lose.
+    if called and walker.opened(called[0])[0].debug_info.func_name != with_tangent.fun.__name__:
         return replay(called[0], *called[1])
     return walker.bind(equation, inputs)

@@ -92,7 +92,7 @@ def _quotient(total: Array, count: Array) -> Array:
     return jax.lax.div(total, jax.lax.optimization_barrier(count))
 
 
-def _is_short_mean(equation: Any, longest: int) -> bool:
+def _is_short_and_inexact(equation: Any, longest: int) -> bool:
     divisor, kind = equation.invars[-1], equation.outvars[0].aval
     is_constant = isinstance(divisor, core.Literal) and kind.dtype in _FLOATS
     # The inverse of a power of two is exact.
@@ -102,9 +102,9 @@ def _is_short_mean(equation: Any, longest: int) -> bool:
 def written_out(
     equation: Any, longest: int = _LONGEST_SHORT, most_products: int = _LARGEST_PRODUCT
 ) -> Callable[..., Array] | None:
-    """What to compute in place of a short reduction or mean, or a small product."""
+    """What to compute in place of a short reduction or quotient, or a small product."""
     name, params = equation.primitive.name, equation.params
-    if name == "div" and _is_short_mean(equation, longest):
+    if name == "div" and _is_short_and_inexact(equation, longest):
         return _quotient
     if name != "dot_general" and name not in _REDUCTIONS:
         return None
