@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import entr
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import epsmd_jax as ep
 from bench.problems import cutest, kinked
@@ -29,13 +30,59 @@ def test_a_truss_whose_objective_draws_it_into_a_corner():
 
 
 @needs_cutest
-@pytest.mark.in_numpy  # Round-off decides the path, and about half of nearby starts fail.
 def test_the_truss_in_float32():
     with jax.enable_x64(False):
         problem, start, optimum = cutest.load("TENBARS1", cutest.SMALL["TENBARS1"])
         result = ep.solve(problem, start)
     assert result.success
     assert_allclose(result.objective, optimum, rtol=1e-4)
+
+
+def ten_bars():
+    """A cantilever of two bays, whose first two nodes are in the wall. Each bar's stretch for a
+    unit move of each free node, and the bars' lengths."""
+    nodes = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 0], [2, 1]], float)
+    bars = [(i, j) for i in range(6) for j in range(max(i + 1, 2), 6) if j // 2 - i // 2 <= 1]
+    stretches = np.zeros((len(bars), 6, 2))
+    for row, (i, j) in zip(stretches, bars, strict=True):
+        row[j] = (nodes[j] - nodes[i]) / np.sum((nodes[j] - nodes[i]) ** 2)
+        row[i] = -row[j]
+    lengths = np.array([np.linalg.norm(nodes[j] - nodes[i]) for i, j in bars])
+    return stretches[:, 2:].reshape(-1, 8), lengths
+
+
+def test_trusses_whose_displacements_outgrow_their_answers(dtype):
+    """The first steps move the nodes a hundred times too far, to bear the load on thin bars."""
+    strains, lengths = (part.astype(dtype) for part in ten_bars())
+    lowest = np.tile([-np.inf, -50], 4)
+    problem = ep.Problem(
+        lambda z, _: lengths @ z["areas"],
+        eq=lambda z, loads: (lengths * z["areas"] * (strains @ z["moves"])) @ strains - loads,
+        domain={"areas": ep.Box(0.6, None), "moves": ep.Box(lowest, None)},
+    )
+    start, solved = {"areas": np.zeros(10, dtype), "moves": np.zeros(8, dtype)}, 0
+    for weights in np.random.default_rng(0).uniform(400, 800, (12, 2)):
+        loads = np.array([0, -weights[0], 0, 0, 0, -weights[1], 0, 0])
+        result = ep.solve(problem, start, args=(loads.astype(dtype),))
+        if not result.success:
+            continue
+
+        def room(areas, loads=loads):
+            stiffness = strains.T @ ((lengths * areas)[:, None] * strains)
+            return np.linalg.solve(stiffness, loads)[1::2] + 50
+
+        # With the displacements eliminated, SLSQP finds nothing lighter nearby.
+        found, limit = np.array(result.x["areas"], float), {"type": "ineq", "fun": room}
+        near = optimize.Bounds(np.maximum(0.9 * found, 0.6), 1.1 * found)
+        peer = optimize.minimize(lambda a: lengths @ a, found, bounds=near, constraints=limit)
+        assert_allclose(result.objective, peer.fun, rtol=1e-3)
+        solved += 1
+    assert solved >= 11  # Round-off decides the path, and about one truss in a hundred fails.
+
+
+@needs_cutest
+def test_an_infimum_that_is_reached_to_the_last_digit_is_a_success():
+    assert ep.solve(*cutest.load("CSFI2", 0)[:2]).success
 
 
 @needs_cutest

@@ -19,7 +19,7 @@ class Restart(enum.IntEnum):
 
     NONE = 0
     WARM = 1  # Its barrier, penalty and regularisation.
-    COLD = 2  # Its multipliers.
+    COLD = 2  # Its multipliers, and the scales that entries have shrunk from.
     BLANK = 3  # Its scaling of the variables.
 
 
@@ -84,7 +84,6 @@ class StepInfo(NamedTuple):
         value: The size of the objective's terms.
         noise: The reduction that sampling error alone would show; zero if unknown.
         struggling: Whether the model of the curvature proved poor.
-        violation: With each constraint divided by its scale; infinite if unknown.
     """
 
     verdict: Array
@@ -95,7 +94,6 @@ class StepInfo(NamedTuple):
     noise: Array
     struggling: Array
     point_info: PointInfo
-    violation: Array | float = float("inf")
 
     def scaled(self, factor: Array) -> Self:
         """For the objective times `factor`."""

@@ -59,12 +59,11 @@ def warmed(
 
 
 def cold(state: BarrierState, earlier: BarrierState, point: Array) -> BarrierState:
-    """For when an earlier run's multipliers are useless. An entry that it left all but zero keeps
-    its scale, since one of its own size would hold it there."""
-    own, old = jnp.abs(point), earlier.scaling.x_scales
-    is_lost = own < tree.eps(point) ** 0.5 * old
-    is_needed = earlier.started & jnp.any(is_lost & (own > 0))
-    x_scales = jnp.where(is_needed, jnp.where(is_lost, old, own), state.scaling.x_scales)
+    """For when an earlier run's multipliers are useless. Its scales are needed only if it left
+    an entry all but zero."""
+    old = earlier.scaling.x_scales
+    is_needed = earlier.started & jnp.any(variable_scaling.vanishing(point, old) & (point != 0))
+    x_scales = jnp.where(is_needed, variable_scaling.renewed(old, point), state.scaling.x_scales)
     return state._replace(scaling=state.scaling._replace(x_scales=x_scales))
 
 

@@ -11,11 +11,19 @@ from epsmd_jax._src.domains import Chart
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.curvature import hessian_product
 from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes
-from epsmd_jax._src.methods.barrier import path, predictor, rules, start, step_info, stopping
+from epsmd_jax._src.methods.barrier import (
+    path,
+    predictor,
+    rules,
+    start,
+    step_info,
+    stopping,
+    variable_scaling,
+)
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
 from epsmd_jax._src.methods.barrier.geometry import Geometry
 from epsmd_jax._src.methods.barrier.local_model import LocalModel
-from epsmd_jax._src.methods.barrier.penalty_parameter import dominance, next_penalty_parameter
+from epsmd_jax._src.methods.barrier.penalty_parameter import next_penalty_parameter
 from epsmd_jax._src.methods.barrier.search import LineSearch, Trial
 from epsmd_jax._src.methods.barrier.state import BarrierState
 from epsmd_jax._src.methods.local_step import Goal, LocalStep, Restart, StepInfo
@@ -56,7 +64,9 @@ class BarrierStep(LocalStep):
             lambda part: jnp.where(level >= Restart.COLD, 0, part),
             (*forgotten, state.trust.last_regularization, state.progress.idle),
         )
-        x_scales = jnp.where(level >= Restart.BLANK, 0, scaling.x_scales)
+        renewed = variable_scaling.renewed(scaling.x_scales, iterate.point)
+        x_scales = jnp.where(level >= Restart.COLD, renewed, scaling.x_scales)
+        x_scales = jnp.where(level >= Restart.BLANK, 0, x_scales)
         return state._replace(
             started=state.started & (level == Restart.NONE),
             iterate=iterate._replace(multipliers=multipliers, bound_duals=bound_duals),
@@ -112,7 +122,7 @@ class BarrierStep(LocalStep):
     def step(
         self, state: BarrierState, problem: Approximation, goal: Goal, count: Array
     ) -> tuple[BarrierState, StepInfo]:
-        system, evaluate, error, measured = self._system(state, problem, goal)
+        system, tolerance, evaluate, error, measured = self._system(state, problem, goal)
         correction: Array | float = 0.0
         if system.here.geometry.has_gaps and not self.has_kinks:
             system, correction = predictor.predicted(system, goal)
@@ -121,7 +131,13 @@ class BarrierStep(LocalStep):
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
         penalty_parameter = next_penalty_parameter(system, direction, goal)
         convergence = stopping.assess(
-            system, direction, penalty_parameter, goal, self.tolerances, self.model.domain
+            system,
+            direction,
+            penalty_parameter,
+            tolerance,
+            goal,
+            self.tolerances,
+            self.model.domain,
         )
         search = LineSearch.along(system, direction, convergence, goal)
         trial = search.run(evaluate)
@@ -138,9 +154,9 @@ class BarrierStep(LocalStep):
 
     def _system(
         self, state: BarrierState, problem: Approximation, goal: Goal
-    ) -> tuple[NewtonSystem, Functions, Slopes | None, Slopes]:
-        """The Newton system here, the functions that it models, its sampling error, and the slopes
-        before any weight or back-off."""
+    ) -> tuple[NewtonSystem, Array, Functions, Slopes | None, Slopes]:
+        """The Newton system here, each constraint's tolerance, the functions that the system
+        models, its sampling error, and the slopes before any weight or back-off."""
         geometry, fresh = Geometry(self.chart, self.model.layout), ~state.started
         _ = geometry.count  # Cached here, outside any branch.
         point, x_scales = when_any(
@@ -161,7 +177,9 @@ class BarrierStep(LocalStep):
             fallback=state.scaling.first_scale,
             penalty_parameter=state.penalty_parameter,
         )
-        back_off = self._back_off(here, goal)
+        asked = self.tolerances.feasibility
+        tolerance = kkt.row_tolerance(here.constraint_norms, here.round_off, asked)
+        back_off = _back_off(here, tolerance, goal)
         slopes = here.slopes._replace(values=here.slopes.values + back_off)
         here = dataclasses.replace(here, slopes=slopes)
 
@@ -178,21 +196,8 @@ class BarrierStep(LocalStep):
             scaling=rules.next_scaling(state.scaling, here, goal.in_user_units),
         )
         is_relaxed = self.tolerances.smoothing is None and goal.has_objective
-        return NewtonSystem(here, state, self.has_kinks, is_relaxed), evaluate, error, measured
-
-    def _back_off(self, here: LocalModel, goal: Goal) -> Array:
-        """Aiming inside an inequality by its round-off error leaves it satisfied as computed.
-
-        A run in trouble leaves alone an equality that is met. One with no gradient there, such as
-        a squared residual, would need an endless multiplier to be met more closely.
-        """
-        geometry, values = here.geometry, here.slopes.values
-        asked = self.tolerances.feasibility
-        tolerance = kkt.row_tolerance(here.constraint_norms, here.round_off, asked)
-        dominant = here.penalty_parameter >= dominance(values) * here.greatest_force
-        met = (jnp.abs(values) <= tolerance / 2) & (dominant | (goal.least_penalty > 0))
-        shifts = jnp.where(geometry.is_eq, jnp.where(met, -values, 0), here.round_off)
-        return jnp.where(geometry.is_elastic, tree.finite_or_zero(shifts), 0)
+        system = NewtonSystem(here, state, self.has_kinks, is_relaxed)
+        return system, tolerance, evaluate, error, measured
 
     def _model(
         self,
@@ -232,6 +237,18 @@ class BarrierStep(LocalStep):
             error,
             measured,
         )
+
+
+def _back_off(here: LocalModel, tolerance: Array, goal: Goal) -> Array:
+    """Aiming inside an inequality by its round-off error leaves it satisfied as computed.
+
+    A run that had to start again leaves alone an equality that is met. One with no gradient there,
+    such as a squared residual, would need an endless multiplier to be met more closely.
+    """
+    geometry, values = here.geometry, here.slopes.values
+    met = (jnp.abs(values) <= tolerance / 2) & (goal.least_penalty > 0)
+    shifts = jnp.where(geometry.is_eq, jnp.where(met, -values, 0), here.round_off)
+    return jnp.where(geometry.is_elastic, tree.finite_or_zero(shifts), 0)
 
 
 def _advance(search: LineSearch, trial: Trial, goal: Goal) -> tuple[BarrierState, Array]:

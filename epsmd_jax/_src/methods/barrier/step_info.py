@@ -58,7 +58,6 @@ def of(
         noise=jnp.zeros_like(convergence.reduction),
         struggling=~stands,
         point_info=point_info,
-        violation=search.system.violation,
     )
 
 

@@ -163,6 +163,7 @@ def assess(
     system: NewtonSystem,
     direction: Direction,
     penalty_parameter: Array,
+    tolerance: Array,
     goal: Goal,
     asked: Tolerances,
     domain: Domain,
@@ -188,7 +189,6 @@ def assess(
     dominant |= jnp.logical_not(goal.has_objective)
     is_least = reduction + gap <= penalty_parameter * system.violation / dominance(gap)
     locally_infeasible = trusted & dominant & is_least
-    tolerance = kkt.row_tolerance(here.constraint_norms, here.round_off, asked.feasibility)
     feasible = _is_feasible(geometry, here.slopes.values, tolerance)
     optimal, new_x_scales = settled | locally_infeasible, jnp.zeros_like(here.x_scales)
     if asked.optimality is not None:

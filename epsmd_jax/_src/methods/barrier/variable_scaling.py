@@ -43,6 +43,20 @@ def completed(here: LocalModel) -> Array:
     return jnp.minimum(jnp.where(own > 0, enlarged, unknown), _widths(here.geometry))
 
 
+def vanishing(point: Array, x_scales: Array) -> Array:
+    return jnp.abs(point) < tree.eps(point) ** 0.5 * x_scales
+
+
+def renewed(x_scales: Array, point: Array) -> Array:
+    """The least scales for a new start at `point`, from which `completed` can regain the old ones.
+
+    Scales only grow during a run. Those of entries that have since shrunk, as a truss's
+    displacements do, make a large violation look small. An entry that is all but zero keeps its
+    scale, since one of its own size would hold it there.
+    """
+    return jnp.where(vanishing(point, x_scales), x_scales, x_scales / _MOST_ENLARGEMENT)
+
+
 def revised(here: LocalModel, landing: Array, multipliers: Array, target: Array) -> Array:
     """New scales if the present ones hide a reduction of over `target`, and otherwise zeros.
 

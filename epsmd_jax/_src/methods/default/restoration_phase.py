@@ -26,7 +26,6 @@ from epsmd_jax._src.verdict.status import Status
 _MOST_RETURNS = 3
 _JAMMED = 1e3
 _FIRMER = 2  # With far more, the penalty on round-off hides what is left to gain in float32.
-_NEAR = 0.03  # A violation, in the constraints' scales.
 # Steps that come no nearer to the constraints: without the objective, and with it. A truss can
 # crawl along just outside, with no feasible point to show for its gains.
 _NEARER, _PATIENCE_SEEKING, _LONGEST_OUTSIDE = 0.9, 40, 300
@@ -130,9 +129,6 @@ class RestorationPhase(NamedTuple):
         may_return, ended = self.may_return, verdict != Status.RUNNING
         # A stall with much left to gain comes from runaway multipliers, as where none exist.
         jammed = info.reduction > _JAMMED * point_info.accuracy
-        crawls = restoring & (self.waited >= _PATIENCE_SEEKING)
-        # Constraints that are nearly met in their scales alone have outgrown them, as in a truss.
-        stale = crawls & (info.violation < _NEAR) & (self.returns < _MOST_RETURNS)
         moves = [
             (extreme, _Move(self.phase, Restart.BLANK)),
             (may_return & nearly, _Move(Phase.RESTORE, Restart.WARM)),
@@ -145,8 +141,10 @@ class RestorationPhase(NamedTuple):
             (may_return & infeasible, _Move(Phase.RESTORE, Restart.COLD, True)),
             (optimising & (infeasible | nearly) & ~beaten, _Move(Phase.LEAST_VIOLATION)),
             (restoring & (feasible | solved), _Move(Phase.OPTIMISE, Restart.COLD)),
-            (stale, _Move(Phase.OPTIMISE, Restart.BLANK)),
-            ((restoring & ended) | crawls, _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly)),
+            (
+                restoring & (ended | (self.waited >= _PATIENCE_SEEKING)),
+                _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly),
+            ),
             (feasible, _Move(Phase.OPTIMISE, clears=False)),
         ]
         phase, restart, goes_back, clears = _first(moves, _Move(self.phase, clears=False))
