@@ -204,10 +204,15 @@ class Program:
         is_differenced = self.order > 0
         close = 5e-3 if is_rough else 1e-4 if is_differenced else 1e-6
         # A difference holds only where no bound comes into play within its step.
+        tried = []
         for t in PLACES:
-            expected = self.by_plain_calls()(t)
-            if not is_differenced or np.allclose(expected, self.by_plain_calls(2)(t), close, close):
+            narrow = self.by_plain_calls()(t)
+            change = narrow - self.by_plain_calls(2)(t) if is_differenced else 0
+            doubt = np.nan_to_num(np.max(np.abs(change) / (1 + np.abs(narrow))), nan=np.inf)
+            tried.append((doubt, t, narrow + change / 3))  # Richardson's extrapolation.
+            if doubt <= close:
                 break
+        _, t, expected = min(tried)
         with jax.enable_x64(self.precision != "float32"):
             found = self.transformed()(jnp.asarray(t, self.dtype))
         assert found.dtype == self.dtype
