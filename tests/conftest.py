@@ -4,9 +4,16 @@ import gc
 import os
 import signal
 import tempfile
+from importlib.metadata import version
 
-# Compiling is most of the suite's time. The Makefile turns optimising back on for `--compiled`.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is most of the suite's time, and XLA's older emitter, which later versions lack, halves
+# it. The main tests and the generated programs also run with XLA's flags as users have them.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core already has a worker.
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis

@@ -6,12 +6,12 @@ import sys
 from pathlib import Path
 
 
-def printed_by(module, *arguments, flags=None):
+def printed_by(module, *arguments, flags):
     """The lines that a module of the tests prints. It must end well."""
     done = subprocess.run(
         [sys.executable, "-m", f"tests.{module}", *map(str, arguments)],
         cwd=Path(__file__).parents[1],
-        env=os.environ | ({} if flags is None else {"XLA_FLAGS": flags}),
+        env=os.environ | {"XLA_FLAGS": flags},
         capture_output=True,
         text=True,
         check=False,

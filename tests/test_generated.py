@@ -6,7 +6,8 @@ from tests import known_aborts
 from tests.subprocesses import printed_by
 
 
-def check(module, *programs, flags=None):
+def check(module, *programs, flags="--xla_backend_optimization_level=0"):
+    """With the emitter that users have, since that is what aborts."""
     assert len(printed_by(module, *programs, flags=flags)) == len(programs)
 
 
