@@ -68,6 +68,36 @@ def test_an_entry_that_the_last_run_left_all_but_zero_can_still_move(dtype):
     assert_allclose(result.objective, least, rtol=1e-4)
 
 
+def test_a_plan_at_rest_can_follow_a_new_target(dtype):
+    problem = ep.Problem(
+        lambda z, path: jnp.sum((z["x"] - path) ** 2) + 0.1 * jnp.sum(z["u"] ** 2),
+        eq=lambda z, _: jnp.diff(z["x"], prepend=0) - z["u"],
+    )
+    x, u, path = np.random.default_rng(0).normal(size=(3, 8)).astype(dtype)
+    at_rest = ep.solve(problem, {"x": x, "u": u}, args=(0 * path,))
+    shifted = jax.tree.map(lambda a: np.roll(a, -1), at_rest.x)
+    result = ep.solve(problem, shifted, args=(100 * path,), warm_start=at_rest)
+    changes = np.eye(8) - np.eye(8, k=-1)
+    assert result.success
+    best = np.linalg.solve(np.eye(8) + 0.1 * changes.T @ changes, 100 * path)
+    assert_allclose(result.x["x"], best, atol=0.1)
+
+
+def test_a_warm_start_in_other_units_is_harmless(dtype):
+    problem = ep.Problem(
+        lambda x, prices, units: jnp.sum(prices * x / units - jnp.log(x / units)),
+        ineq=lambda x, _, units: jnp.sum(x / units) - 30,
+    )
+    random, ones = np.random.default_rng(0), np.ones(5, dtype)
+    for _ in range(10):
+        old, new = random.uniform(0.5, 2, (2, 5)).astype(dtype)
+        units = (1e10 ** random.uniform(0, 1, 5)).astype(dtype)
+        earlier = ep.solve(problem, units, args=(old, units))
+        result = ep.solve(problem, ones, args=(new, ones), warm_start=earlier)
+        assert result.success
+        assert_allclose(result.x, 1 / new, rtol=1e-2)
+
+
 def test_a_failed_run_is_a_harmless_warm_start():
     failed = ep.solve(NEAREST, np.ones(3), args=(np.full(3, np.nan),))
     result = ep.solve(NEAREST, np.ones(3), args=(np.array([-1.0, 1, 2]),), warm_start=failed)

@@ -58,12 +58,19 @@ def warmed(
     )
 
 
-def cold(state: BarrierState, earlier: BarrierState, point: Array) -> BarrierState:
+def cold(state: BarrierState, earlier: BarrierState, point: Array, slopes: Array) -> BarrierState:
     """For when an earlier run's multipliers are useless. Its scales are needed only if it left
-    an entry all but zero."""
-    old = earlier.scaling.x_scales
-    is_needed = earlier.started & jnp.any(variable_scaling.vanishing(point, old) & (point != 0))
-    x_scales = jnp.where(is_needed, variable_scaling.renewed(old, point), state.scaling.x_scales)
+    an entry all but zero.
+
+    Unless `point` is that run's answer, they may be in other units. So they shrink until they have
+    no more effect on the functions, by their `slopes`, than the point itself has.
+    """
+    old, vanishing = earlier.scaling.x_scales, variable_scaling.vanishing
+    is_needed = earlier.started & jnp.any(vanishing(point, old) & (point != 0))
+    share = tree.vdot(slopes, jnp.minimum(jnp.abs(point), old)) / tree.vdot(slopes, old)
+    is_answer = jnp.all(vanishing(point - earlier.iterate.point, old))
+    kept = jnp.where(is_answer, 1, tree.finite_or_zero(share)) * old
+    x_scales = jnp.where(is_needed, variable_scaling.renewed(kept, point), state.scaling.x_scales)
     return state._replace(scaling=state.scaling._replace(x_scales=x_scales))
 
 

@@ -86,14 +86,18 @@ class BarrierStep(LocalStep):
     ) -> tuple[BarrierState, Array]:
         geometry = Geometry(self.chart, self.model.layout)
         point, multipliers = self.chart.from_x(state.x), earlier.iterate.multipliers
+        # Weights under which every constraint counts, active or not.
+        evenly = earlier.scaling.first_scale / tree.nonzero(earlier.scaling.scales)
 
-        def measure(evaluate: Evaluate) -> tuple[Array, Array]:
+        def measure(evaluate: Evaluate) -> tuple[Array, ...]:
             (objective, values), pullback = jax.vjp(on_chart(self.chart, evaluate), point)
-            return values, pullback((jnp.ones_like(objective), multipliers))[0]
+            one = jnp.ones_like(objective)
+            return values, *pullback((one, multipliers)), *pullback((one, evenly))
 
-        warm = start.warmed(geometry, state, earlier, point, *problem.mean(measure))
+        values, gradient, slopes = problem.mean(measure)
+        warm = start.warmed(geometry, state, earlier, point, values, gradient)
         # A problem with kinks needs a first step with no scales, to measure their widths.
-        cold = state if self.has_kinks else start.cold(state, earlier, point)
+        cold = state if self.has_kinks else start.cold(state, earlier, point, jnp.abs(slopes))
         return tree.where(warm.distance < 1, warm, cold), warm.distance
 
     def path(self, state: BarrierState, problem: Approximation, unit: Array) -> path.Path:
