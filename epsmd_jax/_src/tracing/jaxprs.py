@@ -91,7 +91,7 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 def _bind_inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     name, called = name_of(equation), walker.callee(equation, inputs)
     if called and name == "custom_jvp_call":
-        name = walker.opened(called[0])[0].debug_info.func_name
+        name = walker.function_name(called[0])
     if called and name in _WRITTEN_OUT:
         return walker.walk(*called, _bind_inline)
     return walker.bind(equation, inputs)

@@ -130,7 +130,7 @@ def _name(equation: Any) -> str:
     """That of a call or of a function with a derivative rule, if it means something here."""
     name = jaxprs.name_of(equation)
     if name == "custom_jvp_call":
-        called = walker.opened(equation.params["call_jaxpr"])[0].debug_info.func_name
+        called = walker.function_name(equation.params["call_jaxpr"])
         return "jit" if called in ("relu", "relu6") else name  # Their bodies define them.
     if equation.params.get("name") != "_interp":
         return name

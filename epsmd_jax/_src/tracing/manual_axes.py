@@ -76,6 +76,6 @@ def _bind(axes: frozenset[str], equation: Any, inputs: list[Any]) -> Sequence[An
         return [*end, *stacked]
     called = walker.callee(equation, inputs)
     # The answer's derivative is a rule, which a replay of its body would lose.
-    if called and walker.opened(called[0])[0].debug_info.func_name != with_tangent.fun.__name__:
+    if called and walker.function_name(called[0]) != with_tangent.fun.__name__:
         return replay(called[0], *called[1])
     return walker.bind(equation, inputs)

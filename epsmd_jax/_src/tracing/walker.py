@@ -75,6 +75,11 @@ def callee(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Sequence[Any]] | 
     return (params[_BODIES[name]], inputs) if name in _BODIES else None
 
 
+def function_name(program: Any) -> str:
+    """That of the Python function which was traced to it."""
+    return opened(program)[0].debug_info.func_name
+
+
 def while_inputs(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     """The constants of the test, those of the body, and what is carried."""
     tests = equation.params["cond_nconsts"]
