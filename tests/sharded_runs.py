@@ -66,6 +66,18 @@ for name, (entrance, expected) in ENTRANCES.items():
     )
 print("same")
 
+slopes = jax.shard_map(
+    jax.grad(lambda t: ep.solve(nearest, jnp.ones(3), args=(t,)).objective),
+    mesh=AUTOMATIC.mesh,
+    in_specs=AUTOMATIC.spec,
+    out_specs=AUTOMATIC.spec,
+    check_vma=False,
+)
+targets = random.uniform(1, 1.5, (4, 3))  # No bound is active, so the answer is t/|t|.
+away = targets - targets / np.linalg.norm(targets, axis=1, keepdims=True)
+assert_allclose(jax.jit(slopes)(targets.ravel()), 2 * away.ravel(), atol=1e-6)
+print("same")
+
 shown = jax.jit(lambda t: ep.solve(nearest, jnp.ones(4), args=(t,), progress=True).x)
 assert_allclose(shown(jax.device_put(np.ones(4), AUTOMATIC)), 0.5)
 print("same")

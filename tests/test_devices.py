@@ -19,7 +19,7 @@ def on_four_devices(module):
 
 @pytest.mark.slow
 def test_sharded_batches_parameters_and_data_give_the_single_device_answers():
-    assert on_four_devices("sharded_runs") == ["same"] * 7
+    assert on_four_devices("sharded_runs") == ["same"] * 8
 
 
 def test_one_pass_under_shard_map():
