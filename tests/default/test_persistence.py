@@ -52,7 +52,7 @@ def ten_bars():
 
 
 def test_trusses_whose_displacements_outgrow_their_answers(dtype):
-    """The first steps move the nodes a hundred times too far, to bear the load on thin bars."""
+    """The first steps move the nodes much too far, to bear the load on thin bars."""
     strains, lengths = (part.astype(dtype) for part in ten_bars())
     lowest = np.tile([-np.inf, -50], 4)
     problem = ep.Problem(
@@ -77,7 +77,7 @@ def test_trusses_whose_displacements_outgrow_their_answers(dtype):
         peer = optimize.minimize(lambda a: lengths @ a, found, bounds=near, constraints=limit)
         assert_allclose(result.objective, peer.fun, rtol=1e-3)
         solved += 1
-    assert solved >= 11  # Round-off decides the path, and about one truss in a hundred fails.
+    assert solved >= 11  # Round-off decides the path, so a rare truss fails.
 
 
 @needs_cutest

@@ -32,7 +32,8 @@ class Goal(NamedTuple):
     in_user_units: Whether all constraints share one scale, so that a violation that cannot be
         removed is least as the user measures it.
     has_objective: If not, any feasible point will do.
-    least_penalty: As a multiple of the objective's force.
+    least_penalty: As a multiple of the objective's force. Zero until the run has had to start
+        again.
     may_give_way: Whether a restoration phase would follow `INFEASIBLE`.
     weight: The factor on the objective that the step sees, and so on `optimality_tol`.
     smoothing: What the barrier is to withhold at the end.
