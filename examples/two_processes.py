@@ -37,9 +37,7 @@ def work(address: str, process: int) -> None:
     held = sum(len(shard.data) for shard in result.x.addressable_shards)
     answers = multihost_utils.process_allgather(result.x, tiled=True)
     error = np.abs(answers - np.outer(all_radii, [0.6, 0.8])).max()
-    print(
-        f"process {process} solved {held} of {len(answers)}; largest error {error:.1e}", flush=True
-    )
+    print(f"process {process} solved {held} of {len(answers)}; largest error {error:.1e}")
     jax.distributed.shutdown()
 
 
@@ -47,11 +45,17 @@ def launch() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # The workers print at the same moment, so on one shared stream their lines would mix.
+    command = [sys.executable, __file__, address]
     workers = [
-        subprocess.Popen([sys.executable, __file__, address, str(i)]) for i in range(PROCESSES)
+        subprocess.Popen([*command, str(i)], stdout=subprocess.PIPE, text=True)
+        for i in range(PROCESSES)
     ]
     try:
-        return max(abs(worker.wait(timeout=240)) for worker in workers)
+        for worker in workers:
+            output, _ = worker.communicate(timeout=240)
+            print(output, end="")
+        return max(abs(worker.returncode) for worker in workers)
     finally:
         for worker in workers:
             worker.kill()

@@ -187,9 +187,9 @@ def test_two_processes_share_a_batch():
     output = subprocess.run(
         command, stdout=subprocess.PIPE, text=True, check=True, timeout=300
     ).stdout
-    errors = re.findall(r"process \d solved 4 of 8; largest error (\S+)", output)
-    assert len(errors) == 2
-    assert max(map(float, errors)) < 1e-4
+    reports = re.findall(r"^process (\d) solved 4 of 8; largest error (\S+)$", output, re.M)
+    assert [process for process, _ in reports] == ["0", "1"], output
+    assert max(float(error) for _, error in reports) < 1e-4
 
 
 @pytest.mark.filterwarnings(
