@@ -29,6 +29,10 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def newest_save(folder):
+    return max((int(path.name[5:]) for path in folder.glob("save-[0-9]*")), default=-1)
+
+
 def assert_same_run(first, second):
     chex.assert_trees_all_close(first, second, rtol=1e-9, atol=1e-9)
 
@@ -83,7 +87,8 @@ def test_a_killed_run_resumes_to_the_same_answer(unbroken, tmp_path, during_a_wr
     with subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE) as child:
         if during_a_write:
             assert child.stdout.readline() == b"writing\n"
-        while child.poll() is None and not during_a_write and not (tmp_path / "save-5").exists():
+        # Any one save is soon deleted, so a later one must do as well.
+        while child.poll() is None and not during_a_write and newest_save(tmp_path) < 5:
             time.sleep(0.005)
         child.kill()
     assert child.returncode == -signal.SIGKILL
