@@ -1,11 +1,15 @@
-"""An untuned chain against a Lagrangian with proportional and integral terms, tuned for each task.
+"""An untuned chain against a Lagrangian with proportional and integral terms, tuned for each task
+and optimiser. One task under one optimiser takes about a minute.
 
-python -m bench.multipliers [--names NAME ...] [--figure FILE]
+python -m bench.multipliers [--names NAME ...] [--optimizers NAME ...] [--peers FOLDER]
+
+The held-out tasks run only if they are named.
 """
 
 import argparse
 import functools
 import itertools
+import pickle
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,25 +23,38 @@ from bench import harness
 from bench.problems import constrained_training as tasks
 from bench.problems.constrained_training import BATCH, STEPS, Task
 
-SEEDS, RECORDS = 8, 30
+SEEDS = 8
+ROUGHLY_MET = 0.1  # The violation up to which a trial of a rate is judged by its objective.
+KEYS = jax.random.split(jax.random.key(0), SEEDS)
+# For each: its maker, and the rates from which both methods choose.
+OPTIMIZERS = {
+    "Adam": (optax.adam, [0.01]),
+    "momentum": (functools.partial(optax.sgd, momentum=0.9), 10 ** np.arange(-4.0, -0.9, 0.5)),
+    "SGD": (optax.sgd, 10 ** np.arange(-3.0, 0.1, 0.5)),
+}
 # The integral gain over the task's `dual_rate`, and the proportional gain over the integral one.
-TUNINGS = np.array(list(itertools.product(10 ** np.arange(-1.75, 2, 0.5), (3.0, 30.0))), np.float32)
+TUNINGS = list(itertools.product(10 ** np.arange(-1.75, 2, 0.5), (3.0, 30.0)))
 
 
-class Curves(NamedTuple):
-    """On all the data, by seed and record. A violation is the worst, as a share of its limit."""
+class Outcome(NamedTuple):
+    """On all the data, by seed. A violation is the worst, as a share of its limit."""
 
     objective: np.ndarray
     violation: np.ndarray
 
-    def final(self) -> tuple[float, float, float]:
-        """The means over seeds, and the violation's standard error."""
-        violations = self.violation[:, -1]
-        return self.objective[:, -1].mean(), violations.mean(), violations.std(ddof=1) / SEEDS**0.5
+    def means(self) -> np.ndarray:
+        return np.nan_to_num(np.mean(self, axis=1), nan=np.inf)
+
+    def lost(self) -> np.ndarray:
+        """Diverged, or at over ten times the limit."""
+        return ~(self.violation < 10)
+
+    def violation_error(self) -> float:
+        return self.violation.std(ddof=1) / SEEDS**0.5
 
 
-def _adam(task: Task) -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(task.learning_rate, STEPS))
+def _decaying(optimizer: str, rate) -> optax.GradientTransformation:
+    return OPTIMIZERS[optimizer][0](optax.cosine_decay_schedule(rate, STEPS))
 
 
 def _evaluated(task: Task, params, key, rows) -> tuple[jax.Array, jax.Array]:
@@ -45,7 +62,7 @@ def _evaluated(task: Task, params, key, rows) -> tuple[jax.Array, jax.Array]:
     return objective, figures - jnp.asarray(task.limits, figures.dtype)
 
 
-def _curves(task: Task, update, start, key) -> Curves:
+def _trained(task: Task, update, start, key) -> Outcome:
     """`update(evaluate, carry)` gives the next carry, whose first part is the parameters."""
     data, is_eq = tuple(map(jnp.asarray, task.data)), np.arange(task.limits.size) < task.num_eq
 
@@ -54,18 +71,15 @@ def _curves(task: Task, update, start, key) -> Curves:
         rows = [a[jax.random.randint(choice, (BATCH,), 0, len(a))] for a in data]
         return update(lambda params: _evaluated(task, params, own, rows), carry), None
 
-    def record(carry, keys):
-        carry = jax.lax.scan(step, carry, keys)[0]
-        objective, values = _evaluated(task, carry[0], key, data)
-        excess = jnp.where(is_eq, jnp.abs(values), jnp.maximum(values, 0))
-        return carry, Curves(objective, jnp.max(excess / np.abs(task.limits)))
-
-    keys = jax.random.split(jax.random.fold_in(key, 2), (RECORDS, STEPS // RECORDS))
-    return jax.lax.scan(record, start, keys)[1]
+    carry = jax.lax.scan(step, start, jax.random.split(jax.random.fold_in(key, 2), STEPS))[0]
+    objective, values = _evaluated(task, carry[0], key, data)
+    excess = jnp.where(is_eq, jnp.abs(values), jnp.maximum(values, 0))
+    return Outcome(objective, jnp.max(excess / np.abs(task.limits)))
 
 
-def ours(task: Task, key) -> Curves:
-    tx = optax.chain(ep.add_exact_penalty(num_constraints=task.limits.size), _adam(task))
+def ours(task: Task, optimizer: str, rate, key) -> Outcome:
+    link = ep.add_exact_penalty(num_constraints=task.limits.size)
+    tx = optax.chain(link, _decaying(optimizer, rate))
 
     def update(evaluate, carry):
         def total(params):
@@ -78,100 +92,102 @@ def ours(task: Task, key) -> Curves:
         return optax.apply_updates(carry[0], updates), state
 
     params = task.first(key)
-    return _curves(task, update, (params, tx.init(params)), key)
+    return _trained(task, update, (params, tx.init(params)), key)
 
 
-def lagrangian(task: Task, tuning, key) -> Curves:
+def lagrangian(task: Task, optimizer: str, setting, key) -> Outcome:
     """The proportional term acts on a running mean (Stooke, Achiam and Abbeel, 2020)."""
-    adam, rate = _adam(task), task.dual_rate * tuning[0]
+    tx, rate = _decaying(optimizer, setting[0]), task.dual_rate * setting[1]
     floor = np.where(np.arange(task.limits.size) < task.num_eq, -np.inf, 0)
 
     def update(evaluate, carry):
         params, moments, integral, mean = carry
         (objective, values), pullback = jax.vjp(evaluate, params)
         is_seen = jnp.isfinite(values)
-        weights = is_seen * jnp.maximum(integral + tuning[1] * rate * mean, floor)
-        updates, moments = adam.update(pullback((jnp.ones_like(objective), weights))[0], moments)
+        weights = is_seen * jnp.maximum(integral + setting[2] * rate * mean, floor)
+        updates, moments = tx.update(pullback((jnp.ones_like(objective), weights))[0], moments)
         integral = jnp.where(is_seen, jnp.maximum(integral + rate * values, floor), integral)
         mean = jnp.where(is_seen, 0.8 * mean + 0.2 * values, mean)
         return optax.apply_updates(params, updates), moments, integral, mean
 
     params, zeros = task.first(key), jnp.zeros(task.limits.size)
-    return _curves(task, update, (params, adam.init(params), zeros, zeros), key)
+    return _trained(task, update, (params, tx.init(params), zeros, zeros), key)
 
 
-def over_seeds(run, *settings) -> Curves:
-    keys = jax.random.split(jax.random.key(0), SEEDS)
-    return jax.tree.map(np.asarray, run(*settings, keys))
+def over_seeds(run, task: Task, optimizer: str):
+    """From a setting and keys to their outcomes."""
+    compiled = jax.jit(jax.vmap(functools.partial(run, task, optimizer), (None, 0)))
+    return lambda setting, keys=KEYS: jax.tree.map(np.asarray, compiled(np.float32(setting), keys))
 
 
-def all_tunings(task: Task) -> list[Curves]:
-    run = jax.jit(jax.vmap(functools.partial(lagrangian, task), (None, 0)))
-    return [over_seeds(run, tuning) for tuning in TUNINGS]
+def least_within(outcomes: list[Outcome], allowed: float) -> int:
+    """The lowest of those that are violated by at most `allowed`; or else the least violated."""
+    objectives, violations = np.transpose([outcome.means() for outcome in outcomes])
+    return int(
+        np.argmin(np.where(violations <= max(allowed, violations.min()), objectives, np.inf))
+    )
 
 
-def best_of(peers: list[Curves], own: Curves) -> int:
-    """The lowest of the tunings that are no more violated than ours, or than 1%; failing that, the
-    least violated."""
-    objectives, violations, _ = np.nan_to_num([peer.final() for peer in peers], nan=np.inf).T
-    allowed = max(own.final()[1], 0.01, violations.min())
-    return int(np.argmin(np.where(violations <= allowed, objectives, np.inf)))
+def tuned_peers(task: Task, optimizer: str) -> tuple[float, list[Outcome]]:
+    """The peer's best rate on two seeds, and every tuning's outcome at that rate."""
+    run, rates = over_seeds(lagrangian, task, optimizer), OPTIMIZERS[optimizer][1]
+    trials = [(rate, *tuning) for rate in rates for tuning in TUNINGS]
+    rate = trials[least_within([run(trial, KEYS[:2]) for trial in trials], ROUGHLY_MET)][0]
+    return rate, [run((rate, *tuning)) for tuning in TUNINGS]
 
 
-def draw(found: dict[str, tuple[Curves, Curves]], path: Path) -> None:
-    import matplotlib.pyplot as plt
+def kept_peers(name: str, task: Task, optimizer: str, folder: Path | None):
+    if folder is None:
+        return tuned_peers(task, optimizer)
+    path = folder / f"{name}-{optimizer}.pickle"
+    if not path.exists():
+        rate, outcomes = tuned_peers(task, optimizer)
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps((rate, list(map(tuple, outcomes)))))
+    rate, outcomes = pickle.loads(path.read_bytes())
+    return rate, list(map(Outcome._make, outcomes))
 
-    figure, axes = plt.subplots(4, 4, figsize=(12, 9), sharex=True, layout="constrained")
-    steps = np.arange(1, RECORDS + 1) * STEPS // RECORDS
-    places = itertools.chain(axes[:2].T, axes[2:].T)
-    for (name, pair), (upper, lower) in zip(found.items(), places, strict=False):
-        for curves, label in zip(pair, ("ours, untuned", "Lagrangian, tuned"), strict=True):
-            upper.plot(steps, curves.objective.mean(0), label=label)
-            lower.plot(steps, 100 * curves.violation.mean(0))
-        upper.set_title(name.replace("_", " "))
-        lower.set_yscale("symlog", linthresh=1)
-        lower.set_ylim(bottom=0)
-    for ax, label in zip(axes[:, 0], ("objective", "violation, % of the limit") * 2, strict=True):
-        ax.set_ylabel(label)
-    figure.supxlabel("step", fontsize="medium")
-    axes[0, 0].legend(frameon=False)
-    figure.savefig(path, dpi=90)
+
+def tuned_rate(run, optimizer: str) -> float:
+    rates = OPTIMIZERS[optimizer][1]
+    return rates[least_within([run(rate, KEYS[:2]) for rate in rates], ROUGHLY_MET)]
+
+
+def compared(name: str, task: Task, optimizer: str, folder: Path | None) -> tuple[float, list[str]]:
+    """Our objective's excess over the peer's, and a row of the table."""
+    peers_rate, peers = kept_peers(name, task, optimizer, folder)
+    run = over_seeds(ours, task, optimizer)
+    own = run(tuned_rate(run, optimizer))
+    (objective, violation), lost = own.means(), run(peers_rate).lost().sum()
+    if own.lost().any():
+        return np.inf, [name, optimizer, f"{own.lost().sum()} seeds lost", "", "", "", lost]
+    peer = peers[least_within(peers, max(violation, 0.01))]
+    excess = (objective - peer.means()[0]) / abs(peer.means()[0])
+    violations = (
+        f"{100 * o.means()[1]:.1f} ± {100 * o.violation_error():.1f}" for o in (own, peer)
+    )
+    return excess, [name, optimizer, f"{objective:.4g}", f"{excess:+.1%}", *violations, lost]
 
 
 def main() -> None:
-    known = tasks.DEVELOPMENT | tasks.LATER
+    known = tasks.DEVELOPMENT | tasks.HELD_OUT
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--names", nargs="+", choices=known, default=list(known))
-    parser.add_argument("--figure", type=Path)
-    options, found = parser.parse_args(), {}
+    parser.add_argument("--names", nargs="+", choices=known, default=list(tasks.DEVELOPMENT))
+    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
+    parser.add_argument("--peers", type=Path, help="a folder that keeps the peer's runs for reuse")
+    options, excesses = parser.parse_args(), []
 
-    def row(name: str) -> list:
-        task = known[name]()
-        own, peers = over_seeds(jax.jit(jax.vmap(functools.partial(ours, task)))), all_tunings(task)
-        best = best_of(peers, own)
-        found[name] = own, peers[best]
-        (mine, *errors), (theirs, *others) = own.final(), peers[best].final()
-        return [
-            name,
-            f"{mine:.4g}",
-            f"{theirs:.4g}",
-            f"{(mine - theirs) / abs(theirs):+.1%}",
-            *("{:.1%} ± {:.1%}".format(*pair) for pair in (errors, others)),
-            "{:.2g}, {:.0f}".format(*TUNINGS[best]),
-        ]
+    def rows():
+        for name in options.names:
+            task = known[name]()
+            for optimizer in options.optimizers:
+                excess, row = compared(name, task, optimizer, options.peers)
+                excesses.append(excess)
+                yield row
 
-    header = [
-        "task",
-        "objective",
-        "the peer's",
-        "above it",
-        "violation",
-        "the peer's",
-        "its tuning",
-    ]
-    harness.print_table(header, map(row, options.names))
-    if options.figure:
-        draw(found, options.figure)
+    header = ["task", "optimiser", "objective", "above the peer's", "violation, % of the limit"]
+    harness.print_table([*header, "the peer's", "seeds lost at the peer's rate"], rows())
+    print(f"The median objective is {np.median(excesses):+.1%} above the peer's.")
 
 
 if __name__ == "__main__":

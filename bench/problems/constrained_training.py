@@ -1,7 +1,7 @@
 """Training tasks under constraints, on data that ships with scikit-learn, mlxtend and skfolio.
 
 Each is written as a user would, in its own units. The multiplier rule was developed on
-`DEVELOPMENT`, and mended once on `LATER`.
+`DEVELOPMENT`, so only `HELD_OUT` shows how it generalises. Keep those out of any tuning.
 """
 
 import itertools
@@ -32,7 +32,6 @@ class Task(NamedTuple):
     limits: np.ndarray
     dual_rate: float
     num_eq: int = 0
-    learning_rate: float = 0.01
 
 
 def layers(key, *widths):
@@ -191,7 +190,62 @@ def gated_pixels() -> Task:
     return Task(first, figures, (images.reshape(-1, 196), labels), np.array([0.2]), 0.03, num_eq=1)
 
 
-DEVELOPMENT = {
-    task.__name__: task for task in (parity, class_caps, autoencoder, weight_budget, counted_misses)
-}
-LATER = {task.__name__: task for task in (safe_policy, physics_residual, gated_pixels)}
+def intervals() -> Task:
+    """Diabetes: the narrowest intervals that miss a tenth of the outcomes, by a smoothed count."""
+    table, progress = datasets.load_diabetes(return_X_y=True)
+
+    def figures(params, _, inputs, outcomes):
+        middle, size = network(params, inputs).T
+        half = 50 * jax.nn.softplus(size)
+        missed = jax.nn.sigmoid((jnp.abs(150 + 50 * middle - outcomes) - half) / 10)
+        return 2 * half.mean() + 0.5 * _squares(params), missed.mean()[None]
+
+    data = _standardised(table), np.float32(progress)
+    return Task(lambda key: layers(key, 10, 16, 2), figures, data, np.array([0.1]), 10.0)
+
+
+def robust_digits() -> Task:
+    """Digits: the least loss at which the loss under a gradient-sign attack of 0.1 is 0.55."""
+
+    def figures(params, _, images, labels):
+        slopes = jax.grad(lambda shown: _losses(params, shown, labels).sum())(images)
+        attacked = _losses(params, images + 0.1 * jnp.sign(slopes), labels)
+        loss = _losses(params, images, labels).mean() + 1e-3 * _squares(params)
+        return loss, attacked.mean()[None]
+
+    return Task(lambda key: layers(key, 64, 32, 10), figures, _digits(), np.array([0.55]), 0.01)
+
+
+def expert_shares() -> Task:
+    """Cars: four linear experts predict the mileage, and get 40%, 30%, 20% and 10% of the cars."""
+    from mlxtend.data import autompg_data
+
+    table, mileage = autompg_data()
+
+    def first(key):
+        return layers(key, 6, 4), layers(jax.random.fold_in(key, 1), 6, 4)
+
+    def figures(params, _, inputs, targets):
+        gates = jax.nn.softmax(network(params[0], inputs))
+        errors = 23 + 8 * network(params[1], inputs) - targets[:, None]
+        return jnp.sum(gates * errors**2, 1).mean() + 0.01 * _squares(params), gates.mean(0)[:3]
+
+    data = _standardised(table[:, :6]), np.float32(mileage)
+    return Task(first, figures, data, np.array([0.4, 0.3, 0.2]), 0.3, num_eq=3)
+
+
+def _by_name(*makers: Callable[[], Task]) -> dict[str, Callable[[], Task]]:
+    return {make.__name__: make for make in makers}
+
+
+DEVELOPMENT = _by_name(
+    parity,
+    class_caps,
+    autoencoder,
+    weight_budget,
+    counted_misses,
+    safe_policy,
+    physics_residual,
+    gated_pixels,
+)
+HELD_OUT = _by_name(intervals, robust_digits, expert_shares)
