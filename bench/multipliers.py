@@ -46,8 +46,8 @@ class Outcome(NamedTuple):
         return np.nan_to_num(np.mean(self, axis=1), nan=np.inf)
 
     def lost(self) -> np.ndarray:
-        """Diverged, or at over ten times the limit."""
-        return ~(self.violation < 10)
+        """Diverged, or ten times its limit over it."""
+        return ~((self.violation < 10) & np.isfinite(self.objective))
 
     def violation_error(self) -> float:
         return self.violation.std(ddof=1) / SEEDS**0.5
