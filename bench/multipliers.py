@@ -77,9 +77,9 @@ def _trained(task: Task, update, start, key) -> Outcome:
     return Outcome(objective, jnp.max(excess / np.abs(task.limits)))
 
 
-def ours(task: Task, optimizer: str, rate, key) -> Outcome:
+def ours(task: Task, optimizer: str, setting, key) -> Outcome:
     link = ep.add_exact_penalty(num_constraints=task.limits.size)
-    tx = optax.chain(link, _decaying(optimizer, rate))
+    tx = optax.chain(link, _decaying(optimizer, setting[0]))
 
     def update(evaluate, carry):
         def total(params):
@@ -128,11 +128,19 @@ def least_within(outcomes: list[Outcome], allowed: float) -> int:
     )
 
 
+def tuned_rate(run, optimizer: str, tunings=((),)) -> float:
+    """The rate of the trial that does best on two seeds."""
+    rates = OPTIMIZERS[optimizer][1]
+    if len(rates) == 1:
+        return rates[0]
+    trials = [(rate, *tuning) for rate in rates for tuning in tunings]
+    return trials[least_within([run(trial, KEYS[:2]) for trial in trials], ROUGHLY_MET)][0]
+
+
 def tuned_peers(task: Task, optimizer: str) -> tuple[float, list[Outcome]]:
-    """The peer's best rate on two seeds, and every tuning's outcome at that rate."""
-    run, rates = over_seeds(lagrangian, task, optimizer), OPTIMIZERS[optimizer][1]
-    trials = [(rate, *tuning) for rate in rates for tuning in TUNINGS]
-    rate = trials[least_within([run(trial, KEYS[:2]) for trial in trials], ROUGHLY_MET)][0]
+    """The peer's best rate, and every tuning's outcome at that rate."""
+    run = over_seeds(lagrangian, task, optimizer)
+    rate = tuned_rate(run, optimizer, TUNINGS)
     return rate, [run((rate, *tuning)) for tuning in TUNINGS]
 
 
@@ -148,17 +156,12 @@ def kept_peers(name: str, task: Task, optimizer: str, folder: Path | None):
     return rate, list(map(Outcome._make, outcomes))
 
 
-def tuned_rate(run, optimizer: str) -> float:
-    rates = OPTIMIZERS[optimizer][1]
-    return rates[least_within([run(rate, KEYS[:2]) for rate in rates], ROUGHLY_MET)]
-
-
 def compared(name: str, task: Task, optimizer: str, folder: Path | None) -> tuple[float, list[str]]:
     """Our objective's excess over the peer's, and a row of the table."""
     peers_rate, peers = kept_peers(name, task, optimizer, folder)
     run = over_seeds(ours, task, optimizer)
-    own = run(tuned_rate(run, optimizer))
-    (objective, violation), lost = own.means(), run(peers_rate).lost().sum()
+    own = run([tuned_rate(run, optimizer)])
+    (objective, violation), lost = own.means(), run([peers_rate]).lost().sum()
     if own.lost().any():
         return np.inf, [name, optimizer, f"{own.lost().sum()} seeds lost", "", "", "", lost]
     peer = peers[least_within(peers, max(violation, 0.01))]
