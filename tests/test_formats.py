@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
 from bench.problems import paper
-from tests import stored_runs, stored_states
+from tests import stored_chains, stored_runs, stored_states
 from tests.long_run import FIXTURES, STEPS, run, run_slowly
 
 pytestmark = pytest.mark.once
@@ -91,11 +91,12 @@ def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
     if name == "training":  # Its rule for multipliers now measures other things.
         dual = under("_inner.dual.", stored)
         stored = {place: array for place, array in stored.items() if ".dual." not in place}
-        kept = {n: dual[n] for n in ("multipliers", "penalty", "weights", "trend", "updates")}
+        kept = {n: dual[n] for n in ("multipliers", "penalty", "trend", "updates")}
         made = {
+            "noise": dual["spread"],
             "speed": dual["spread"],
             "last": dual["trend"],
-            "work": dual["force"] * dual["move"],
+            "work": np.sum(dual["multipliers"] * dual["spread"]),
         }
         stored |= {f"_inner.dual.{place}": array for place, array in (kept | made).items()}
     if name != "exact":
@@ -104,8 +105,10 @@ def test_format_1_states_of_the_other_methods_open_and_go_on(name, method):
         ep.solve(paper.WEDGE, [1, 2], method=method, state=start, max_steps=200)
         for start in (state, like)
     )
-    # Three steps under another rule for the multipliers lead to another path.
-    assert_allclose(resumed.x, unbroken.x, atol=0.3 if name == "training" else 1e-6)
+    assert_allclose(resumed.x, unbroken.x, atol=1e-6)
+    if name == "training":  # The iterate itself settles, and not only the restored answer.
+        later = ep.solve(paper.WEDGE, [1, 2], method=method, state=resumed.state, max_steps=1000)
+        assert_allclose(later.state.x, 0, atol=1e-3)
 
 
 def test_the_format_2_fixture_opens_and_goes_on(tmp_path):
@@ -159,6 +162,8 @@ def test_a_format_4_run_of_each_kind_keeps_every_field_and_goes_on(name, tmp_pat
     stored = {n: a for n, a in stored_arrays(folder).items() if not n.startswith("lasting.")}
     opened = stored_states.solve(name, steps, checkpoint=folder)
     assert opened.steps == steps
+    if stored.pop("state._inner.dual.weights", None) is not None:  # Now computed in each step.
+        stored["state._inner.dual.noise"] = stored["state._inner.dual.speed"]
     assert_same_fields(fields(state=opened.state, history=opened.history), stored)
     resumed = stored_states.solve(name, stored_states.STEPS, checkpoint=folder)
     assert_allclose(resumed.x, stored_states.NEAREST, atol=0.01)
@@ -175,6 +180,19 @@ def test_a_format_4_optax_state_keeps_every_field_and_goes_on(name):
     assert_same_fields(fields(pair=pair), fields(pair=stored))
     trained = stored_states.trained(name, pair, stored_states.STEPS - 30)
     assert_allclose(trained["params"], stored_states.NEAREST, atol=0.01)
+
+
+@pytest.mark.parametrize("way", ["pickle", "flax", "orbax"])
+@pytest.mark.parametrize(("version", "forms"), [(3, ["functions"]), (4, ["functions", "term"])])
+def test_a_settled_chain_of_a_release_trains_on_without_a_jump(version, forms, way):
+    names = [f"{form}-{optimizer}" for form in forms for optimizer in stored_chains.OPTIMIZERS]
+    with jax.enable_x64(False):
+        pairs = stored_chains.load(FIXTURES / f"v{version}-chains", way, names)
+        for name in names:
+            path = np.asarray(stored_chains.trained(name, pairs[name], 2000)[1])
+            errors = np.abs(path - stored_chains.ANSWER)
+            assert errors.max() < 0.015, name  # Release 4 itself swings by this much under Adam.
+            assert errors[-100:].max() < 1e-3, name
 
 
 @pytest.mark.parametrize("version", [3, 4])

@@ -124,7 +124,7 @@ def test_frozen_leaves_set_no_scale(one_pass):
     params, _ = trained(
         heavy_loss, lambda p: 2 - p["head"], params, head_only(), 1000, one_pass=one_pass
     )
-    assert_allclose(params["head"], 2, atol=0.1)  # Two of the first steps, by which Adam swings.
+    assert_allclose(params["head"], 2, atol=0.02)
 
 
 def by_name(**optimizers):

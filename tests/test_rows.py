@@ -104,6 +104,24 @@ def test_the_link_keeps_a_multiplier_for_each_row(by_batches):
     assert np.argmax(optax.tree_utils.tree_get(state, "multipliers")) == np.argmax(values)
 
 
+def test_rows_settle_behind_adams_lag():
+    values = POINTS[:1000, 1]
+    link = ep.add_exact_penalty(ineq=ep.PerRow(lambda x, v: v - x, 100), num_constraints=1000)
+    tx = optax.chain(link, ADAM.optimizer)
+
+    def step(carry, _):
+        updates, state = tx.update(jnp.ones(()), carry[1], carry[0], constraint_args=values)
+        return (carry[0] + updates, state), None
+
+    (x, _), _ = jax.lax.scan(step, (jnp.zeros(()), tx.init(jnp.zeros(()))), length=3000)
+    assert_allclose(x, values.max(), atol=0.02)
+
+
+def test_a_link_refuses_a_cap_on_rows():
+    with pytest.raises(ValueError, match="`max_penalty` does not apply"):
+        ep.add_exact_penalty(ineq=ep.PerRow(uncovered, 8), num_constraints=80, max_penalty=1.0)
+
+
 def test_a_link_warns_of_rows_that_are_not_wrapped():
     tx = ep.add_exact_penalty(ineq=lambda x, v: v - x)
     with pytest.warns(UserWarning, match="PerRow"):

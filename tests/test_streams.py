@@ -88,12 +88,6 @@ def train(args, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The multiplier rule has no stability margin under Adam. The constraint still swings "
-    "as the rate decays, and stops 0.007 inside its limit.",
-)
 def test_a_trained_model_reaches_the_objective_in_memory(stream, in_memory):
     assert_allclose(train(stream).objective, in_memory.objective, rtol=1e-2)
 

@@ -65,7 +65,7 @@ _TUPLES = (
 
 # An export names each tuple's class. These names stay with the fields that they were released
 # with, so that such an export still runs.
-_FIRST_FIELDS = {
+_EARLIER_FIELDS = {
     "Attempts": "best aim is_near returns waited unit is_only",
     "Barrier": "weight turns",
     "BarrierState": "x started distance iterate previous units barrier trust progress strength "
@@ -74,6 +74,7 @@ _FIRST_FIELDS = {
     "Margins": "offsets aims misses reversals rounds room resigned",
     "Multipliers": "multipliers penalty weights trend spread slopes force move direction "
     "top_stride updates",
+    "Multipliers.2": "multipliers penalty weights trend speed last work updates",
     "Progress": "least_gain idle",
     "RefinementState": "local facts attempts sampling sharpening margins suboptimality",
     "Sharpening": "share reach spreads slopes bandwidths strides value last_error caution "
@@ -83,9 +84,9 @@ _FIRST_FIELDS = {
 }
 
 
-def _first_version(name: str) -> type:
+def _earlier_version(name: str) -> type:
     make: Any = collections.namedtuple
-    kind = make(name, _FIRST_FIELDS[name])
+    kind = make(name.partition(".")[0], _EARLIER_FIELDS[name])
     if name == "RefinementState":
         kind.x = property(lambda state: state.local.x)
         kind.penalty = property(lambda state: state.local.penalty * state.attempts.unit)
@@ -118,8 +119,10 @@ def _from_text(text: bytes) -> Any:
 
 
 def register() -> None:
-    names: dict[type, str] = {_first_version(name): name for name in _FIRST_FIELDS}
-    names |= {kind: kind.__name__ + ".2" * (kind.__name__ in _FIRST_FIELDS) for kind in _TUPLES}
+    names: dict[type, str] = {_earlier_version(name): name for name in _EARLIER_FIELDS}
+    for current in _TUPLES:
+        versions = (current.__name__ + suffix for suffix in ("", ".2", ".3"))
+        names[current] = next(name for name in versions if name not in _EARLIER_FIELDS)
     for kind, name in names.items():
         jax.export.register_namedtuple_serialization(kind, serialized_name=f"epsmd_jax.{name}")
     for node in (Result, State):

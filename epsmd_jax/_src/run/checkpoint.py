@@ -31,7 +31,7 @@ from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import is_key, is_traced
 from epsmd_jax._src.support.tree import PyTree
 
-FORMAT = 4
+FORMAT = 5
 _KEPT = 2
 _DRAFT = "save-unfinished"
 _OWN = "state._inner."

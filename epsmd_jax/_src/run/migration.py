@@ -58,7 +58,7 @@ def serves(kind: str, header: dict[str, Any]) -> bool:
 def migrated(arrays: Arrays, version: int) -> Arrays:
     """With today's names, and with the lasting part."""
     if version > 3:
-        return arrays
+        return _with_todays_dual(arrays)
 
     def renamed(place: re.Match[str]) -> str:
         return re.sub(r"barrier\.weight|\w+", lambda word: _RENAMED.get(word[0], word[0]), place[0])
@@ -76,12 +76,15 @@ def _with_todays_dual(arrays: Arrays) -> Arrays:
     """An optimiser's multipliers stay. Their rule's own measurements are converted."""
     place = "state._inner.dual."
     old = {name.removeprefix(place): a for name, a in arrays.items() if name.startswith(place)}
-    if not {"force", "move"} <= old.keys():
+    if "weights" not in old:
         return arrays
-    sources = {"speed": "spread", "last": "trend"}
-    kept = ("multipliers", "penalty", "weights", "trend", "updates", *sources)
-    new = {name: old[source] for name in kept if (source := sources.get(name, name)) in old}
-    new["work"] = np.asarray(old["force"] * old["move"])
+    if "force" in old:  # Up to format 3 it measured gradients, and the length of a step.
+        stride = old.get("top_stride", old["move"])
+        speed = np.maximum(old["spread"], stride[..., None] * old["slopes"])
+        work = np.maximum(stride * old["force"], (np.abs(old["multipliers"]) * speed).sum(-1))
+        old |= {"speed": speed, "last": old["trend"], "work": np.asarray(work)}
+    kept = ("multipliers", "penalty", "trend", "speed", "last", "work", "updates")
+    new = {name: old[name] for name in kept} | {"noise": old.get("spread", old["speed"])}
     others = {name: array for name, array in arrays.items() if not name.startswith(place)}
     return others | {place + name: array for name, array in new.items()}
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,14 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.methods.training.multipliers import Limits, default_patience
+from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import Node, is_number, is_staging, when_any
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.tracing.manual_axes import varying_axes
 from epsmd_jax._src.tracing.meshes import explicit_mesh
 from epsmd_jax._src.tracing.programs import Memory, is_plain_function, program
@@ -26,6 +28,27 @@ Constraint = Callable[..., PyTree] | None
 
 _ROUND_OFFS = 8
 _EXTRAS = ("constraint_args", "constraint_values", "rows")
+
+
+class Options(NamedTuple):
+    """Those of `add_exact_penalty`, as the user gave them."""
+
+    patience: Scalar | None
+    max_penalty: Scalar | None
+    multiplier_rate: Scalar
+
+    def checked(self) -> Self:
+        given = ((name, value) for name, value in self._asdict().items() if value is not None)
+        checks.enforce([checks.non_negative(*pair) for pair in given])
+        return self
+
+    def limits(self, layout: Layout, x: PyTree) -> Limits:
+        patience = default_patience(layout, x) if self.patience is None else self.patience
+        limits, dtype = (
+            Limits(patience, self.max_penalty, self.multiplier_rate),
+            tree.dtype(widen(x)),
+        )
+        return jax.tree.map(lambda number: jnp.asarray(number, dtype), limits)
 
 
 def constraint_problem(eq: Constraint, ineq: Constraint) -> Problem:
@@ -47,6 +70,32 @@ def widen(params: PyTree) -> PyTree:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.promote_types(tree.dtype(params), jnp.float32)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
+
+
+def only_link(state: Any, kinds: tuple[type, ...], wanted: str) -> Any:
+    """That link's state, with bare arrays in its own fields. Flax wraps each in a variable."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
+    links: list[Any] = [node for node in nodes if isinstance(node, kinds)]
+    if len(links) != 1:
+        raise ValueError(
+            f"`state` must hold one {wanted}, but holds {len(links)}. Of several, pass that "
+            "link's own state."
+        )
+
+    def bare(field: Any) -> Any:
+        leaves = jax.tree.leaves(field)
+        return (
+            tuple(leaves) if isinstance(field, tuple) else leaves[0] if len(leaves) == 1 else field
+        )
+
+    return links[0]._make(map(bare, links[0]))
+
+
+def by_kind(values: Any, need: str) -> tuple[PyTree, PyTree]:
+    """The equalities and the inequalities. `need` begins the message for anything else."""
+    if not isinstance(values, dict) or values.keys() - {"eq", "ineq"}:
+        raise TypeError(f"{need}: `{{'eq': ..., 'ineq': ...}}`; got {values!r}.")
+    return values.get("eq"), values.get("ineq")
 
 
 def require_params(params: PyTree, name: str) -> None:

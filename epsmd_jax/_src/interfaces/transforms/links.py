@@ -11,7 +11,7 @@ from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
 from epsmd_jax._src.interfaces.transforms import common, one_pass
 from epsmd_jax._src.interfaces.transforms.per_row import with_rows
 from epsmd_jax._src.methods.training import normal_force
-from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
+from epsmd_jax._src.methods.training.multipliers import Multipliers, Work
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
@@ -40,6 +40,16 @@ class ExactPenaltyState(NamedTuple):
     last_direction_length: Array
     mean_direction: PyTree
 
+    @property
+    def _dual(self) -> Multipliers:
+        """A state that holds a direction's length comes from a rule that measured gradients."""
+        noise, trend, speed, last, work, _, _, stride, updates = self.ascent
+        dual = Multipliers(self.multipliers, self.penalty, noise, trend, speed, last, work, updates)
+        spread, slopes, force = speed, last, work
+        older = dual._replace(noise=spread, speed=jnp.maximum(spread, stride * slopes), last=trend)
+        older = older._replace(work=jnp.maximum(stride * force, older.implied_work))
+        return tree.where(self.last_direction_length > 0, older, dual)
+
 
 def add_exact_penalty(
     *,
@@ -48,6 +58,8 @@ def add_exact_penalty(
     domain: PyTree = Reals(),
     patience: Scalar | None = None,
     num_constraints: int | None = None,
+    max_penalty: Scalar | None = None,
+    multiplier_rate: Scalar = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Adds the constraints' force `Jᵀλ` to the gradient, and adapts λ. It comes first in a chain.
 
@@ -68,26 +80,29 @@ def add_exact_penalty(
             they are over 256 and take `constraint_args`, which `init` does not see. With a
             `PerRow` it is the number of rows of the data; pass `update` either all of it, or a
             batch and its `rows=`.
+        max_penalty: A cap p on the multipliers' norm. A limit that needs more is left unmet, and x
+            then minimises the exact penalty `f + p·‖violation‖`.
+        multiplier_rate: A factor on how fast the multipliers move.
 
     >>> tx = optax.chain(ep.add_exact_penalty(ineq=lambda x: x - 1), optax.adam(1e-2))
     >>> print(optax.tree_utils.tree_get(tx.init(jnp.array(0.0)), "multipliers"))
     [0.]
     """
+    options = common.Options(patience, max_penalty, multiplier_rate).checked()
     if isinstance(eq, PerRow) or isinstance(ineq, PerRow):
         return with_rows(
             eq,
             ineq,
             num_constraints,
-            lambda **shared: add_exact_penalty(domain=domain, patience=patience, **shared),
+            options,
+            lambda **shared: add_exact_penalty(domain=domain, **options._asdict(), **shared),
         )
     problem, domain = common.constraint_problem(eq, ineq), as_domain(domain)
-    if patience is not None:
-        checks.enforce([checks.non_negative("patience", patience)])
     if num_constraints is not None:
         num_constraints = checks.require_count("num_constraints", num_constraints, 0)
 
     if eq is None and ineq is None and num_constraints:
-        return one_pass.link(num_constraints, domain, patience)
+        return one_pass.link(num_constraints, domain, options)
 
     def init(params: PyTree) -> ExactPenaltyState:
         x = common.widen(params)
@@ -113,9 +128,9 @@ def add_exact_penalty(
                 f"The state has room for {capacity} constraints, but there are {layout.size}. "
                 f"Pass `add_exact_penalty(..., num_constraints={layout.size})`."
             )
-        dual, gradient = _resized(_unpacked(state), layout.size), tree.cast_like(updates, x)
+        dual, gradient = _resized(state._dual, layout.size), tree.cast_like(updates, x)
         values, pullback = jax.vjp(constraints, x)
-        weights = jnp.where(jnp.isfinite(values), dual.weights, 0)
+        weights = dual.weights(layout.is_eq, values)
         (force,) = pullback(weights)
         force = when_any(
             ~tree.all_finite(force), lambda: empty_groups.pull(constraints, x, weights), force
@@ -126,12 +141,12 @@ def add_exact_penalty(
             domain, x, direction, state.mean_direction, dual.updates
         )
 
-        work = work_of(direction, tree.sub(x, state.last_params))
-        ramp = default_patience(layout, x) if patience is None else patience
-        dual = _resized(dual.ascend(layout.is_eq, values, work, ramp), capacity)
+        work = Work.of(tree.mul(direction, tree.sub(x, state.last_params)))
+        dual, damping = dual.ascend(layout.is_eq, values, work, options.limits(layout, x))
+        dual = _resized(dual, capacity)
         violation = tree.max_abs(tree.finite_or_zero(layout.clip(values)))
         stepped = jax.lax.stop_gradient(_packed(dual, violation, x, mean))
-        steered = tree.where(sound, steered, tree.zeros_like(x))
+        steered = tree.where(sound, tree.scale(damping, steered), tree.zeros_like(x))
         return tree.cast_like(steered, updates), tree.where(sound, stepped, state)
 
     return common.transformation(init, update, eq, ineq)
@@ -142,13 +157,6 @@ def _packed(dual: Multipliers, violation: Array, x: PyTree, mean: PyTree) -> Exa
     zero = jnp.zeros_like(dual.penalty)
     ascent = *dual[2:-1], zero, zero, zero, dual.updates
     return ExactPenaltyState(dual.penalty, violation, dual.multipliers, ascent, x, zero, mean)
-
-
-def _unpacked(state: ExactPenaltyState) -> Multipliers:
-    """The earlier rule kept slopes in place of `last`, and `work` as a force and a move."""
-    weights, trend, speed, last, work, move, _, _, updates = state.ascent
-    last, work = tree.where(state.last_direction_length > 0, (trend, work * move), (last, work))
-    return Multipliers(state.multipliers, state.penalty, weights, trend, speed, last, work, updates)
 
 
 def _count(problem: Problem, params: PyTree) -> int:

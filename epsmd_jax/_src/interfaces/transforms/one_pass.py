@@ -10,12 +10,13 @@ from jax import Array
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.interfaces.transforms import common
 from epsmd_jax._src.methods.training import normal_force
-from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
+from epsmd_jax._src.methods.training.multipliers import Multipliers, Work
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_number
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.tracing.manual_axes import varying_axes
 
 _ENTRIES_FOLLOWED = 1024
 
@@ -63,9 +64,10 @@ def _flat(eq: PyTree, ineq: PyTree, like: Array, source: str) -> tuple[Array, La
 def penalty_term(state: optax.OptState, *, eq: PyTree = None, ineq: PyTree = None) -> Array:
     """The scalar to add to a loss, for `add_exact_penalty(num_constraints=m)`.
 
-        Σ λᵢ·cᵢ
+        Σ wᵢ·cᵢ
 
-    A value that is not finite, as for a group that the batch lacks, is left out.
+    The weights are the augmented Lagrangian's, `w = λ + ρc`, and are held fixed in a derivative. A
+    value that is not finite, as for a group that the batch lacks, is left out.
 
     Args:
         state: The optimiser's state, with that link anywhere in it.
@@ -85,24 +87,22 @@ def penalty_term(state: optax.OptState, *, eq: PyTree = None, ineq: PyTree = Non
     >>> print(x.round(1))
     1.0
     """
-
-    def is_link(node: Any) -> bool:
-        return isinstance(node, PenaltyTermState)
-
-    links = list(filter(is_link, jax.tree.leaves(state, is_leaf=is_link)))
-    if len(links) != 1:
-        raise ValueError(
-            "`state` must hold one `add_exact_penalty(num_constraints=m)` that has no `eq` or "
-            f"`ineq` function, but holds {len(links)}. Of several, pass that link's own state."
-        )
-    # Flax wraps each array in a variable.
-    weights = jax.lax.stop_gradient(jax.tree.leaves(links[0]._dual.weights)[0])
-    values, _ = _flat(eq, ineq, weights, "`eq` and `ineq`")
+    wanted = "`add_exact_penalty(num_constraints=m)` that has no `eq` or `ineq` function"
+    dual = common.only_link(state, (PenaltyTermState,), wanted)._dual
+    values, shaped = _flat(eq, ineq, dual.multipliers, "`eq` and `ineq`")
+    weights = dual.weights(shaped.is_eq, _over_shards(values, dual))
     return jnp.sum(weights * tree.finite_or_zero(values))
 
 
+def _over_shards(values: Array, dual: Multipliers) -> Array:
+    """Under `shard_map`, devices that share their multipliers must share their weights."""
+    axes = tuple(varying_axes(values) - varying_axes(dual))
+    mean = jax.lax.pmean(jax.lax.stop_gradient(values), axes)
+    return jnp.where(jnp.isfinite(mean), mean, values)
+
+
 def link(
-    size: int, domain: Domain, patience: Scalar | None
+    size: int, domain: Domain, options: common.Options
 ) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> PenaltyTermState:
         x = common.widen(params)
@@ -120,18 +120,17 @@ def link(
         **_: Any,
     ) -> tuple[PyTree, PenaltyTermState]:
         common.require_params(params, "add_exact_penalty")
-        if not isinstance(constraint_values, dict) or constraint_values.keys() - {"eq", "ineq"}:
-            raise TypeError(
-                "`add_exact_penalty` has no functions, so `update` needs what `penalty_term` got, "
-                f"as `constraint_values={{'eq': ..., 'ineq': ...}}`; got {constraint_values!r}."
-            )
-        eq, ineq = constraint_values.get("eq"), constraint_values.get("ineq")
+        eq, ineq = common.by_kind(
+            constraint_values,
+            "`add_exact_penalty` has no functions, so `update` needs what `penalty_term` got, as "
+            "`constraint_values=`",
+        )
         values, shaped = _flat(eq, ineq, state.multipliers, "`constraint_values`")
         (entries, strides), dual = _followed(params), state._dual
         parts = zip(strides, _followed(updates)[0], entries, state.followed, strict=True)
-        work = sum(stride * work_of(slope, new - old) for stride, slope, new, old in parts)
-        ramp = default_patience(shaped, params) if patience is None else patience
-        dual = dual.ascend(shaped.is_eq, values, jnp.asarray(work, values.dtype), ramp)
+        products = jnp.concatenate([n * slope * (new - old) for n, slope, new, old in parts])
+        work = Work.of(products.astype(values.dtype))
+        dual, damping = dual.ascend(shaped.is_eq, values, work, options.limits(shaped, params))
 
         # Entry by entry, which costs no pass of its own.
         direction, mean = tree.finite_or_zero(updates), state.mean_direction
@@ -144,6 +143,7 @@ def link(
         stepped = PenaltyTermState(
             dual.penalty, violation, dual.multipliers, dual[2:], entries, mean
         )
+        direction = tree.scale(damping, direction)
         return tree.cast_like(direction, updates), jax.lax.stop_gradient(stepped)
 
     return common.transformation(init, update)

@@ -77,6 +77,7 @@ def with_rows(
     eq: Any,
     ineq: Any,
     num_rows: int | None,
+    options: common.Options,
     shared: Callable[..., optax.GradientTransformationExtraArgs],
 ) -> optax.GradientTransformationExtraArgs:
     """The link for the `PerRow`, followed by the `shared` one for any other constraint."""
@@ -84,16 +85,23 @@ def with_rows(
         raise ValueError(
             "Only one of `eq` and `ineq` can be a `PerRow` in a link; chain two links."
         )
+    if options.max_penalty is not None:
+        raise ValueError(
+            "`max_penalty` does not apply to a `PerRow`, since a step sees only its own rows' "
+            "multipliers. To cap other constraints, give them a link of their own."
+        )
     if num_rows is None:
         raise ValueError("A `PerRow` needs `num_constraints=`, the number of rows of the data.")
     (name, oracle), (other_name, other) = sorted(
         {"eq": eq, "ineq": ineq}.items(), key=lambda item: not isinstance(item[1], PerRow)
     )
-    link = _link(name, oracle, checks.require_count("num_constraints", num_rows, 1))
+    link = _link(name, oracle, checks.require_count("num_constraints", num_rows, 1), options)
     return link if other is None else _beside(link, shared(**{other_name: other}))
 
 
-def _link(name: str, oracle: PerRow, num_rows: int) -> optax.GradientTransformationExtraArgs:
+def _link(
+    name: str, oracle: PerRow, num_rows: int, options: common.Options
+) -> optax.GradientTransformationExtraArgs:
     problem, size = Problem(lambda *_: 0.0, **{name: oracle}), min(oracle.size, num_rows)
 
     def init(params: PyTree) -> PerRowState:
@@ -138,7 +146,9 @@ def _link(name: str, oracle: PerRow, num_rows: int) -> optax.GradientTransformat
         gradient, (values, pullback) = tree.cast_like(updates, x), jax.vjp(constraints, x)
         duals = RowMultipliers(state.multipliers[:, None], rows, values, *state.row_scales)
         duals = duals.measured(constraints, x, lambda: gradient, count)
-        duals, weights = duals.ascend(jnp.asarray(rows), values, table.is_eq)
+        duals, weights = duals.ascend(
+            jnp.asarray(rows), values, table.is_eq, options.multiplier_rate
+        )
         (pull,) = pullback(weights)
         direction = tree.where(tree.all_finite(pull), tree.add(gradient, pull), gradient)
         violation = jnp.maximum(jnp.max(tree.finite_or_zero(table.severity(values))), 0)

@@ -1,8 +1,8 @@
 """A multiplier for each row of the data, of which a step reads and writes only its own.
 
-A row's value is exact, and is seen once an epoch. So each visit takes one long dual step of the
-usual rule, and the row's weight a second one, as in the method of multipliers. Successive steps see
-other rows, so λ₀ comes from the gradients' lengths, and not from how the values answer.
+The rule is that of `multipliers`, and a visit to a row makes the dual steps of a whole epoch.
+Successive steps see other rows, so a value is measured against the typical violation, and a first
+multiplier comes from the gradients' lengths.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,14 @@ from jax import Array
 
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.methods.averaging import track_length
-from epsmd_jax._src.methods.training.multipliers import ascended
+from epsmd_jax._src.methods.training.multipliers import GAIN, INTEGRAL_TIME, admissible, pushed
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support.tree import PyTree, Scalar
 
-_GAIN, _LARGEST_ERROR = 0.1, 2.0
+_LARGEST_ERROR = 2.0
+_MOST_ASCENT = 1 / 8  # The share of ρc that one visit may add to λ.
+_FIRST_SHARE = 5.0  # Few rows are violated at once, so each starts with more than an even share.
 _MEASURING_PERIOD = 16
 _CEILING = 1e3
 _MEMORY = 0.05
@@ -77,7 +79,9 @@ class RowMultipliers(NamedTuple):
         force, slope = when_any(is_due, measure, (self.force, self.slope))
         return self._replace(force=force, slope=slope)
 
-    def ascend(self, rows: Array, values: Array, is_eq: np.ndarray) -> tuple[Self, Array]:
+    def ascend(
+        self, rows: Array, values: Array, is_eq: np.ndarray, rate: Scalar = 1.0
+    ) -> tuple[Self, Array]:
         """The next state, and the weights with which these rows stand for all in the gradient."""
         count, size = len(self.table), len(rows)
         values, old = tree.finite_or_zero(jax.lax.stop_gradient(values)), self.table[rows]
@@ -86,12 +90,10 @@ class RowMultipliers(NamedTuple):
         spread = track_length(self.spread, seen, _MEMORY)
         # At this multiplier on every row, a batch of them pulls as hard as the objective.
         natural = (tree.nonzero(self.force) / tree.nonzero(self.slope) * size**0.5 / count)[None]
-        errors = jnp.clip(values / tree.nonzero(spread)[None], -_LARGEST_ERROR, _LARGEST_ERROR)
+        errors = GAIN * values / tree.nonzero(spread)[None]
+        push = pushed(old, _FIRST_SHARE * natural, errors, GAIN * _LARGEST_ERROR)
+        share = jnp.asarray(rate * min(count / size / INTEGRAL_TIME, _MOST_ASCENT), push.dtype)
         most = _CEILING * natural * count / size
-
-        def step(weights: Array) -> Array:
-            return ascended(weights, _GAIN * errors, natural / _GAIN, is_eq[None])
-
-        multipliers = jnp.clip(step(old), -most, most)
+        multipliers = jnp.clip(admissible(old + share * push, is_eq[None]), -most, most)
         stepped = self._replace(rows=rows.astype(jnp.int32), pending=multipliers, spread=spread)
-        return stepped, step(multipliers) * (count / size)
+        return stepped, admissible(old + push, is_eq[None]) * (count / size)

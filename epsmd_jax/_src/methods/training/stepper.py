@@ -14,7 +14,7 @@ from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.training import count_finish, normal_force, recovery
 from epsmd_jax._src.methods.training.frozen import frozen_leaves
-from epsmd_jax._src.methods.training.multipliers import Multipliers, default_patience, work_of
+from epsmd_jax._src.methods.training.multipliers import Limits, Multipliers, Work, default_patience
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import Stepper, step_size_at
@@ -69,7 +69,7 @@ class TrainingState(NamedTuple):
             **{name: parts[name] for name in _LASTING},
             previous=parts["x"],
             average_weights=weights,
-            dual=self.dual._replace(multipliers=weights, weights=weights, penalty=parts["penalty"]),
+            dual=self.dual._replace(multipliers=weights, penalty=parts["penalty"]),
         )
 
 
@@ -100,7 +100,7 @@ class TrainingStepper(Stepper):
             x=x,
             previous=moves.perturb(model.domain, x),
             average=x,
-            average_weights=dual.weights,
+            average_weights=dual.multipliers,
             dual=dual,
             driver=Caution(jnp.ones((), model.dtype)) if optimizer is None else optimizer.init(x),
             mean_direction=None if optimizer is None else normal_force.start_mean(model.domain, x),
@@ -112,7 +112,7 @@ class TrainingStepper(Stepper):
 
     def warmed(self, state: TrainingState, earlier: TrainingState, key: Array) -> TrainingState:
         warm = state._replace(dual=earlier.dual, row_duals=earlier.row_duals)
-        return tree.where(tree.all_finite(earlier.dual.weights), warm, state)
+        return tree.where(tree.all_finite(earlier.dual.multipliers), warm, state)
 
     def settle(self, state: TrainingState) -> TrainingState:
         return state._replace(row_duals=state.row_duals and state.row_duals.written())
@@ -141,7 +141,7 @@ class TrainingStepper(Stepper):
                 count,
             )
             row_duals, row_weights = row_duals.ascend(rows, row_values, table.is_eq)
-        weights = jnp.where(jnp.isfinite(values), state.dual.weights, 0)
+        weights = state.dual.weights(model.layout.is_eq, values)
         (direction,) = pullback((jnp.ones_like(objective), weights, row_weights))
         is_finite, binding = tree.all_finite(direction), values
         if self.model.has_sampled_constraints:
@@ -154,16 +154,17 @@ class TrainingStepper(Stepper):
             direction, is_finite = when_any(~is_finite, by_parts, (direction, is_finite))
             binding = jnp.zeros_like(values)
 
-        moved = self._move(state, direction, objective, count)
         patience = self.method.patience
         patience = default_patience(model.layout, x) if patience is None else patience
-        work = jnp.where(count > 0, work_of(direction, tree.sub(x, state.previous)), 0)
+        work = tree.scale(count > 0, Work.of(tree.mul(direction, tree.sub(x, state.previous))))
+        dual, damping = state.dual.ascend(model.layout.is_eq, values, work, Limits(patience))
+        moved = self._move(state, tree.scale(damping, direction), objective, count)
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = moved._replace(
             previous=x,
             average=tree.blend(state.average, x, share),
-            average_weights=tree.blend(state.average_weights, state.dual.weights, share),
-            dual=state.dual.ascend(model.layout.is_eq, values, work, patience),
+            average_weights=tree.blend(state.average_weights, state.dual.multipliers, share),
+            dual=dual,
             row_duals=row_duals,
             model_state=model_state,
         )
