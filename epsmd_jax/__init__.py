@@ -23,6 +23,7 @@ from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.interfaces.transforms.epsmd import epsmd
 from epsmd_jax._src.interfaces.transforms.links import add_exact_penalty, apply_mirror_map
 from epsmd_jax._src.interfaces.transforms.one_pass import penalty_term
+from epsmd_jax._src.interfaces.transforms.report import constraint_report
 from epsmd_jax._src.kernels import (
     clarke_subgrad,
     directional_derivative,
@@ -69,6 +70,7 @@ __all__ = [
     "add_exact_penalty",
     "apply_mirror_map",
     "clarke_subgrad",
+    "constraint_report",
     "diagnostics",
     "directional_derivative",
     "epsmd",
