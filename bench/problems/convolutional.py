@@ -1,5 +1,7 @@
 """A convolutional network with batch norm on scikit-learn's digits, with a cap for each class."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,16 +50,19 @@ def loss(weights, statistics, images, labels):
     return fit + DECAY * size, nnx.state(model, nnx.Not(nnx.Param))
 
 
-def losses_in_use(weights, statistics, images, labels):
+def losses(weights, statistics, images, labels, training=False):
     model = nnx.merge(GRAPH, weights, statistics, copy=True)
-    model.eval()
+    model.train() if training else model.eval()
     return optax.softmax_cross_entropy_with_integer_labels(model(images), labels)
 
 
-def excess(weights, statistics, images, labels):
-    losses = losses_in_use(weights, statistics, images, labels)
-    members = jax.nn.one_hot(labels, 10, dtype=losses.dtype)
-    return losses @ members / members.sum(axis=0) - CAP
+def excess(weights, statistics, images, labels, training=False):
+    each = losses(weights, statistics, images, labels, training)
+    members = jax.nn.one_hot(labels, 10, dtype=each.dtype)
+    return each @ members / members.sum(axis=0) - CAP
 
 
-PROBLEM = ep.Problem(ep.Minibatch(loss, BATCH), ineq=ep.Minibatch(excess, BATCH))
+def problem(training: bool) -> ep.Problem:
+    """With the caps on the network in training mode, or as it will be used."""
+    caps = functools.partial(excess, training=training)
+    return ep.Problem(ep.Minibatch(loss, BATCH), ineq=ep.Minibatch(caps, BATCH))

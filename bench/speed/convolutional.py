@@ -1,5 +1,6 @@
 """A whole run with caps against plain Adam's, each in a fresh process."""
 
+import functools
 import itertools
 
 import grain
@@ -13,7 +14,7 @@ from bench import harness
 from bench.problems import convolutional as digits
 from bench.problems.constrained_training import group_means
 
-DUAL_RATES = (0.01, 0.1, 1.0)
+DUAL_RATES = (0.0001, 0.001, 0.01, 0.1)
 
 
 def loader(data):
@@ -46,14 +47,14 @@ def adam(source: str, data):
     return run
 
 
-@jax.jit
-def lagrangian_step(carry, batch, rate):
+@functools.partial(jax.jit, static_argnums=3)
+def lagrangian_step(carry, batch, rate, training):
     """With proportional and integral terms, as in `bench.multipliers`."""
     weights, statistics, moments, integral, mean = carry
 
     def total(weights):
         loss, following = digits.loss(weights, statistics, *batch)
-        losses = digits.losses_in_use(weights, statistics, *batch)
+        losses = digits.losses(weights, statistics, *batch, training)
         values = group_means(losses, jax.nn.one_hot(batch[1], 10, dtype=losses.dtype)) - digits.CAP
         values = jnp.nan_to_num(values)
         return loss + jnp.maximum(integral + 10 * rate * mean, 0) @ values, (following, values)
@@ -64,11 +65,11 @@ def lagrangian_step(carry, batch, rate):
     return optax.apply_updates(weights, updates), following, moments, *duals
 
 
-def lagrangian(rate: float, data):
+def lagrangian(rate: float, data, training: bool):
     zeros, random = jnp.zeros(10, jnp.float32), np.random.default_rng(0)
     carry = digits.WEIGHTS, digits.STATISTICS, digits.ADAM.init(digits.WEIGHTS), zeros, zeros
     for rows in random.integers(digits.ROWS, size=(digits.STEPS, digits.BATCH)):
-        carry = lagrangian_step(carry, tuple(a[rows] for a in data), rate)
+        carry = lagrangian_step(carry, tuple(a[rows] for a in data), rate, training)
     return carry[:2]
 
 
@@ -77,7 +78,15 @@ def quality(trained, data) -> str:
     return f"loss {loss:.4f}; excess {worst:.0e}"
 
 
-def ours(source: str, data):
+def restored(trained, data):
+    """Feasible in evaluation mode."""
+    weights, statistics = trained
+    problem = ep.Problem(lambda *_: 0.0, ineq=digits.excess)
+    return ep.restore(problem, weights, args=(statistics, *data)).x, statistics
+
+
+def ours(source: str, data, training: bool = True):
+    problem = digits.problem(training)
     options = {
         "args": data if source == "arrays" else ep.Stream(loader(data)),
         "model_state": digits.STATISTICS,
@@ -87,7 +96,7 @@ def ours(source: str, data):
     }
 
     def run():
-        result = ep.solve(digits.PROBLEM, digits.WEIGHTS, **options)
+        result = ep.solve(problem, digits.WEIGHTS, **options)
         return result.x, result.model_state
 
     return run
@@ -109,8 +118,11 @@ def rows() -> list:
         }
         found += harness.comparison(source, entries)
     data = digits.load()
-    for rate in DUAL_RATES:
-        found.append(
-            ["", f"Lagrangian, dual rate {rate}", "", "", "", quality(lagrangian(rate, data), data)]
-        )
+    for mode, training in (("training", True), ("evaluation", False)):
+        fits = {"ours": ours("arrays", data, training)()} | {
+            f"Lagrangian, dual rate {rate}": lagrangian(rate, data, training) for rate in DUAL_RATES
+        }
+        for name, fit in fits.items():
+            both = f"{quality(fit, data)}; restored: {quality(restored(fit, data), data)}"
+            found.append([f"caps in {mode} mode", name, "", "", "", both])
     return found
