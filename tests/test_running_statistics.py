@@ -82,6 +82,15 @@ def test_a_cap_on_a_centred_model_moves_only_the_bias(loss, cap):
     assert_allclose(jax.tree.leaves(result.ineq_multipliers)[0], 2, rtol=0.1)
 
 
+def test_a_count_is_met_without_leaving_the_statistics_behind():
+    def shortfall(params, mean, inputs, targets):
+        return 0.7 - jnp.mean(predict(params, mean, inputs) > 2)
+
+    result = train(centred_loss(averaged), ep.Minibatch(shortfall, 64))
+    assert result.feasible
+    assert_allclose(result.model_state, np.mean(INPUTS @ result.x["w"]), atol=0.05)
+
+
 def test_a_statistic_from_a_while_loop_is_held_fixed():
     def through_a_loop(old, new):
         _, new = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1]), (0, new))

@@ -59,6 +59,12 @@ def evaluate(model: Model, x: PyTree, sample: Sample) -> tuple[Array, PyTree, Py
     return objective, *(jax.tree.unflatten(structure, state) for state in (following, leaves))
 
 
+def float_leaves(state: PyTree) -> set[int]:
+    """The numbers of the leaves that may be statistics, unlike counters and dropout keys."""
+    leaves = enumerate(jax.tree.leaves(state))
+    return {n for n, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
+
+
 def _trace(model: Model, x: PyTree, sample: Sample) -> Any:
     """The jaxpr from the state and x, with each `jit` that is handed the state written out."""
     nested = jax.make_jaxpr(
@@ -83,10 +89,7 @@ class _Sources:
 
     def __init__(self, jaxpr: Any, state: list[Array]) -> None:
         self._outputs = jaxpr.outvars
-        # Counters and keys do not count, so that dropout is no obstacle.
-        self._floats = {
-            n for n, leaf in enumerate(state) if jnp.issubdtype(leaf.dtype, jnp.floating)
-        }
+        self._floats = float_leaves(state)
         self._known: dict[Any, set[int | str]] = defaultdict(set)
         self._known.update({jaxpr.invars[number]: {number} for number in self._floats})
         self._known.update({variable: {_WEIGHTS} for variable in jaxpr.invars[len(state) :]})

@@ -82,7 +82,9 @@ class TrainingStepper(Stepper):
     @functools.cached_property
     def _ends_on_counts(self) -> bool:
         model = self.model
-        is_plain = not model.per_row and self.tolerances.confidence is None
+        # Running statistics would stand still in those steps, and no longer fit the weights.
+        has_statistics = bool(running_statistics.float_leaves(model.state))
+        is_plain = not (model.per_row or has_statistics) and self.tolerances.confidence is None
         return is_plain and model.domain._is_convex and bool(model.counting)
 
     @property
