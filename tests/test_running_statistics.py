@@ -51,13 +51,13 @@ def often_missing_cap(params, mean, inputs, targets):
     return mean_cap(params, mean, inputs, targets), slack
 
 
-def train(loss, ineq):
+def train(loss, ineq, state=0.0):
     method = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.02, 1500)))
     return ep.solve(
         ep.Problem(ep.Minibatch(loss, 64), ineq=ineq),
         START,
         args=(INPUTS, TARGETS),
-        model_state=np.zeros(()),
+        model_state=state,
         method=method,
         key=jax.random.key(0),
         max_steps=1500,
@@ -83,12 +83,14 @@ def test_a_cap_on_a_centred_model_moves_only_the_bias(loss, cap):
 
 
 def test_a_count_is_met_without_leaving_the_statistics_behind():
-    def shortfall(params, mean, inputs, targets):
-        return 0.7 - jnp.mean(predict(params, mean, inputs) > 2)
+    def shortfall(params, state, inputs, targets):
+        return 0.7 - jnp.mean(predict(params, state["mean"], inputs) > 2)
 
-    result = train(centred_loss(averaged), ep.Minibatch(shortfall, 64))
+    loss = centred_loss(lambda old, new: old | {"mean": averaged(old["mean"], new)})
+    state = {"mean": 0.0, "flag": True, "count": 0, "key": jax.random.key(1)}
+    result = train(loss, ep.Minibatch(shortfall, 64), state)
     assert result.feasible
-    assert_allclose(result.model_state, np.mean(INPUTS @ result.x["w"]), atol=0.05)
+    assert_allclose(result.model_state["mean"], np.mean(INPUTS @ result.x["w"]), atol=0.05)
 
 
 def test_a_statistic_from_a_while_loop_is_held_fixed():

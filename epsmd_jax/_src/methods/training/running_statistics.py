@@ -62,7 +62,7 @@ def evaluate(model: Model, x: PyTree, sample: Sample) -> tuple[Array, PyTree, Py
 def float_leaves(state: PyTree) -> set[int]:
     """The numbers of the leaves that may be statistics, unlike counters and dropout keys."""
     leaves = enumerate(jax.tree.leaves(state))
-    return {n for n, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
+    return {n for n, leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)}
 
 
 def _trace(model: Model, x: PyTree, sample: Sample) -> Any:
