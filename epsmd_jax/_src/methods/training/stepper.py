@@ -137,11 +137,8 @@ class TrainingStepper(Stepper):
                 objective, model_state = model.sloped_objective_and_state(z, sample)
                 seen = model.state
             rows = Table(table.model.in_state(seen)).on(z, sample) if self.model.per_row else None
-            return (
-                objective,
-                model.in_state(seen).sloped_constraints(z, sample),
-                rows,
-            ), model_state
+            values = model.in_state(seen).sloped_constraints(z, sample)
+            return (objective, values, rows), model_state
 
         (objective, values, row_values), pullback, model_state = jax.vjp(
             share_subexpressions(evaluate, x), x, has_aux=True
