@@ -85,7 +85,8 @@ def restored(trained, data):
     return ep.restore(problem, weights, args=(statistics, *data)).x, statistics
 
 
-def ours(source: str, data):
+def ours(source: str, data, training: bool = True):
+    problem = digits.problem(training)
     options = {
         "args": data if source == "arrays" else ep.Stream(loader(data)),
         "model_state": digits.STATISTICS,
@@ -95,7 +96,7 @@ def ours(source: str, data):
     }
 
     def run():
-        result = ep.solve(digits.PROBLEM, digits.WEIGHTS, **options)
+        result = ep.solve(problem, digits.WEIGHTS, **options)
         return result.x, result.model_state
 
     return run
@@ -118,8 +119,10 @@ def rows() -> list:
         found += harness.comparison(source, entries)
     data = digits.load()
     for mode, training in (("training", True), ("evaluation", False)):
-        for rate in DUAL_RATES:
-            fit, name = lagrangian(rate, data, training), f"Lagrangian, dual rate {rate}"
+        fits = {"ours": ours("arrays", data, training)()} | {
+            f"Lagrangian, dual rate {rate}": lagrangian(rate, data, training) for rate in DUAL_RATES
+        }
+        for name, fit in fits.items():
             both = f"{quality(fit, data)}; restored: {quality(restored(fit, data), data)}"
             found.append([f"caps in {mode} mode", name, "", "", "", both])
     return found
