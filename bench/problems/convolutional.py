@@ -1,7 +1,5 @@
 """A convolutional network with batch norm on scikit-learn's digits, with a cap for each class."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,13 +54,10 @@ def losses(weights, statistics, images, labels, training=False):
     return optax.softmax_cross_entropy_with_integer_labels(model(images), labels)
 
 
-def excess(weights, statistics, images, labels, training=False):
-    each = losses(weights, statistics, images, labels, training)
+def excess(weights, statistics, images, labels):
+    each = losses(weights, statistics, images, labels)
     members = jax.nn.one_hot(labels, 10, dtype=each.dtype)
     return each @ members / members.sum(axis=0) - CAP
 
 
-def problem(training: bool) -> ep.Problem:
-    """With the caps on the network in training mode, or as it will be used."""
-    caps = functools.partial(excess, training=training)
-    return ep.Problem(ep.Minibatch(loss, BATCH), ineq=ep.Minibatch(caps, BATCH))
+PROBLEM = ep.Problem(ep.Minibatch(loss, BATCH), ineq=ep.Minibatch(excess, BATCH))

@@ -85,8 +85,7 @@ def restored(trained, data):
     return ep.restore(problem, weights, args=(statistics, *data)).x, statistics
 
 
-def ours(source: str, data, training: bool = True):
-    problem = digits.problem(training)
+def ours(source: str, data):
     options = {
         "args": data if source == "arrays" else ep.Stream(loader(data)),
         "model_state": digits.STATISTICS,
@@ -96,7 +95,7 @@ def ours(source: str, data, training: bool = True):
     }
 
     def run():
-        result = ep.solve(problem, digits.WEIGHTS, **options)
+        result = ep.solve(digits.PROBLEM, digits.WEIGHTS, **options)
         return result.x, result.model_state
 
     return run
@@ -119,10 +118,8 @@ def rows() -> list:
         found += harness.comparison(source, entries)
     data = digits.load()
     for mode, training in (("training", True), ("evaluation", False)):
-        fits = {"ours": ours("arrays", data, training)()} | {
-            f"Lagrangian, dual rate {rate}": lagrangian(rate, data, training) for rate in DUAL_RATES
-        }
-        for name, fit in fits.items():
+        for rate in DUAL_RATES:
+            fit, name = lagrangian(rate, data, training), f"Lagrangian, dual rate {rate}"
             both = f"{quality(fit, data)}; restored: {quality(restored(fit, data), data)}"
             found.append([f"caps in {mode} mode", name, "", "", "", both])
     return found

@@ -95,6 +95,8 @@ class Model:
         return self.with_functions({n: held(f) for n, f in self.functions.items() if f is not None})
 
     def in_state(self, state: PyTree) -> "Model":
+        if state is self.state:
+            return self
         other = copy.copy(self)
         other.state = state
         return other

@@ -12,7 +12,7 @@ from epsmd_jax._src.domains import mirror_descent, moves
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.methods.training import count_finish, normal_force, recovery
+from epsmd_jax._src.methods.training import count_finish, normal_force, recovery, running_statistics
 from epsmd_jax._src.methods.training.frozen import frozen_leaves
 from epsmd_jax._src.methods.training.multipliers import Limits, Multipliers, Work, default_patience
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
@@ -82,8 +82,15 @@ class TrainingStepper(Stepper):
     @functools.cached_property
     def _ends_on_counts(self) -> bool:
         model = self.model
-        is_plain = not model.per_row and self.tolerances.confidence is None
+        # Running statistics would stand still in those steps, and no longer fit the weights.
+        has_statistics = bool(running_statistics.float_leaves(model.state))
+        is_plain = not (model.per_row or has_statistics) and self.tolerances.confidence is None
         return is_plain and model.domain._is_convex and bool(model.counting)
+
+    @property
+    def _follows_statistics(self) -> bool:
+        # A `while` has no reverse mode, which their gradient would need.
+        return self.model.state is not None and "while" not in self.model.primitives
 
     @property
     def _row_count(self) -> int:
@@ -124,9 +131,14 @@ class TrainingStepper(Stepper):
         table = Table(self.model.in_state(state.model_state))
 
         def evaluate(z: PyTree) -> tuple[Any, PyTree]:
-            objective, model_state = model.sloped_objective_and_state(z, sample)
-            row_values = table.on(z, sample) if self.model.per_row else None
-            return (objective, model.sloped_constraints(z, sample), row_values), model_state
+            if self._follows_statistics:
+                objective, model_state, seen = running_statistics.evaluate(model, z, sample, count)
+            else:
+                objective, model_state = model.sloped_objective_and_state(z, sample)
+                seen = model.state
+            rows = Table(table.model.in_state(seen)).on(z, sample) if self.model.per_row else None
+            values = model.in_state(seen).sloped_constraints(z, sample)
+            return (objective, values, rows), model_state
 
         (objective, values, row_values), pullback, model_state = jax.vjp(
             share_subexpressions(evaluate, x), x, has_aux=True
@@ -146,9 +158,14 @@ class TrainingStepper(Stepper):
         is_finite, binding = tree.all_finite(direction), values
         if self.model.has_sampled_constraints:
 
+            def constraints(z: PyTree) -> Array:
+                if self._follows_statistics:
+                    return evaluate(z)[0][1]
+                return model.sloped_constraints(z, sample)
+
             def by_parts() -> tuple[PyTree, Array]:
                 gradient = jax.grad(model.sloped_objective)(x, sample)
-                force = empty_groups.pull(lambda z: model.sloped_constraints(z, sample), x, weights)
+                force = empty_groups.pull(constraints, x, weights)
                 return tree.add(gradient, force), tree.all_finite(gradient)
 
             direction, is_finite = when_any(~is_finite, by_parts, (direction, is_finite))

@@ -1,0 +1,169 @@
+"""Constraints on a model in evaluation mode, whose running statistics follow its weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import epsmd_jax as ep
+from epsmd_jax._src.methods.training import running_statistics
+from epsmd_jax._src.problem.model import Model
+
+RANDOM = np.random.default_rng(0)
+INPUTS = 5 + RANDOM.normal(size=(1000, 2))
+TARGETS = (INPUTS - INPUTS.mean(0)) @ [1.0, -0.5] + 2
+COLUMN = np.array([1.0, 3.0])
+START = {"w": np.zeros(2), "b": np.zeros(())}
+
+
+def averaged(old, new):
+    return 0.98 * old + 0.02 * new
+
+
+def as_in_flax(old, new):
+    return jax.lax.stop_gradient(averaged(old, new))
+
+
+def centred_loss(update):
+    def loss(params, mean, inputs, targets):
+        hidden = inputs @ params["w"]
+        errors = hidden - hidden.mean() + params["b"] - targets
+        return jnp.mean(errors**2), update(mean, hidden.mean())
+
+    return loss
+
+
+def predict(params, mean, inputs):
+    return inputs @ params["w"] - mean + params["b"]
+
+
+def mean_cap(params, mean, inputs, targets):
+    return predict(params, mean, inputs).mean() - 1
+
+
+def often_missing_cap(params, mean, inputs, targets):
+    """NaN on about half of the batches, as for a small group."""
+    is_present = jnp.any(inputs[:, 0] > 7.3).astype(inputs.dtype)
+    slack = predict(params, mean, inputs).mean() * is_present / is_present - 100
+    return mean_cap(params, mean, inputs, targets), slack
+
+
+def train(loss, ineq, state=0.0):
+    method = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.02, 1500)))
+    return ep.solve(
+        ep.Problem(ep.Minibatch(loss, 64), ineq=ineq),
+        START,
+        args=(INPUTS, TARGETS),
+        model_state=state,
+        method=method,
+        key=jax.random.key(0),
+        max_steps=1500,
+    )
+
+
+@pytest.mark.parametrize(
+    ("loss", "cap"),
+    [
+        (centred_loss(averaged), mean_cap),
+        (jax.jit(centred_loss(as_in_flax)), mean_cap),
+        (centred_loss(as_in_flax), often_missing_cap),
+    ],
+    ids=["plain", "stopped inside jit", "with an empty group"],
+)
+def test_a_cap_on_a_centred_model_moves_only_the_bias(loss, cap):
+    """The mean prediction is b. So b = 1, w is as without the cap, and λ = 2(2 − b)."""
+    result = train(loss, ep.Minibatch(cap, 64))
+    assert result.feasible
+    assert_allclose(result.x["w"], [1, -0.5], atol=0.05)
+    assert_allclose(result.x["b"], 1, atol=0.05)
+    assert_allclose(jax.tree.leaves(result.ineq_multipliers)[0], 2, rtol=0.1)
+
+
+def test_an_average_that_is_corrected_for_its_start_gives_the_same_answer():
+    """As in Equinox. The memory is long, so the correction lasts for the whole run."""
+
+    def cap(params, state, inputs, targets):
+        mean = state["mean"] / (1 - 0.998 ** jnp.maximum(state["count"], 1))
+        return mean_cap(params, mean, inputs, targets)
+
+    def update(old, new):
+        return {"mean": 0.998 * old["mean"] + 0.002 * new, "count": old["count"] + 1}
+
+    result = train(centred_loss(update), ep.Minibatch(cap, 64), {"mean": 0.0, "count": 0})
+    assert_allclose(cap(result.x, result.model_state, INPUTS, TARGETS), 0, atol=0.05)
+    assert_allclose(result.x["w"], [1, -0.5], atol=0.05)
+
+
+def test_a_count_is_met_without_leaving_the_statistics_behind():
+    def shortfall(params, state, inputs, targets):
+        return 0.7 - jnp.mean(predict(params, state["mean"], inputs) > 2)
+
+    loss = centred_loss(lambda old, new: old | {"mean": averaged(old["mean"], new)})
+    state = {"mean": 0.0, "flag": True, "count": 0, "key": jax.random.key(1)}
+    result = train(loss, ep.Minibatch(shortfall, 64), state)
+    assert result.feasible
+    assert_allclose(result.model_state["mean"], np.mean(INPUTS @ result.x["w"]), atol=0.05)
+
+
+def test_a_statistic_from_a_while_loop_is_held_fixed():
+    def through_a_loop(old, new):
+        _, new = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1]), (0, new))
+        return as_in_flax(old, new)
+
+    result = train(centred_loss(through_a_loop), ep.Minibatch(mean_cap, 64))
+    assert mean_cap(result.x, result.model_state, INPUTS, TARGETS) <= 1e-8
+
+
+def seen_by_constraints(update, weight, old, loss=lambda weight, old: weight**2, steps=10):
+    def objective(weight, old, column):
+        return loss(weight, old), update(old, weight, column)
+
+    model = Model(ep.Problem(objective), (jnp.asarray(COLUMN),), weight, state=old)
+    return running_statistics.evaluate(model, weight, {}, jnp.int32(steps))[2]
+
+
+@settings(max_examples=10)
+@given(st.floats(0, 0.9999), st.floats(-10, 10), st.floats(-1e6, 1e6), st.integers(0, 50))
+def test_an_average_keeps_its_value_and_gets_the_slope_of_all_its_steps(
+    momentum, weight, old, steps
+):
+    def update(old, weight, column):
+        return old + (1 - momentum) * (jnp.var(weight * column) - old)
+
+    def unrolled(weight):
+        return jax.lax.fori_loop(0, steps, lambda _, s: update(s, weight, COLUMN), old)
+
+    value, slope = jax.value_and_grad(seen_by_constraints, 1)(
+        update, jnp.array(weight), jnp.array(old), steps=steps
+    )
+    assert value == jnp.array(old)
+    assert_allclose(slope, jax.grad(unrolled)(weight), rtol=1e-9, atol=1e-12)
+
+
+OTHER_STATES = {
+    "a copy of the weights": lambda old, weight, column: averaged(old, weight),
+    "a mean of the data": lambda old, weight, column: averaged(old, column.mean()),
+    "a total": lambda old, weight, column: old + jnp.sum(weight * column),
+    "a maximum": lambda old, weight, column: jnp.maximum(old, jnp.max(weight * column)),
+    "the last value": lambda old, weight, column: jnp.sum(weight * column),
+    "hidden in a branch": lambda old, weight, column: jax.lax.cond(
+        weight > 0, as_in_flax, jnp.minimum, old, jnp.mean(weight * column)
+    ),
+}
+
+
+@pytest.mark.parametrize("update", OTHER_STATES.values(), ids=OTHER_STATES)
+def test_other_state_is_left_as_it_is(update):
+    found = jax.value_and_grad(seen_by_constraints, 1)(update, jnp.array(2.0), jnp.array(7.0))
+    assert found == (7, 0)
+
+
+def test_an_average_that_the_loss_reads_is_left_as_it_is():
+    def update(old, weight, column):
+        return averaged(old, jnp.mean(weight * column))
+
+    assert seen_by_constraints(update, jnp.array(2.0), jnp.array(7.0), loss=jnp.multiply) == 7
