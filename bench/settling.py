@@ -26,6 +26,8 @@ SETTLED, RECOVERED, ALLOWED_STEPS = 0.005, 0.05, 300
 VALUE_NOISE, GRADIENT_NOISE = 0.3, 0.5
 # The peer's penalty parameter over |f|/limit², and its integral time.
 TUNINGS = list(itertools.product(2.0 ** np.arange(-1, 7), (40.0, 80.0)))
+CONSTANTS = {n: v for n, v in vars(rule).items() if n.isupper() and isinstance(v, float)}
+FACTORS = (0.5, 2)
 
 
 class Scores(NamedTuple):
@@ -149,9 +151,8 @@ def compare() -> None:
 
 
 def sweep() -> None:
-    constants = {n: v for n, v in vars(rule).items() if n.isupper() and isinstance(v, float)}
-    changes = [(name, factor) for name in constants for factor in (0.5, 2)]
-    scores = scored(ours, [constants] + [constants | {n: f * constants[n]} for n, f in changes])
+    changes = list(itertools.product(CONSTANTS, FACTORS))
+    scores = scored(ours, [CONSTANTS] + [CONSTANTS | {n: f * CONSTANTS[n]} for n, f in changes])
     names = ["none", *(f"`{name}` × {factor}" for name, factor in changes)]
     harness.print_table(
         ["change", *COLUMNS], ([n, *counts(scores, i)] for i, n in enumerate(names))
