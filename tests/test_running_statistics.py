@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from epsmd_jax._src.methods.training import running_statistics
-from epsmd_jax._src.problem.model import Model
 
 RANDOM = np.random.default_rng(0)
 INPUTS = 5 + RANDOM.normal(size=(1000, 2))
@@ -118,30 +117,47 @@ def test_a_statistic_from_a_while_loop_is_held_fixed():
     assert mean_cap(result.x, result.model_state, INPUTS, TARGETS) <= 1e-8
 
 
-def seen_by_constraints(update, weight, old, loss=lambda weight, old: weight**2, steps=10):
-    def objective(weight, old, column):
-        return loss(weight, old), update(old, weight, column)
+def seen_by_constraints(update, weight, old, loss=lambda weight, old: weight**2):
+    def objective(old, weight):
+        return loss(weight, old), update(old, weight, jnp.asarray(COLUMN))
 
-    model = Model(ep.Problem(objective), (jnp.asarray(COLUMN),), weight, state=old)
-    return running_statistics.evaluate(model, weight, {}, jnp.int32(steps))[2]
+    return running_statistics.evaluate(objective, lambda seen, _: seen, old, weight)[1]
 
 
 @settings(max_examples=10)
-@given(st.floats(0, 0.9999), st.floats(-10, 10), st.floats(-1e6, 1e6), st.integers(0, 50))
-def test_an_average_keeps_its_value_and_gets_the_slope_of_all_its_steps(
-    momentum, weight, old, steps
-):
+@given(st.floats(0, 0.9999), st.floats(-10, 10), st.floats(-1e6, 1e6))
+def test_an_average_is_replaced_by_the_batchs_statistic(momentum, weight, old):
     def update(old, weight, column):
         return old + (1 - momentum) * (jnp.var(weight * column) - old)
 
-    def unrolled(weight):
-        return jax.lax.fori_loop(0, steps, lambda _, s: update(s, weight, COLUMN), old)
+    found = jax.value_and_grad(seen_by_constraints, 1)(update, jnp.array(weight), jnp.array(old))
+    assert_allclose(found, [weight**2, 2 * weight], rtol=1e-9, atol=1e-12)
 
-    value, slope = jax.value_and_grad(seen_by_constraints, 1)(
-        update, jnp.array(weight), jnp.array(old), steps=steps
+
+# The batch's statistic is 4, the count 5, the size 8, and x is 2.
+USES_OF_A_COUNT = {
+    "a correction": (lambda mean, count, size, x: x * (mean / (1 - 0.98**count)), 8),
+    "one in a jit": (jax.jit(lambda mean, count, size, x: mean * (1 / (1 - 0.98**count))), 4),
+    "a moving limit": (lambda mean, count, size, x: x * mean - count, 3),
+    "one on the average": (lambda mean, count, size, x: mean - count, -1),
+    "a moving scale": (lambda mean, count, size, x: x * mean / count, 1.6),
+    "both": (lambda mean, count, size, x: mean / count - count, -4.2),
+    "alone": (lambda mean, count, size, x: 1.0 * count, 5),
+    "a fixed size": (lambda mean, count, size, x: mean / size, 0.5),
+}
+
+
+@pytest.mark.parametrize(("use", "expected"), USES_OF_A_COUNT.values(), ids=USES_OF_A_COUNT)
+def test_a_count_is_left_as_it_is_unless_it_only_corrects_an_average(use, expected):
+    def objective(state, x):
+        return x, (averaged(state[0], jnp.mean(x * COLUMN)), state[1] + 1, state[2])
+
+    state, x = (jnp.array(7.0), jnp.int32(5), jnp.int32(8)), jnp.array(2.0)
+    (_, following), found = running_statistics.evaluate(
+        objective, lambda s, x: use(*s, x), state, x
     )
-    assert value == jnp.array(old)
-    assert_allclose(slope, jax.grad(unrolled)(weight), rtol=1e-9, atol=1e-12)
+    assert_allclose(found, expected, rtol=1e-6)
+    assert following[1:] == (6, 8)
 
 
 OTHER_STATES = {

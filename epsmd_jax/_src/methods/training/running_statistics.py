@@ -1,38 +1,41 @@
 """Lets a step's constraints see that running statistics, as of batch norm, follow the weights.
 
 With the statistics held fixed, a constraint's gradient favours shifts and scalings that they then
-undo. The weights drift, and the multiplier rises to no effect. So each moving average
-`s ← m·s + (1 − m)·b(x, batch)` gets the slope that it would have if x had stood still for all t
-steps so far, `(1 − mᵗ)∇b`. Its value stays, since a model may correct that for its start at zero.
+undo. The weights drift, and the multiplier rises to no effect. So the constraints get the state
+that the model would reach if x stood still. Each moving average `s ← m·s + (1 − m)·b(x, batch)` is
+at its fixed point b, and a count t that only corrects its bias, as in `s/(1 − mᵗ)`, is huge.
 
 Other state is left as it is: what the loss itself reads, a copy of the weights, and whatever is not
 an average.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.tracing import jaxprs, walker
 
+_OfStateAndX = Callable[[PyTree, PyTree], Any]
 _AVERAGING = {"add", "sub", "mul", "div", "select_n", "convert_element_type", "stop_gradient"}
 # What a value can depend on, besides the leaves of the state, which go by their numbers.
 _WEIGHTS, _DATA, _NONLINEAR = "weights", "data", "nonlinear"
 
 
-def evaluate(model: Model, x: PyTree, sample: Sample, steps: Array) -> tuple[Array, PyTree, PyTree]:
-    """The objective, the next state, and the state for the constraints."""
-    (leaves, structure), weights = jax.tree.flatten(model.state), jax.tree.leaves(x)
-    traced = _trace(model, x, sample)
-    sources = _Sources(traced.jaxpr, leaves)
-    averages, results = sources.averages(), {}
+def evaluate(
+    objective: _OfStateAndX, constraints: _OfStateAndX, state: PyTree, x: PyTree
+) -> tuple[tuple[Array, PyTree], Any]:
+    """The objective with the next state, and the constraints in the steady state."""
+    (leaves, structure), weights = jax.tree.flatten(state), jax.tree.leaves(x)
+    traced, floats = _trace(objective, state, x), leaves_of_kind(state, jnp.floating)
+    sources, results = _Sources(traced.jaxpr, len(leaves), floats), {}
+    of_loss, *of_next = (sources.of([output]) for output in traced.jaxpr.outvars)
+    averages = {n for n in floats - of_loss if of_next[n] == {n, _WEIGHTS, _DATA}}
 
     def record(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         results[id(equation)] = walker.bind(equation, inputs)
@@ -51,26 +54,44 @@ def evaluate(model: Model, x: PyTree, sample: Sample, steps: Array) -> tuple[Arr
         new = walker.walk(traced, [*given, *weights], redo_averaging)[1:]
         return {number: new[number].astype(leaf.dtype) for number, leaf in old.items()}
 
-    objective, *following = walker.walk(traced, [*leaves, *weights], record)
-    old = {number: jnp.asarray(leaves[number]) for number in averages}
-    new, momenta = jax.jvp(update, (old,), (jax.tree.map(jnp.ones_like, old),))
-    for number, momentum in jax.lax.stop_gradient(momenta).items():
-        reach = jnp.where(momentum < 1, (1 - momentum**steps) / tree.nonzero(1 - momentum), 0)
-        leaves[number] += reach * (new[number] - jax.lax.stop_gradient(new[number]))
-    return objective, *(jax.tree.unflatten(structure, state) for state in (following, leaves))
+    loss, *following = walker.walk(traced, [*leaves, *weights], record)
+    zeros = {number: jnp.zeros_like(leaves[number]) for number in averages}
+    inflows, momenta = jax.jvp(update, (zeros,), (jax.tree.map(jnp.ones_like, zeros),))
+    counts = {n for n in leaves_of_kind(state, jnp.integer) if following[n] is not leaves[n]}
+    for number, momentum in momenta.items():
+        fixed_point = inflows[number] / tree.nonzero(1 - momentum)
+        leaves[number] = jnp.where(momentum < 1, fixed_point, leaves[number])
+    if averages and counts:
+        jaxpr = _trace(constraints, state, x).jaxpr
+        for number in _only_correcting(jaxpr, len(leaves), counts, averages):
+            most = jnp.iinfo(jax.typeof(leaves[number]).dtype).max
+            leaves[number] = jnp.full_like(leaves[number], most // 2)
+    steady = jax.tree.unflatten(structure, leaves)
+    return (loss, jax.tree.unflatten(structure, following)), constraints(steady, x)
 
 
-def float_leaves(state: PyTree) -> set[int]:
-    """The numbers of the leaves that may be statistics, unlike counters and dropout keys."""
+def leaves_of_kind(state: PyTree, kind: type) -> set[int]:
+    """Their numbers."""
     leaves = enumerate(jax.tree.leaves(state))
-    return {n for n, leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)}
+    return {n for n, leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, kind)}
 
 
-def _trace(model: Model, x: PyTree, sample: Sample) -> Any:
-    """The jaxpr from the state and x, with each `jit` that is handed the state written out."""
-    nested = jax.make_jaxpr(
-        lambda state, z: model.in_state(state).sloped_objective_and_state(z, sample)
-    )(model.state, x)
+def _only_correcting(jaxpr: Any, size: int, counts: set[int], averages: set[int]) -> set[int]:
+    """The counts that scale an average and do nothing else, unlike one that moves a limit."""
+    sources = _Sources(jaxpr, size, counts | averages)
+    scaling: set[int | str] = set()
+    other: set[int | str] = set()
+    for equation in jaxpr.eqns:
+        operands = [sources.of([atom]) - {_NONLINEAR} for atom in equation.invars]
+        if not (read := set().union(*operands)) <= counts:
+            scales = equation.primitive.name in ("mul", "div") and read <= counts | averages
+            (scaling if scales else other).update(*(o for o in operands if o <= counts))
+    return counts & (scaling - other)
+
+
+def _trace(function: _OfStateAndX, state: PyTree, x: PyTree) -> Any:
+    """The function's jaxpr, with each `jit` that is handed the state written out."""
+    nested = jax.make_jaxpr(function)(state, x)
 
     def flat(leaves: list[Array], weights: list[Array]) -> list[Array]:
         known = set(map(id, leaves))
@@ -82,31 +103,24 @@ def _trace(model: Model, x: PyTree, sample: Sample) -> Any:
 
         return walker.walk(nested, [*leaves, *weights], inline)
 
-    return jax.make_jaxpr(flat)(jax.tree.leaves(model.state), jax.tree.leaves(x))
+    return jax.make_jaxpr(flat)(jax.tree.leaves(state), jax.tree.leaves(x))
 
 
 class _Sources:
-    """What each variable of the objective's jaxpr depends on."""
+    """What each variable depends on, of the `followed` among the state's `size` leaves."""
 
-    def __init__(self, jaxpr: Any, state: list[Array]) -> None:
-        self._outputs = jaxpr.outvars
-        self._floats = float_leaves(state)
+    def __init__(self, jaxpr: Any, size: int, followed: set[int]) -> None:
         self._known: dict[Any, set[int | str]] = defaultdict(set)
-        self._known.update({jaxpr.invars[number]: {number} for number in self._floats})
-        self._known.update({variable: {_WEIGHTS} for variable in jaxpr.invars[len(state) :]})
+        self._known.update({jaxpr.invars[number]: {number} for number in followed})
+        self._known.update({variable: {_WEIGHTS} for variable in jaxpr.invars[size:]})
         self._known.update(
             {variable: {_DATA} for variable in jaxpr.constvars if variable.aval.ndim}
         )
         for equation in jaxpr.eqns:
             read = self.of(equation.invars)
-            if equation.primitive.name not in _AVERAGING and not read.isdisjoint(self._floats):
+            if equation.primitive.name not in _AVERAGING and not read.isdisjoint(followed):
                 read.add(_NONLINEAR)
             self._known.update(dict.fromkeys(equation.outvars, read))
 
     def of(self, atoms: Sequence[Any]) -> set[int | str]:
         return set().union(*(self._known[variable] for variable in jaxprs.variables(atoms)))
-
-    def averages(self) -> set[int]:
-        """The leaves of the state that are moving averages, and that the loss does not read."""
-        loss, *following = (self.of([output]) for output in self._outputs)
-        return {n for n in self._floats - loss if following[n] == {n, _WEIGHTS, _DATA}}

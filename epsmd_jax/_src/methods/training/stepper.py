@@ -83,7 +83,7 @@ class TrainingStepper(Stepper):
     def _ends_on_counts(self) -> bool:
         model = self.model
         # Running statistics would stand still in those steps, and no longer fit the weights.
-        has_statistics = bool(running_statistics.float_leaves(model.state))
+        has_statistics = bool(running_statistics.leaves_of_kind(model.state, jnp.floating))
         is_plain = not (model.per_row or has_statistics) and self.tolerances.confidence is None
         return is_plain and model.domain._is_convex and bool(model.counting)
 
@@ -130,15 +130,21 @@ class TrainingStepper(Stepper):
         model, x = self._shared.in_state(state.model_state), state.x
         table = Table(self.model.in_state(state.model_state))
 
+        def loss(model_state: PyTree, z: PyTree) -> tuple[Array, PyTree]:
+            return model.in_state(model_state).sloped_objective_and_state(z, sample)
+
+        def limits(model_state: PyTree, z: PyTree) -> tuple[Array, Array | None]:
+            every = table.model.in_state(model_state)
+            rows = Table(every).on(z, sample) if every.per_row else None
+            return model.in_state(model_state).sloped_constraints(z, sample), rows
+
         def evaluate(z: PyTree) -> tuple[Any, PyTree]:
-            if self._follows_statistics:
-                objective, model_state, seen = running_statistics.evaluate(model, z, sample, count)
-            else:
-                objective, model_state = model.sloped_objective_and_state(z, sample)
-                seen = model.state
-            rows = Table(table.model.in_state(seen)).on(z, sample) if self.model.per_row else None
-            values = model.in_state(seen).sloped_constraints(z, sample)
-            return (objective, values, rows), model_state
+            (objective, model_state), found = (
+                running_statistics.evaluate(loss, limits, model.state, z)
+                if self._follows_statistics
+                else (loss(model.state, z), limits(model.state, z))
+            )
+            return (objective, *found), model_state
 
         (objective, values, row_values), pullback, model_state = jax.vjp(
             share_subexpressions(evaluate, x), x, has_aux=True
