@@ -55,7 +55,8 @@ def _compared(widths: tuple[int, ...]) -> list:
         return f"{(used.temp_size_in_bytes + used.argument_size_in_bytes) / 1e6:.2f} MB"
 
     timings = harness.timed_together(
-        *(functools.partial(loop, *pair) for pair in zip(programs, starts, strict=True))
+        *(functools.partial(loop, *pair) for pair in zip(programs, starts, strict=True)),
+        repeats=40,  # The small network's steps are short, and their time is noisy.
     )
     return harness.comparison(
         f"a step with {sum(leaf.size for leaf in jax.tree.leaves(params)):,} weights",
