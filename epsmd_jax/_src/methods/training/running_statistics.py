@@ -56,7 +56,7 @@ def evaluate(
 
     loss, *following = walker.walk(traced, [*leaves, *weights], record)
     zeros = {number: jnp.zeros_like(leaves[number]) for number in averages}
-    inflows, momenta = jax.jvp(update, (zeros,), (jax.tree.map(jnp.ones_like, zeros),))
+    inflows, momenta = jax.jvp(update, (zeros,), (tree.ones_like(zeros),))
     counts = {n for n in leaves_of_kind(state, jnp.integer) if following[n] is not leaves[n]}
     for number, momentum in momenta.items():
         fixed_point = inflows[number] / tree.nonzero(1 - momentum)
@@ -71,7 +71,7 @@ def evaluate(
 
 
 def leaves_of_kind(state: PyTree, kind: type) -> set[int]:
-    """Their numbers."""
+    """The positions of the leaves whose dtype is of this kind."""
     leaves = enumerate(jax.tree.leaves(state))
     return {n for n, leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, kind)}
 

@@ -133,16 +133,16 @@ class TrainingStepper(Stepper):
         def loss(model_state: PyTree, z: PyTree) -> tuple[Array, PyTree]:
             return model.in_state(model_state).sloped_objective_and_state(z, sample)
 
-        def limits(model_state: PyTree, z: PyTree) -> tuple[Array, Array | None]:
-            every = table.model.in_state(model_state)
+        def values_in(model_state: PyTree, z: PyTree) -> tuple[Array, Array | None]:
+            every = self.model.in_state(model_state)
             rows = Table(every).on(z, sample) if every.per_row else None
             return model.in_state(model_state).sloped_constraints(z, sample), rows
 
         def evaluate(z: PyTree) -> tuple[Any, PyTree]:
             (objective, model_state), found = (
-                running_statistics.evaluate(loss, limits, model.state, z)
+                running_statistics.evaluate(loss, values_in, model.state, z)
                 if self._follows_statistics
-                else (loss(model.state, z), limits(model.state, z))
+                else (loss(model.state, z), values_in(model.state, z))
             )
             return (objective, *found), model_state
 
