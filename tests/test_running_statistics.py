@@ -51,11 +51,11 @@ def often_missing_cap(params, mean, inputs, targets):
     return mean_cap(params, mean, inputs, targets), slack
 
 
-def train(loss, ineq, state=0.0):
+def train(loss, ineq, state=0.0, start=START):
     method = ep.ProxLinear(optimizer=optax.adam(optax.cosine_decay_schedule(0.02, 1500)))
     return ep.solve(
         ep.Problem(ep.Minibatch(loss, 64), ineq=ineq),
-        START,
+        start,
         args=(INPUTS, TARGETS),
         model_state=state,
         method=method,
@@ -97,6 +97,23 @@ def test_an_average_that_is_corrected_for_its_start_gives_the_same_answer():
     assert_allclose(result.x["w"], [1, -0.5], atol=0.05)
 
 
+def test_an_average_of_inputs_in_raw_units_does_not_hide_a_cap():
+    """It starts a million off, and its approach would pass for noise in the cap."""
+
+    def loss(params, mean, inputs, targets):
+        errors = (inputs - inputs.mean(0)[None]) @ params["w"] + params["b"] - targets
+        return jnp.mean(errors**2), as_in_flax(mean, inputs.mean(0))
+
+    def cap(params, mean, inputs, targets):
+        return (inputs.mean(0) - mean) @ params["w"] + params["b"] - 1
+
+    start = START | {"w": np.ones(2)}
+    result = train(loss, ep.Minibatch(cap, 64), np.full(2, 1e6), start)
+    assert_allclose(result.x["w"], [1, -0.5], atol=0.05)
+    assert_allclose(result.x["b"], 1, atol=0.05)
+    assert_allclose(result.ineq_multipliers, 2, rtol=0.1)
+
+
 def test_a_count_is_met_without_leaving_the_statistics_behind():
     def shortfall(params, state, inputs, targets):
         return 0.7 - jnp.mean(predict(params, state["mean"], inputs) > 2)
@@ -134,6 +151,20 @@ def test_an_average_is_replaced_by_the_batchs_statistic(momentum, weight, old):
     assert_allclose(found, [weight**2, 2 * weight], rtol=1e-9, atol=1e-12)
 
 
+def test_an_average_of_the_data_alone_is_replaced_too():
+    def update(old, weight, column):
+        return averaged(old, column.mean())
+
+    assert_allclose(seen_by_constraints(update, jnp.array(3.0), jnp.array(7.0)), 2)
+
+
+def test_limits_that_are_annealed_towards_constants_are_left_as_they_are():
+    def update(old, weight, column):
+        return averaged(old, column)
+
+    assert_allclose(seen_by_constraints(update, jnp.array(3.0), jnp.full(2, 7.0)), [7, 7])
+
+
 # The batch's statistic is 4, the count 5, the size 8, and x is 2.
 USES_OF_A_COUNT = {
     "a correction": (lambda mean, count, size, x: x * (mean / (1 - 0.98**count)), 8),
@@ -162,7 +193,6 @@ def test_a_count_is_left_as_it_is_unless_it_only_corrects_an_average(use, expect
 
 OTHER_STATES = {
     "a copy of the weights": lambda old, weight, column: averaged(old, weight),
-    "a mean of the data": lambda old, weight, column: averaged(old, column.mean()),
     "a total": lambda old, weight, column: old + jnp.sum(weight * column),
     "a maximum": lambda old, weight, column: jnp.maximum(old, jnp.max(weight * column)),
     "the last value": lambda old, weight, column: jnp.sum(weight * column),

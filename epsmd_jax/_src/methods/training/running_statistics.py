@@ -1,12 +1,14 @@
 """Lets a step's constraints see that running statistics, as of batch norm, follow the weights.
 
 With the statistics held fixed, a constraint's gradient favours shifts and scalings that they then
-undo. The weights drift, and the multiplier rises to no effect. So the constraints get the state
-that the model would reach if x stood still. Each moving average `s ← m·s + (1 − m)·b(x, batch)` is
-at its fixed point b, and a count t that only corrects its bias, as in `s/(1 − mᵗ)`, is huge.
+undo. The weights drift, and the multiplier rises to no effect. And the approach of a statistic that
+starts far off, as on inputs in raw units, passes for noise in the constraint. So the constraints
+get the state that the model would reach if x stood still. Each moving average
+`s ← m·s + (1 − m)·b(x, batch)` is at its fixed point b, and a count t that only corrects its bias,
+as in `s/(1 − mᵗ)`, is huge.
 
-Other state is left as it is: what the loss itself reads, a copy of the weights, and whatever is not
-an average.
+Other state is left as it is: what the loss itself reads, a copy of the weights, a limit that is
+annealed towards a constant, and whatever is not an average.
 """
 
 from collections import defaultdict
@@ -24,7 +26,9 @@ from epsmd_jax._src.tracing import jaxprs, walker
 _OfStateAndX = Callable[[PyTree, PyTree], Any]
 _AVERAGING = {"add", "sub", "mul", "div", "select_n", "convert_element_type", "stop_gradient"}
 # What a value can depend on, besides the leaves of the state, which go by their numbers.
-_WEIGHTS, _DATA, _NONLINEAR = "weights", "data", "nonlinear"
+_WEIGHTS, _DATA = "weights", "data"
+# An operation outside `_AVERAGING` has been applied to the state; to the data.
+_NONLINEAR, _STATISTIC = "nonlinear", "statistic"
 
 
 def evaluate(
@@ -35,7 +39,7 @@ def evaluate(
     traced, floats = _trace(objective, state, x), leaves_of_kind(state, jnp.floating)
     sources, results = _Sources(traced.jaxpr, len(leaves), floats), {}
     of_loss, *of_next = (sources.of([output]) for output in traced.jaxpr.outvars)
-    averages = {n for n in floats - of_loss if of_next[n] == {n, _WEIGHTS, _DATA}}
+    averages = {n for n in floats - of_loss if of_next[n] - {_WEIGHTS} == {n, _DATA, _STATISTIC}}
 
     def record(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         results[id(equation)] = walker.bind(equation, inputs)
@@ -120,6 +124,8 @@ class _Sources:
             read = self.of(equation.invars)
             if equation.primitive.name not in _AVERAGING and not read.isdisjoint(followed):
                 read.add(_NONLINEAR)
+            if equation.primitive.name not in _AVERAGING and _DATA in read:
+                read.add(_STATISTIC)
             self._known.update(dict.fromkeys(equation.outvars, read))
 
     def of(self, atoms: Sequence[Any]) -> set[int | str]:
