@@ -151,16 +151,21 @@ def test_an_average_is_replaced_by_the_batchs_statistic(momentum, weight, old):
     assert_allclose(found, [weight**2, 2 * weight], rtol=1e-9, atol=1e-12)
 
 
-def test_an_average_of_the_data_alone_is_replaced_too():
+@pytest.mark.parametrize(
+    ("statistic", "expected"),
+    [(jnp.mean, 2), (jnp.var, 1), (jnp.max, 3), (jnp.median, 2), (lambda c: c @ c / 2, 5)],
+)
+def test_an_average_of_the_data_alone_is_replaced_too(statistic, expected):
     def update(old, weight, column):
-        return averaged(old, column.mean())
+        return averaged(old, statistic(column))
 
-    assert_allclose(seen_by_constraints(update, jnp.array(3.0), jnp.array(7.0)), 2)
+    assert_allclose(seen_by_constraints(update, jnp.array(3.0), jnp.array(7.0)), expected)
 
 
-def test_limits_that_are_annealed_towards_constants_are_left_as_they_are():
+@pytest.mark.parametrize("target", [lambda c: c, lambda c: c[:1], jnp.ravel, jnp.flip, jnp.exp])
+def test_limits_that_are_annealed_towards_constants_are_left_as_they_are(target):
     def update(old, weight, column):
-        return averaged(old, column)
+        return averaged(old, target(column))
 
     assert_allclose(seen_by_constraints(update, jnp.array(3.0), jnp.full(2, 7.0)), [7, 7])
 

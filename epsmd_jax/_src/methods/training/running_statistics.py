@@ -25,9 +25,10 @@ from epsmd_jax._src.tracing import jaxprs, walker
 
 _OfStateAndX = Callable[[PyTree, PyTree], Any]
 _AVERAGING = {"add", "sub", "mul", "div", "select_n", "convert_element_type", "stop_gradient"}
+_REDUCING = {"reduce_sum", "reduce_max", "reduce_min", "dot_general", "scatter-add", "sort"}
 # What a value can depend on, besides the leaves of the state, which go by their numbers.
 _WEIGHTS, _DATA = "weights", "data"
-# An operation outside `_AVERAGING` has been applied to the state; to the data.
+# An operation outside `_AVERAGING` has been applied to the state; one in `_REDUCING`, to the data.
 _NONLINEAR, _STATISTIC = "nonlinear", "statistic"
 
 
@@ -124,7 +125,8 @@ class _Sources:
             read = self.of(equation.invars)
             if equation.primitive.name not in _AVERAGING and not read.isdisjoint(followed):
                 read.add(_NONLINEAR)
-            if equation.primitive.name not in _AVERAGING and _DATA in read:
+            parts = walker.equations(jaxpr.replace(eqns=[equation]))
+            if _DATA in read and any(part.primitive.name in _REDUCING for part in parts):
                 read.add(_STATISTIC)
             self._known.update(dict.fromkeys(equation.outvars, read))
 
