@@ -10,8 +10,9 @@ import argparse
 import functools
 import itertools
 import pickle
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,33 +54,15 @@ class Outcome(NamedTuple):
         return self.violation.std(ddof=1) / SEEDS**0.5
 
 
-def _decaying(optimizer: str, rate) -> optax.GradientTransformation:
-    return OPTIMIZERS[optimizer][0](optax.cosine_decay_schedule(rate, STEPS))
-
-
-def _evaluated(task: Task, params, key, rows) -> tuple[jax.Array, jax.Array]:
-    objective, figures = task.figures(params, key, *rows)
-    return objective, figures - jnp.asarray(task.limits, figures.dtype)
-
-
-def _trained(task: Task, update, start, key) -> Outcome:
+class Trainer(NamedTuple):
     """`update(evaluate, carry)` gives the next carry, whose first part is the parameters."""
-    data, is_eq = tuple(map(jnp.asarray, task.data)), np.arange(task.limits.size) < task.num_eq
 
-    def step(carry, key):
-        own, choice = jax.random.split(key)
-        rows = [a[jax.random.randint(choice, (BATCH,), 0, len(a))] for a in data]
-        return update(lambda params: _evaluated(task, params, own, rows), carry), None
-
-    carry = jax.lax.scan(step, start, jax.random.split(jax.random.fold_in(key, 2), STEPS))[0]
-    objective, values = _evaluated(task, carry[0], key, data)
-    excess = jnp.where(is_eq, jnp.abs(values), jnp.maximum(values, 0))
-    return Outcome(objective, jnp.max(excess / np.abs(task.limits)))
+    init: Callable[[Any], tuple]
+    update: Callable[[Callable, tuple], tuple]
 
 
-def ours(task: Task, optimizer: str, setting, key) -> Outcome:
-    link = ep.add_exact_penalty(num_constraints=task.limits.size)
-    tx = optax.chain(link, _decaying(optimizer, setting[0]))
+def ours(task: Task, optimizer: optax.GradientTransformation, _) -> Trainer:
+    tx = optax.chain(ep.add_exact_penalty(num_constraints=task.limits.size), optimizer)
 
     def update(evaluate, carry):
         def total(params):
@@ -91,32 +74,65 @@ def ours(task: Task, optimizer: str, setting, key) -> Outcome:
         updates, state = tx.update(grads, carry[1], carry[0], constraint_values=values)
         return optax.apply_updates(carry[0], updates), state
 
-    params = task.first(key)
-    return _trained(task, update, (params, tx.init(params)), key)
+    return Trainer(lambda params: (params, tx.init(params)), update)
 
 
-def lagrangian(task: Task, optimizer: str, setting, key) -> Outcome:
+def lagrangian(task: Task, tx: optax.GradientTransformation, tuning) -> Trainer:
     """The proportional term acts on a running mean (Stooke, Achiam and Abbeel, 2020)."""
-    tx, rate = _decaying(optimizer, setting[0]), task.dual_rate * setting[1]
-    floor = np.where(np.arange(task.limits.size) < task.num_eq, -np.inf, 0)
+    rate, zeros = task.dual_rate * tuning[0], jnp.zeros(task.limits.size)
+    floor = np.where(task.is_eq, -np.inf, 0)
 
     def update(evaluate, carry):
         params, moments, integral, mean = carry
         (objective, values), pullback = jax.vjp(evaluate, params)
         is_seen = jnp.isfinite(values)
-        weights = is_seen * jnp.maximum(integral + setting[2] * rate * mean, floor)
-        updates, moments = tx.update(pullback((jnp.ones_like(objective), weights))[0], moments)
+        weights = is_seen * jnp.maximum(integral + tuning[1] * rate * mean, floor)
+        grads = pullback((jnp.ones_like(objective), weights))[0]
+        updates, moments = tx.update(grads, moments, params)
         integral = jnp.where(is_seen, jnp.maximum(integral + rate * values, floor), integral)
         mean = jnp.where(is_seen, 0.8 * mean + 0.2 * values, mean)
         return optax.apply_updates(params, updates), moments, integral, mean
 
-    params, zeros = task.first(key), jnp.zeros(task.limits.size)
-    return _trained(task, update, (params, tx.init(params), zeros, zeros), key)
+    return Trainer(lambda params: (params, tx.init(params), zeros, zeros), update)
 
 
-def over_seeds(run, task: Task, optimizer: str):
+def stepped(task: Task, trainer: Trainer, carry: tuple, keys, limits) -> tuple:
+    """Takes a step for each key, under that step's row of `limits`."""
+    data = tuple(map(jnp.asarray, task.data))
+
+    def step(carry, inputs):
+        (own, choice), limits = jax.random.split(inputs[0]), inputs[1]
+        rows = [a[jax.random.randint(choice, (BATCH,), 0, len(a))] for a in data]
+
+        def evaluate(params):
+            objective, figures = task.figures(params, own, *rows)
+            return objective, figures - limits
+
+        return trainer.update(evaluate, carry), None
+
+    return jax.lax.scan(step, carry, (keys, limits))[0]
+
+
+def step_keys(key) -> jax.Array:
+    return jax.random.split(jax.random.fold_in(key, 2), STEPS)
+
+
+def trained(method, task: Task, optimizer: str, setting, key):
+    """The last parameters. A setting is a learning rate, and then the method's tuning."""
+    tx = OPTIMIZERS[optimizer][0](optax.cosine_decay_schedule(setting[0], STEPS))
+    trainer, limits = method(task, tx, setting[1:]), np.tile(task.limits, (STEPS, 1))
+    return stepped(task, trainer, trainer.init(task.first(key)), step_keys(key), limits)[0]
+
+
+def over_seeds(method, task: Task, optimizer: str):
     """From a setting and keys to their outcomes."""
-    compiled = jax.jit(jax.vmap(functools.partial(run, task, optimizer), (None, 0)))
+
+    def run(setting, key) -> Outcome:
+        params = trained(method, task, optimizer, setting, key)
+        objective, figures = task.figures(params, key, *map(jnp.asarray, task.data))
+        return Outcome(objective, task.violation(figures))
+
+    compiled = jax.jit(jax.vmap(run, (None, 0)))
     return lambda setting, keys=KEYS: jax.tree.map(np.asarray, compiled(np.float32(setting), keys))
 
 
@@ -137,28 +153,34 @@ def tuned_rate(run, optimizer: str, tunings=((),)) -> float:
     return trials[least_within([run(trial, KEYS[:2]) for trial in trials], ROUGHLY_MET)][0]
 
 
-def tuned_peers(task: Task, optimizer: str) -> tuple[float, list[Outcome]]:
-    """The peer's best rate, and every tuning's outcome at that rate."""
-    run = over_seeds(lagrangian, task, optimizer)
-    rate = tuned_rate(run, optimizer, TUNINGS)
-    return rate, [run((rate, *tuning)) for tuning in TUNINGS]
-
-
-def kept_peers(name: str, task: Task, optimizer: str, folder: Path | None):
+def kept(folder: Path | None, name: str, compute: Callable[[], Any]) -> Any:
+    """`compute()`, which runs only once for a folder and a name."""
     if folder is None:
-        return tuned_peers(task, optimizer)
-    path = folder / f"{name}-{optimizer}.pickle"
+        return compute()
+    path = folder / f"{name}.pickle"
     if not path.exists():
-        rate, outcomes = tuned_peers(task, optimizer)
         folder.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps((rate, list(map(tuple, outcomes)))))
-    rate, outcomes = pickle.loads(path.read_bytes())
+        path.write_bytes(pickle.dumps(compute()))
+    return pickle.loads(path.read_bytes())
+
+
+def tuned_peers(
+    name: str, task: Task, optimizer: str, folder: Path | None
+) -> tuple[float, list[Outcome]]:
+    """The peer's best rate, and every tuning's outcome at that rate."""
+
+    def compute():
+        run = over_seeds(lagrangian, task, optimizer)
+        rate = tuned_rate(run, optimizer, TUNINGS)
+        return rate, [tuple(run((rate, *tuning))) for tuning in TUNINGS]
+
+    rate, outcomes = kept(folder, f"{name}-{optimizer}", compute)
     return rate, list(map(Outcome._make, outcomes))
 
 
 def compared(name: str, task: Task, optimizer: str, folder: Path | None) -> tuple[float, list[str]]:
     """Our objective's excess over the peer's, and a row of the table."""
-    peers_rate, peers = kept_peers(name, task, optimizer, folder)
+    peers_rate, peers = tuned_peers(name, task, optimizer, folder)
     run = over_seeds(ours, task, optimizer)
     own = run([tuned_rate(run, optimizer)])
     (objective, violation), lost = own.means(), run([peers_rate]).lost().sum()

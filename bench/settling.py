@@ -19,7 +19,7 @@ import optax
 
 import epsmd_jax as ep
 from bench import harness
-from bench.problems.settling import CASES, EVENTS, OPTIMIZERS, STEPS, Case, scenario
+from bench.problems.settling import CASES, EVENTS, OPTIMIZERS, STEPS, TIMELINE, Case, scenario
 from epsmd_jax._src.methods.training import multipliers as rule
 
 SETTLED, RECOVERED, ALLOWED_STEPS = 0.005, 0.05, 300
@@ -71,7 +71,7 @@ def lagrangian(case: Case, tuning):
 
 def _errors(method, optimizer: str, case: Case, setting, noise, decays, start, limits):
     link, term = method(case, setting)
-    tx, nominal = optax.chain(link, OPTIMIZERS[optimizer](decays)), case.limits
+    tx, nominal = optax.chain(link, OPTIMIZERS[optimizer].scheduled(decays, STEPS)), case.limits
 
     def step(carry, inputs):
         (x, state), (limit, draw) = carry, inputs
@@ -98,7 +98,7 @@ def scored(method, settings: list, noise: float = 0) -> Scores:
     """By setting, optimiser, problem, rate (decaying, then constant) and event."""
 
     def pair(optimizer: str, case: Case) -> Scores:
-        starts, limits, over = map(np.array, zip(*(scenario(case, e) for e in EVENTS), strict=True))
+        starts, limits = map(np.array, zip(*(scenario(case, e) for e in EVENTS), strict=True))
         by_event = jax.vmap(
             functools.partial(_errors, method, optimizer, case), (None,) * 3 + (0, 0)
         )
@@ -108,7 +108,7 @@ def scored(method, settings: list, noise: float = 0) -> Scores:
         ]
         errors = np.nan_to_num(errors, nan=np.inf)
         last_off = np.max(np.arange(1, STEPS + 1) * (errors > RECOVERED), axis=-1)
-        return Scores(errors[..., -20:].max(axis=-1), last_off - over)
+        return Scores(errors[..., -20:].max(axis=-1), last_off - TIMELINE.over())
 
     cases = [make() for make in CASES.values()]
     found = [[pair(optimizer, case) for case in cases] for optimizer in OPTIMIZERS]

@@ -33,6 +33,15 @@ class Task(NamedTuple):
     dual_rate: float
     num_eq: int = 0
 
+    @property
+    def is_eq(self) -> np.ndarray:
+        return np.arange(self.limits.size) < self.num_eq
+
+    def violation(self, figures) -> jax.Array:
+        """The worst along the last axis, as a share of its limit."""
+        excess = (figures - self.limits) / np.abs(self.limits)
+        return jnp.max(jnp.where(self.is_eq, jnp.abs(excess), jnp.maximum(excess, 0)), axis=-1)
+
 
 def layers(key, *widths):
     keys = jax.random.split(key, len(widths) - 1)

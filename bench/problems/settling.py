@@ -1,5 +1,6 @@
 """Small problems with known answers, and what may happen to their limits during a run."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-STEPS, EVENT, HARD_STEPS = 4000, 1500, 600
+STEPS = 4000
 
 
 class Case(NamedTuple):
@@ -87,45 +88,71 @@ def equalities() -> Case:
 
 
 CASES = {make.__name__: make for make in (convex, linear, concave, coupled, equalities)}
-EVENTS = "none", "far start", "at rest", "spike", "binds late", "moves", "infeasible"
+STARTS = "none", "far start", "at rest"
+EVENTS = *STARTS, "spike", "binds late", "moves", "infeasible"
 
 
-def scenario(case: Case, event: str) -> tuple[np.ndarray, np.ndarray, int]:
-    """The start, the limits at each step, and the step at which the event is over."""
-    limits = np.tile(case.limits, (STEPS, 1))
-    if event == "far start":
-        return np.clip(case.answer + 2 * (case.free - case.answer), None, case.bound), limits, 0
-    if event in ("none", "at rest"):
-        return case.start if event == "none" else case.free, limits, 0
-    if event == "spike":
-        limits[EVENT] *= -1000
-    elif event == "binds late":
-        limits[:EVENT] = case.figures(case.free) if case.is_eq else 100 * case.limits
-    elif event == "moves":
-        limits[:EVENT] *= np.minimum(np.linspace(1.75, 1, EVENT), 1.3)[:, None]
-    else:
-        limits[EVENT - HARD_STEPS : EVENT] = case.impossible
-    return case.start, limits, EVENT
+class Timeline(NamedTuple):
+    """The limits change until step `event`. An infeasible spell takes the last `hard_steps`."""
+
+    steps: int
+    event: int
+    hard_steps: int
+
+    def limits(self, event: str, final, slack, impossible) -> np.ndarray:
+        """By step."""
+        limits, over = np.tile(final, (self.steps, 1)), self.event
+        if event == "spike":
+            limits[over] *= -1000
+        elif event == "binds late":
+            limits[:over] = slack
+        elif event == "moves":
+            limits[:over] *= np.minimum(np.linspace(1.75, 1, over), 1.3)[:, None]
+        elif event == "infeasible":
+            limits[over - self.hard_steps : over] = impossible
+        return limits
+
+    def over(self) -> np.ndarray:
+        """The step at which each of `EVENTS` is over."""
+        return np.array([0 if event in STARTS else self.event for event in EVENTS])
 
 
-def _schedule(rate: float, decays, warm_up: int = 0) -> optax.Schedule:
-    def at(step):
-        fall = jnp.where(decays, (1 + jnp.cos(jnp.pi * step / STEPS)) / 2, 1)
-        return rate * fall * jnp.minimum((step + 1) / (warm_up + 1), 1)
-
-    return at
+TIMELINE = Timeline(STEPS, 1500, 600)
 
 
-# Each takes whether its rate decays.
+def scenario(case: Case, event: str) -> tuple[np.ndarray, np.ndarray]:
+    """The start, and the limits at each step."""
+    far = np.clip(case.answer + 2 * (case.free - case.answer), None, case.bound)
+    start = {"far start": far, "at rest": case.free}.get(event, case.start)
+    slack = case.figures(case.free) if case.is_eq else 100 * case.limits
+    return start, TIMELINE.limits(event, case.limits, slack, case.impossible)
+
+
+class Optimizer(NamedTuple):
+    make: Callable[[optax.Schedule], optax.GradientTransformation]
+    rate: float
+    warm_up: int = 0
+
+    def scheduled(self, decays, steps: int) -> optax.GradientTransformation:
+        def at(step):
+            fall = jnp.where(decays, (1 + jnp.cos(jnp.pi * step / steps)) / 2, 1)
+            return self.rate * fall * jnp.minimum((step + 1) / (self.warm_up + 1), 1)
+
+        return self.make(at)
+
+
+def _accumulating(schedule: optax.Schedule) -> optax.GradientTransformation:
+    inner = optax.adam(lambda step: schedule(4 * step))
+    return optax.MultiSteps(inner, 4).gradient_transformation()
+
+
 OPTIMIZERS = {
-    "Adam": lambda decays: optax.adam(_schedule(0.01, decays)),
-    "AdamW": lambda decays: optax.adamw(_schedule(0.01, decays, 100)),
-    "Adam, β₁ = 0.97": lambda decays: optax.adam(_schedule(0.01, decays), b1=0.97),
-    "RMSprop": lambda decays: optax.rmsprop(_schedule(0.005, decays)),
-    "Lion": lambda decays: optax.lion(_schedule(0.005, decays), weight_decay=0),
-    "SGD": lambda decays: optax.sgd(_schedule(0.02, decays)),
-    "momentum": lambda decays: optax.sgd(_schedule(0.003, decays), momentum=0.9),
-    "MultiSteps": lambda decays: optax.MultiSteps(
-        optax.adam(lambda step: _schedule(0.03, decays)(4 * step)), 4
-    ).gradient_transformation(),
+    "Adam": Optimizer(optax.adam, 0.01),
+    "AdamW": Optimizer(optax.adamw, 0.01, warm_up=100),
+    "Adam, β₁ = 0.97": Optimizer(functools.partial(optax.adam, b1=0.97), 0.01),
+    "RMSprop": Optimizer(optax.rmsprop, 0.005),
+    "Lion": Optimizer(functools.partial(optax.lion, weight_decay=0), 0.005),
+    "SGD": Optimizer(optax.sgd, 0.02),
+    "momentum": Optimizer(functools.partial(optax.sgd, momentum=0.9), 0.003),
+    "MultiSteps": Optimizer(_accumulating, 0.03),
 }
