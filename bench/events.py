@@ -2,8 +2,8 @@
 
 python -m bench.events [--names NAME ...] [--optimizers NAME ...] [--peers FOLDER]
 
-The peer is that of `bench.multipliers`, tuned again for each task, optimiser and rate. Its tuning
-takes most of the time, which is about a minute for one task under one optimiser.
+The peer is that of `bench.multipliers`, tuned again for each task, optimiser and rate. One task
+under one optimiser takes a minute or two, most of it for that tuning.
 """
 
 import argparse
