@@ -17,6 +17,7 @@ from epsmd_jax._src.domains import (
     mirror_step,
 )
 from epsmd_jax._src.interfaces import exporting as _exporting
+from epsmd_jax._src.interfaces import names as _names
 from epsmd_jax._src.interfaces.from_scipy.method import scipy_method
 from epsmd_jax._src.interfaces.restore import restore
 from epsmd_jax._src.interfaces.solver import init, solve, step
@@ -41,8 +42,6 @@ from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.verdict.status import Status
 
 __version__ = "0.2.0"
-
-_exporting.register()
 
 __all__ = [
     "Ball",
@@ -91,3 +90,6 @@ __all__ = [
     "unrounded",
     "with_surrogate",
 ]
+
+_exporting.register()
+_names.register_former_modules({name: globals()[name] for name in __all__})

@@ -1,8 +1,9 @@
-"""The states behind the fixtures `v4-state-<name>`, `v4-optax` and `v4-export.bin`.
+"""The states behind the fixtures `v4-state-<name>`, `v4-optax`, `v4-export.bin` and `v4.pickle`.
 
 python -m tests.stored_states PREFIX
 """
 
+import pickle
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import optax
 import orbax.checkpoint as ocp
 
 import epsmd_jax as ep
+from tests import stored_runs
 
 # Every problem is to find the point nearest to `TARGET` whose sum is at most 1.
 TARGET, NEAREST = np.array([1.0, 0.5]), np.array([0.75, 0.25])
@@ -76,6 +78,18 @@ def trained(name, pair, steps):
     return jax.lax.scan(step, pair, length=steps)[0]
 
 
+def one_of_each():
+    """Every kind of result, every chain's state, and a method."""
+    results = {name: solve(name, steps) for name, (_, _, steps) in SOLVES.items()}
+    for name, (problem, steps, _) in stored_runs.RUNS.items():
+        results[name] = ep.solve(problem, np.ones(3), max_steps=steps)
+    rows = ep.Minibatch(lambda x, limits: jnp.mean(x.sum() - limits), 200)
+    options = {"args": (LIMITS,), "key": KEY, "max_steps": 2, "confidence": 0.9}
+    results["confidence"] = ep.solve(ep.Problem(distance, ineq=rows), np.ones(2), **options)
+    pairs = {name: trained(name, first_pair(name), 30) for name in CHAINS}
+    return {"results": results, "pairs": pairs, "method": ep.Subgradient(0.002)}
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     prefix = sys.argv[1]
@@ -88,3 +102,4 @@ if __name__ == "__main__":
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(lambda: ep.solve(exact, 3.0)))()
     Path(f"{prefix}export.bin").write_bytes(exported.serialize())
+    Path(f"{prefix[:-1]}.pickle").write_bytes(pickle.dumps(jax.device_get(one_of_each())))

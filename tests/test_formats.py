@@ -1,5 +1,6 @@
 """What each release stored opens whole, and goes on. The fixtures are never written again."""
 
+import pickle
 import shutil
 
 import jax
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
 from bench.problems import paper
+from epsmd_jax._src.interfaces.names import NAMES
 from tests import stored_chains, stored_runs, stored_states
 from tests.long_run import FIXTURES, STEPS, run, run_slowly
 
@@ -202,3 +204,31 @@ def test_a_result_that_a_release_exported_still_comes_out(version):
     assert result.success
     assert_allclose([result.x, result.state.x, result.objective], [1, 1, 2], rtol=1e-5)
     assert result.state.penalty == result.penalty
+
+
+def classes_in(structure):
+    kind, static = structure.node_data() or (None, None)
+    found = {kind, *map(type, jax.tree.leaves(static))}.union(
+        *map(classes_in, structure.children())
+    )
+    return {kind for kind in found if kind and kind.__module__.startswith("epsmd_jax")}
+
+
+def test_every_class_in_a_result_or_a_chain_has_a_stable_name():
+    shapes = jax.eval_shape(stored_states.one_of_each)
+    found = classes_in(jax.tree.structure([shapes["results"], shapes["pairs"]]))
+    assert found <= NAMES.keys()
+    assert len(found) > 25
+
+
+def test_what_a_release_pickled_opens_and_goes_on():
+    stored = pickle.loads((FIXTURES / "v4.pickle").read_bytes())
+    assert stored["results"]["converged"].message.startswith("Converged")
+    for name in ("sampled", "training", "subgradient"):
+        state = stored["results"][name].state
+        assert state.steps == stored_states.SOLVES[name][2]
+        resumed = stored_states.solve(name, stored_states.STEPS, state=state)
+        assert_allclose(resumed.x, stored_states.NEAREST, atol=0.01)
+    trained = stored_states.trained("epsmd", stored["pairs"]["epsmd"], stored_states.STEPS - 30)
+    assert_allclose(trained["params"], stored_states.NEAREST, atol=0.01)
+    assert isinstance(stored["method"], ep.Subgradient)

@@ -6,62 +6,9 @@ from typing import Any
 
 import jax
 
-from epsmd_jax._src.methods.barrier.state import (
-    BarrierState,
-    Iterate,
-    Progress,
-    Scaling,
-    Trust,
-)
-from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
-from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
-from epsmd_jax._src.methods.default.stages import Sampling
-from epsmd_jax._src.methods.default.state import RefinementState
-from epsmd_jax._src.methods.default.working_set import WorkingSetState
-from epsmd_jax._src.methods.local_step import PointInfo
-from epsmd_jax._src.methods.projected.penalty_rule import Weights
-from epsmd_jax._src.methods.projected.step import ProjectedState
-from epsmd_jax._src.methods.projected.stopping import Watch
-from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
-from epsmd_jax._src.methods.subgradient.penalty_rule import Window
-from epsmd_jax._src.methods.training.multipliers import Multipliers
-from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
-from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
+from epsmd_jax._src.interfaces.names import IN_RESULTS
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.back_off import BackOff
-from epsmd_jax._src.verdict.causes import Causes
-from epsmd_jax._src.verdict.point import Point
-
-_TUPLES = (
-    RestorationPhase,
-    BarrierState,
-    Causes,
-    Caution,
-    PointInfo,
-    History,
-    Iterate,
-    BackOff,
-    Multipliers,
-    Point,
-    Progress,
-    ProjectedState,
-    RefinementState,
-    RowMultipliers,
-    Rule,
-    Sampling,
-    KinkContinuation,
-    SubgradientState,
-    TrainingState,
-    Trust,
-    Scaling,
-    Watch,
-    Weights,
-    Window,
-    WorkingSetState,
-)
-
+from epsmd_jax._src.support.staging import Node
 
 # An export names each tuple's class. These names stay with the fields that they were released
 # with, so that such an export still runs.
@@ -119,16 +66,17 @@ def _from_text(text: bytes) -> Any:
 
 
 def register() -> None:
-    names: dict[type, str] = {_earlier_version(name): name for name in _EARLIER_FIELDS}
-    for current in _TUPLES:
-        versions = (current.__name__ + suffix for suffix in ("", ".2", ".3"))
-        names[current] = next(name for name in versions if name not in _EARLIER_FIELDS)
-    for kind, name in names.items():
-        jax.export.register_namedtuple_serialization(kind, serialized_name=f"epsmd_jax.{name}")
-    for node in (Result, State):
-        jax.export.register_pytree_node_serialization(
-            node,
-            serialized_name=f"epsmd_jax.{node.__name__}",
-            serialize_auxdata=_as_text,
-            deserialize_auxdata=_from_text,
-        )
+    """An optax state is left for the user to register, as optax leaves its own."""
+    kinds = {name: _earlier_version(name) for name in _EARLIER_FIELDS}
+    for name, kind in IN_RESULTS.items():
+        kinds[next(n for n in (name, f"{name}.2", f"{name}.3") if n not in kinds)] = kind
+    for name, kind in kinds.items():
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=f"epsmd_jax.{name}")
+        elif issubclass(kind, Node):
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=f"epsmd_jax.{name}",
+                serialize_auxdata=_as_text,
+                deserialize_auxdata=_from_text,
+            )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epsmd_jax._src.interfaces.names import NAMES
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.state import State
@@ -61,7 +62,7 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
             if not batch:
                 raise
     return {
-        "method": type(state._inner).__name__,
+        "method": NAMES.get(type(state._inner), type(state._inner).__name__),
         "dtype": str(tree.dtype(state.x)),
         "numbers": digest_of_numbers((args, problem.domain)),
         "values": np.asarray(figures[0], float).tolist(),

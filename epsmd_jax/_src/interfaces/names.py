@@ -1,0 +1,88 @@
+"""The names under which classes are stored: in checkpoints, exports and pickles.
+
+A class may move or be renamed, but its name here never changes.
+"""
+
+import sys
+import types
+
+from epsmd_jax._src.interfaces.transforms.epsmd import EpsmdState
+from epsmd_jax._src.interfaces.transforms.links import ExactPenaltyState, MirrorMapState
+from epsmd_jax._src.interfaces.transforms.one_pass import PenaltyTermState
+from epsmd_jax._src.interfaces.transforms.per_row import PerRowState, _UnlistedRowState
+from epsmd_jax._src.interfaces.transforms.report import ConstraintReport
+from epsmd_jax._src.methods.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
+from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
+from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
+from epsmd_jax._src.methods.default.stages import Sampling
+from epsmd_jax._src.methods.default.state import RefinementState
+from epsmd_jax._src.methods.default.working_set import WorkingSetState
+from epsmd_jax._src.methods.local_step import PointInfo
+from epsmd_jax._src.methods.projected.penalty_rule import Weights
+from epsmd_jax._src.methods.projected.step import ProjectedState
+from epsmd_jax._src.methods.projected.stopping import Watch
+from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
+from epsmd_jax._src.methods.subgradient.penalty_rule import Window
+from epsmd_jax._src.methods.training.multipliers import Multipliers
+from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
+from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
+from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.sampling.back_off import BackOff
+from epsmd_jax._src.sampling.holdout import Shortage
+from epsmd_jax._src.verdict.causes import Causes
+from epsmd_jax._src.verdict.point import Point
+
+IN_RESULTS: dict[str, type] = {
+    "BackOff": BackOff,
+    "BarrierState": BarrierState,
+    "Causes": Causes,
+    "Caution": Caution,
+    "History": History,
+    "Iterate": Iterate,
+    "KinkContinuation": KinkContinuation,
+    "Layout": Layout,
+    "Multipliers": Multipliers,
+    "Point": Point,
+    "PointInfo": PointInfo,
+    "Progress": Progress,
+    "ProjectedState": ProjectedState,
+    "RefinementState": RefinementState,
+    "RestorationPhase": RestorationPhase,
+    "Result": Result,
+    "RowMultipliers": RowMultipliers,
+    "Rule": Rule,
+    "Sampling": Sampling,
+    "Scaling": Scaling,
+    "Shortage": Shortage,
+    "State": State,
+    "SubgradientState": SubgradientState,
+    "TrainingState": TrainingState,
+    "Trust": Trust,
+    "Watch": Watch,
+    "Weights": Weights,
+    "Window": Window,
+    "WorkingSetState": WorkingSetState,
+}
+CLASSES = IN_RESULTS | {
+    "ConstraintReport": ConstraintReport,
+    "EpsmdState": EpsmdState,
+    "ExactPenaltyState": ExactPenaltyState,
+    "MirrorMapState": MirrorMapState,
+    "PenaltyTermState": PenaltyTermState,
+    "PerRowState": PerRowState,
+    "_UnlistedRowState": _UnlistedRowState,
+}
+NAMES = {kind: name for name, kind in CLASSES.items()}
+
+# A pickle names each class's module too. These are the ones that a release had, and we lack.
+_FORMER_MODULES = """"""
+
+
+def register_former_modules(public: dict[str, object]) -> None:
+    """Lets `pickle` find a class of the table, or a `public` one, where it used to be."""
+    for name in _FORMER_MODULES.split():
+        module = types.ModuleType(f"epsmd_jax._src.{name}")
+        vars(module).update(public | CLASSES, __path__=[])
+        sys.modules[module.__name__] = module
