@@ -21,9 +21,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+from epsmd_jax._src.backends import programs
 from epsmd_jax._src.interfaces import solver
 from epsmd_jax._src.linear.sparsity import has_extra
-from epsmd_jax._src.tracing import programs
 from tests import repeats
 
 # A job in the background inherits Ctrl-C as ignored.

@@ -5,8 +5,8 @@ A plain run notes in pytest's cache each test that never ran in NumPy. One with 
 
 import pytest
 
+from epsmd_jax._src.backends import programs
 from epsmd_jax._src.interfaces import solver
-from epsmd_jax._src.tracing import programs
 
 NOTES = "epsmd_jax/never_in_numpy"
 

@@ -10,8 +10,8 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
-from epsmd_jax._src.tracing.in_xla import joining, whole_run
-from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
+from epsmd_jax._src.backends.in_xla import joining, whole_run
+from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 
 SIZE = 2 * 64 + 37
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import epsmd_jax as ep
 from epsmd_jax._src.sampling import rotation, sobol
-from epsmd_jax._src.tracing.random_bits import Sampler
+from epsmd_jax._src.sampling.random_bits import Sampler
 
 KEY = random.key(0)
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+from epsmd_jax._src.backends import walker
+from epsmd_jax._src.backends.in_numpy import pieces, rules
+from epsmd_jax._src.backends.in_numpy.running import in_numpy
 from epsmd_jax._src.support.staging import batch_max
-from epsmd_jax._src.tracing import walker
-from epsmd_jax._src.tracing.in_numpy import pieces, rules
-from epsmd_jax._src.tracing.in_numpy.running import in_numpy
 
 FLOATS = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-12, -7e12, 40.0, np.inf, -np.inf, np.nan]
 KEY = jax.random.key(7)

@@ -17,9 +17,9 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench import program
-from epsmd_jax._src.tracing import walker
-from epsmd_jax._src.tracing.fingerprint import fingerprint
-from epsmd_jax._src.tracing.in_xla.rewriting import rewritten
+from epsmd_jax._src.backends import walker
+from epsmd_jax._src.backends.fingerprint import fingerprint
+from epsmd_jax._src.backends.in_xla.rewriting import rewritten
 from tests.work import work
 
 KEY = jax.random.key(0)

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
+from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.methods.projected.newton import newton_correction
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.tracing.sharing import share_subexpressions
 from epsmd_jax._src.verdict import kkt
 
 YES, NO, ONES = jnp.asarray(True), jnp.asarray(False), jnp.ones(2)

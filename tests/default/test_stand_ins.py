@@ -10,8 +10,8 @@ from jax.scipy import special, stats
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.tracing import kinks
-from epsmd_jax._src.tracing.smooth_functions import Width
+from epsmd_jax._src.smoothing import kinks
+from epsmd_jax._src.smoothing.smooth_functions import Width
 
 KEY = jax.random.key(0)
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from epsmd_jax._src.analysis.implicit import answer_of
 from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Inputs
+from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.default.method import ProxLinear
 from epsmd_jax._src.methods.default.state import RefinementState
@@ -26,7 +27,6 @@ from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import program
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _PARTS = 256

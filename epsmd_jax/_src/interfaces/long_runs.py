@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.backends.programs import program, unchanging_code
 from epsmd_jax._src.run import interrupts
 from epsmd_jax._src.run.checkpoint import RunStore
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
@@ -27,7 +28,6 @@ from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import program, unchanging_code
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status
 

@@ -83,6 +83,5 @@ _FORMER_MODULES = """"""
 def register_former_modules(public: dict[str, object]) -> None:
     """Lets `pickle` find a class of the table, or a `public` one, where it used to be."""
     for name in _FORMER_MODULES.split():
-        module = types.ModuleType(f"epsmd_jax._src.{name}")
+        module = sys.modules[f"epsmd_jax._src.{name}"] = types.ModuleType(name)
         vars(module).update(public | CLASSES, __path__=[])
-        sys.modules[module.__name__] = module

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
+from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.interfaces import streaming
 from epsmd_jax._src.methods.projected.certify import Certifier
 from epsmd_jax._src.methods.projected.restoration import MOST_STEPS
@@ -18,8 +20,6 @@ from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
-from epsmd_jax._src.tracing.programs import program
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate, judge
 from epsmd_jax._src.verdict.point import Point

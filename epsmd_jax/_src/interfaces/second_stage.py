@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from epsmd_jax._src.backends import user_code
 from epsmd_jax._src.run.machine import Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import user_code
 from epsmd_jax._src.verdict.status import Status
 
 

@@ -13,6 +13,8 @@ from jax import Array
 
 from epsmd_jax._src.analysis import unrolled
 from epsmd_jax._src.analysis.implicit import with_derivatives
+from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
+from epsmd_jax._src.backends.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.interfaces import long_runs, second_stage, streaming
 from epsmd_jax._src.interfaces.restore import in_memory
 from epsmd_jax._src.methods.default.method import ProxLinear
@@ -27,8 +29,6 @@ from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_number, is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
-from epsmd_jax._src.tracing.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000

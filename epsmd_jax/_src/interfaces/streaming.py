@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.backends.programs import bound, program, unchanging_code
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.interfaces import long_runs, passes
 from epsmd_jax._src.interfaces.long_runs import Watch
@@ -24,7 +25,6 @@ from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import bound, program, unchanging_code
 from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from epsmd_jax._src.backends.host import on_host
 from epsmd_jax._src.support.extras import import_extra
-from epsmd_jax._src.tracing.host import on_host
 
 
 class General:

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
-from epsmd_jax._src.tracing import jaxprs
 
 Functions = Callable[[Array], tuple[Array, Array]]
 Operator = Callable[[Array], Array]

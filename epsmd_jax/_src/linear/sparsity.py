@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs, walker
+from epsmd_jax._src.backends.fingerprint import digest, fingerprint
+from epsmd_jax._src.backends.in_numpy.running import in_numpy
+from epsmd_jax._src.backends.recording import look_at
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.support.staging import is_traced
-from epsmd_jax._src.tracing import jaxprs, walker
-from epsmd_jax._src.tracing.fingerprint import digest, fingerprint
-from epsmd_jax._src.tracing.in_numpy.running import in_numpy
-from epsmd_jax._src.tracing.recording import look_at
 
 # Detection holds a Python set for each number, so a dense stretch would exhaust the memory.
 _MOST_DEPENDENCIES = 5_000_000

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs, reverse_mode
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.problem import layout, outputs
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
+from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import counts, jaxprs, reverse_mode
 
 FUNCTIONS = ("objective", "eq", "ineq")
 # Of the largest float: a row's square must stay finite.

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 
+from epsmd_jax._src.backends.host import on_host
 from epsmd_jax._src.run.state import State
-from epsmd_jax._src.tracing.host import on_host
 from epsmd_jax._src.verdict.status import Status
 
 _NEVER = threading.Event()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.interfaces.names import NAMES
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
@@ -14,7 +15,6 @@ from epsmd_jax._src.run.state import State
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_key, is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.programs import program
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -16,10 +16,10 @@ from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.differences import differenced
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.sampling.smoothed import SmoothedProblem
+from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.smooth_functions import Width
 
 Evaluate = Callable[[PyTree], tuple[Array, Array]]
 Output = TypeVar("Output")

@@ -17,12 +17,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.sampling.population import Population
+from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import counts, jaxprs
 
 _HELD_SHARE = 1 / 3
 _FEWEST = 20

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling import differences, rotation
 from epsmd_jax._src.sampling.schedule import Schedule, Source
+from epsmd_jax._src.smoothing import counts, kinks
+from epsmd_jax._src.smoothing.kinks import Site
+from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import counts, jaxprs, kinks
-from epsmd_jax._src.tracing.kinks import Site
-from epsmd_jax._src.tracing.smooth_functions import Width
 
 # On a sample of this size, the axes that run over draws or rows can be told by their length.
 ODD_COUNT = 1009

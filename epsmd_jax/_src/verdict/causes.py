@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_number, when_any
-from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict.point import Point
 
 

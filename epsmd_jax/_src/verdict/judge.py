@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import jaxprs
 from epsmd_jax._src.verdict import kkt, status
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status

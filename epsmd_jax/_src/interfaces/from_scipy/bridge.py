@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs, walker
+from epsmd_jax._src.backends.host import on_host
+from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.interfaces.from_scipy.differences import Differences, OnHost
 from epsmd_jax._src.interfaces.from_scipy.side_effects import watched_call
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.tracing import jaxprs, walker
-from epsmd_jax._src.tracing.host import on_host
-from epsmd_jax._src.tracing.programs import program
 
 Lifted = Callable[[Array], Array]
 

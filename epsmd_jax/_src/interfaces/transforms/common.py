@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from epsmd_jax._src.backends.manual_axes import varying_axes
+from epsmd_jax._src.backends.meshes import explicit_mesh
+from epsmd_jax._src.backends.programs import Memory, is_plain_function, program
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.methods.training.multipliers import Limits, default_patience
 from epsmd_jax._src.problem.layout import Layout
@@ -20,9 +23,6 @@ from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import Node, is_number, is_staging, when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.manual_axes import varying_axes
-from epsmd_jax._src.tracing.meshes import explicit_mesh
-from epsmd_jax._src.tracing.programs import Memory, is_plain_function, program
 
 Constraint = Callable[..., PyTree] | None
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from epsmd_jax._src.backends.manual_axes import varying_axes
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.interfaces.transforms import common
 from epsmd_jax._src.methods.training import normal_force
@@ -16,7 +17,6 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_number
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing.manual_axes import varying_axes
 
 _ENTRIES_FOLLOWED = 1024
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.methods.barrier.direction import NewtonSystem
@@ -24,7 +25,6 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tangents import batched_like, with_tangent
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing.in_xla.whole_run import as_whole_run
 
 _Triple = tuple[Array, Array, Array]  # For the point, the constraints and the bounds.
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.domains import chart_of
 from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.methods.barrier.step import BarrierStep, on_chart
@@ -13,9 +14,8 @@ from epsmd_jax._src.methods.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.methods.projected.step import ProjectedStep
 from epsmd_jax._src.sampling.schedule import Schedule
 from epsmd_jax._src.sampling.smoothed import SmoothedProblem
+from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.tracing import jaxprs
-from epsmd_jax._src.tracing.smooth_functions import Width
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

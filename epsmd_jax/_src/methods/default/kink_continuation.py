@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.methods.local_step import Goal, PointInfo, StepInfo
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.sampling.smoothed import ODD_COUNT, SmoothedProblem
+from epsmd_jax._src.smoothing import counts
+from epsmd_jax._src.smoothing.kinks import Site
+from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import counts, jaxprs
-from epsmd_jax._src.tracing.kinks import Site
-from epsmd_jax._src.tracing.smooth_functions import Width
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.status import Status

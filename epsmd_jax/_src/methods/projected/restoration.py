@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.domains.base import uniform
 from epsmd_jax._src.linear.by_products import ByProducts
@@ -19,7 +20,6 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.tracing import jaxprs
 
 MOST_STEPS = 200
 _FIRST_REACH = 1e3

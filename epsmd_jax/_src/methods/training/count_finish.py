@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.sampling.population import Population
+from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import counts
-from epsmd_jax._src.tracing.sharing import share_subexpressions
 from epsmd_jax._src.verdict.point import Point
 
 _STEPS = 600

@@ -8,11 +8,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.domains import mirror_descent, moves
 from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.methods.projected import fallback, restoration
 from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.methods.training import count_finish, normal_force, recovery, running_statistics
+from epsmd_jax._src.methods.training import (
+    count_finish,
+    empty_groups,
+    normal_force,
+    recovery,
+    running_statistics,
+)
 from epsmd_jax._src.methods.training.frozen import frozen_leaves
 from epsmd_jax._src.methods.training.multipliers import Limits, Multipliers, Work, default_patience
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
@@ -22,8 +29,6 @@ from epsmd_jax._src.sampling.rows import Table, on_subset
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.tracing import empty_groups
-from epsmd_jax._src.tracing.sharing import share_subexpressions
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate
 
