@@ -10,8 +10,8 @@ from jax import Array
 
 from epsmd_jax._src.analysis.finding import Finding
 from epsmd_jax._src.domains import euclidean
-from epsmd_jax._src.methods.projected.certify import Certifier
-from epsmd_jax._src.methods.projected.survey import Survey
+from epsmd_jax._src.feasibility.certify import Certifier
+from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.support import checks, tree

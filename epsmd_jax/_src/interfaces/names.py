@@ -6,6 +6,7 @@ A class may move or be renamed, but its name here never changes.
 import sys
 import types
 
+from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.interfaces.transforms.epsmd import EpsmdState
 from epsmd_jax._src.interfaces.transforms.links import ExactPenaltyState, MirrorMapState
 from epsmd_jax._src.interfaces.transforms.one_pass import PenaltyTermState
@@ -29,7 +30,6 @@ from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.verdict.causes import Causes
 from epsmd_jax._src.verdict.point import Point
@@ -77,7 +77,9 @@ CLASSES = IN_RESULTS | {
 NAMES = {kind: name for name, kind in CLASSES.items()}
 
 # A pickle names each class's module too. These are the ones that a release had, and we lack.
-_FORMER_MODULES = """"""
+_FORMER_MODULES = """
+    sampling.back_off
+"""
 
 
 def register_former_modules(public: dict[str, object]) -> None:

@@ -10,10 +10,10 @@ from jax import Array
 
 from epsmd_jax._src.backends.programs import bound, program, unchanging_code
 from epsmd_jax._src.domains import as_domain
+from epsmd_jax._src.feasibility.restoration import MOST_STEPS
 from epsmd_jax._src.interfaces import long_runs, passes
 from epsmd_jax._src.interfaces.long_runs import Watch
 from epsmd_jax._src.interfaces.passes import Restore
-from epsmd_jax._src.methods.projected.restoration import MOST_STEPS
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream

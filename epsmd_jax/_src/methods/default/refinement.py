@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
+from epsmd_jax._src.feasibility import fallback
+from epsmd_jax._src.feasibility.back_off import BackOff
+from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.linear.sparse import Sparse
@@ -27,12 +30,9 @@ from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.subproblems import Subproblems
 from epsmd_jax._src.methods.default.transition import Event, Transition
 from epsmd_jax._src.methods.local_step import Goal, PointInfo, Restart
-from epsmd_jax._src.methods.projected import fallback
-from epsmd_jax._src.methods.projected.certify import Certifier
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.approximation import Approximation
-from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any

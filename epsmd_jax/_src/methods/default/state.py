@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
 from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.local_step import PointInfo
-from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.support.tree import PyTree
 
 

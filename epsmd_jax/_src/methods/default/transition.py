@@ -11,13 +11,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.methods.default import candidate, kink_continuation
 from epsmd_jax._src.methods.default.restoration_phase import Phase
 from epsmd_jax._src.methods.default.stages import Sampling
 from epsmd_jax._src.methods.default.state import RefinementState
 from epsmd_jax._src.methods.default.subproblems import Subproblems
 from epsmd_jax._src.methods.local_step import PointInfo, Restart, StepInfo
-from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import when_any

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
+from epsmd_jax._src.feasibility.subproblem import Solution, Subproblem
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.methods.projected.newton import Correction, newton_correction
 from epsmd_jax._src.methods.projected.safeguard import Safeguard
-from epsmd_jax._src.methods.projected.subproblem import Solution, Subproblem
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import moves
+from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.kernels import exact_penalty
 from epsmd_jax._src.methods.projected.penalty_rule import Weights, is_straying
-from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.approximation import Evaluate
 from epsmd_jax._src.support import tree

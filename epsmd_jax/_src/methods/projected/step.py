@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain, euclidean, moves
+from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
 from epsmd_jax._src.methods.local_step import Goal, LocalStep, PointInfo, Restart, StepInfo
 from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
@@ -16,7 +17,6 @@ from epsmd_jax._src.methods.projected.objective import LocalObjective
 from epsmd_jax._src.methods.projected.penalty_rule import Weights
 from epsmd_jax._src.methods.projected.proposals import PlainStep, Proposal, newton_step, plain_step
 from epsmd_jax._src.methods.projected.safeguard import Safeguard
-from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.stepper import step_size_at
 from epsmd_jax._src.sampling.approximation import Approximation, Evaluate

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain, mirror_descent
+from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.kernels import Subgradients, beta_requirement
 from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.subgradient.penalty_rule import (
     SKETCH_SIZE,
     Window,

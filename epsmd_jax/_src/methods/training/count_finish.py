@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.backends.sharing import share_subexpressions
-from epsmd_jax._src.methods.projected.survey import Survey
+from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.support import tree

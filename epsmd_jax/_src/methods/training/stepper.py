@@ -10,9 +10,9 @@ from jax import Array
 
 from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.domains import mirror_descent, moves
+from epsmd_jax._src.feasibility import fallback, restoration
+from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.projected import fallback, restoration
-from epsmd_jax._src.methods.projected.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.training import (
     count_finish,
     empty_groups,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
-from epsmd_jax._src.methods.projected.certify import Certifier
+from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any

@@ -11,11 +11,11 @@ from jax import Array
 from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.domains.base import uniform
+from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
-from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import hints, tree

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.domains import euclidean
+from epsmd_jax._src.feasibility.back_off import BackOff
+from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.restoration import Restored, restore_feasibility
 from epsmd_jax._src.linear.curvature import hessian
-from epsmd_jax._src.methods.projected.restoration import Restored, restore_feasibility
-from epsmd_jax._src.methods.projected.survey import Survey
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.sampling.back_off import BackOff
 from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows

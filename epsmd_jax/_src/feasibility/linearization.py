@@ -6,9 +6,9 @@ from collections.abc import Callable
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.feasibility.subproblem import Subproblem
 from epsmd_jax._src.linear.jacobian import Jacobian, factored, linearize
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
-from epsmd_jax._src.methods.projected.subproblem import Subproblem
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar

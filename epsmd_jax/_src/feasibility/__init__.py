@@ -1,0 +1,1 @@
+"""Making a point feasible, and measuring it for the judge."""
