@@ -31,7 +31,7 @@ from epsmd_jax._src.kernels import (
     penalty_update_test,
     penalty_value,
 )
-from epsmd_jax._src.methods.default.method import ProxLinear
+from epsmd_jax._src.methods.prox_linear import ProxLinear
 from epsmd_jax._src.methods.subgradient.method import Subgradient
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, unrounded, with_surrogate
 from epsmd_jax._src.problem.problem import Problem

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 import epsmd_jax as ep
 from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.feasibility.linearization import Survey
-from epsmd_jax._src.methods.projected import penalty_rule, step_size, stopping
-from epsmd_jax._src.methods.projected.newton import newton_correction
+from epsmd_jax._src.newton.projected import penalty_rule, step_size, stopping
+from epsmd_jax._src.newton.projected.newton import newton_correction
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.verdict import kkt
 

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.analysis.implicit import answer_of
-from epsmd_jax._src.analysis.sensitivity import LARGEST_DENSE, Conditions, Inputs
 from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.linear.dense import Dense
-from epsmd_jax._src.methods.default.method import ProxLinear
-from epsmd_jax._src.methods.default.state import RefinementState
-from epsmd_jax._src.methods.default.working_set import WorkingSetState
+from epsmd_jax._src.methods.prox_linear import ProxLinear
+from epsmd_jax._src.newton.approximation.sample_average import Approximation, Evaluate
+from epsmd_jax._src.newton.derivatives.implicit import answer_of
+from epsmd_jax._src.newton.derivatives.sensitivity import LARGEST_DENSE, Conditions, Inputs
+from epsmd_jax._src.newton.state import RefinementState
+from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.machine import Machine, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.sampling.approximation import Approximation, Evaluate
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.backends.programs import program, unchanging_code
+from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.run import interrupts
 from epsmd_jax._src.run.checkpoint import RunStore
 from epsmd_jax._src.run.machine import Machine, Plan, Setup

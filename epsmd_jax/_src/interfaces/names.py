@@ -12,21 +12,21 @@ from epsmd_jax._src.interfaces.transforms.links import ExactPenaltyState, Mirror
 from epsmd_jax._src.interfaces.transforms.one_pass import PenaltyTermState
 from epsmd_jax._src.interfaces.transforms.per_row import PerRowState, _UnlistedRowState
 from epsmd_jax._src.interfaces.transforms.report import ConstraintReport
-from epsmd_jax._src.methods.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
-from epsmd_jax._src.methods.default.kink_continuation import KinkContinuation
-from epsmd_jax._src.methods.default.restoration_phase import RestorationPhase
-from epsmd_jax._src.methods.default.stages import Sampling
-from epsmd_jax._src.methods.default.state import RefinementState
-from epsmd_jax._src.methods.default.working_set import WorkingSetState
-from epsmd_jax._src.methods.local_step import PointInfo
-from epsmd_jax._src.methods.projected.penalty_rule import Weights
-from epsmd_jax._src.methods.projected.step import ProjectedState
-from epsmd_jax._src.methods.projected.stopping import Watch
 from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
 from epsmd_jax._src.methods.subgradient.penalty_rule import Window
 from epsmd_jax._src.methods.training.multipliers import Multipliers
 from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
+from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
+from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuation
+from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase
+from epsmd_jax._src.newton.continuation.stages import Sampling
+from epsmd_jax._src.newton.local_step import PointInfo
+from epsmd_jax._src.newton.projected.penalty_rule import Weights
+from epsmd_jax._src.newton.projected.step import ProjectedState
+from epsmd_jax._src.newton.projected.stopping import Watch
+from epsmd_jax._src.newton.state import RefinementState
+from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
@@ -78,6 +78,10 @@ NAMES = {kind: name for name, kind in CLASSES.items()}
 
 # A pickle names each class's module too. These are the ones that a release had, and we lack.
 _FORMER_MODULES = """
+    methods.barrier methods.barrier.state methods.default methods.default.kink_continuation
+    methods.default.method methods.default.restoration_phase methods.default.stages
+    methods.default.state methods.default.working_set methods.local_step methods.projected
+    methods.projected.penalty_rule methods.projected.step methods.projected.stopping
     sampling.back_off
 """
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
 from epsmd_jax._src.interfaces import streaming
+from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.problem.stream import Stream

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.analysis import unrolled
-from epsmd_jax._src.analysis.implicit import with_derivatives
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.interfaces import long_runs, second_stage, streaming
 from epsmd_jax._src.interfaces.restore import in_memory
-from epsmd_jax._src.methods.default.method import ProxLinear
+from epsmd_jax._src.methods.prox_linear import ProxLinear
+from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream

@@ -11,8 +11,8 @@ from jax import Array
 
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
+from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.sampling.approximation import Approximation
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree, Scalar

@@ -1,1 +1,0 @@
-"""The default method: it picks a step, and refines the surrogate on which that runs."""

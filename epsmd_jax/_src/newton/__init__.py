@@ -1,0 +1,1 @@
+"""The default method: Newton steps on a smooth problem, which a transition refines."""

@@ -1,0 +1,1 @@
+"""The smooth, deterministic problem that the steps see."""

@@ -1,0 +1,1 @@
+"""The parts of the stage, each with the rule that changes it."""

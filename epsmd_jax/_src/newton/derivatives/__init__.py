@@ -1,0 +1,1 @@
+"""Derivatives of an answer, from its KKT conditions."""
