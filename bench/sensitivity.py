@@ -17,7 +17,7 @@ from pathlib import Path
 
 from bench import harness
 from bench.settling import CONSTANTS, FACTORS
-from epsmd_jax._src.methods.training import multipliers as rule
+from epsmd_jax._src.training import multipliers as rule
 
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = [f"tests/test_{n}.py" for n in ("settling", "multipliers", "transforms", "report", "rows")]

@@ -20,7 +20,7 @@ import optax
 import epsmd_jax as ep
 from bench import harness
 from bench.problems.settling import CASES, EVENTS, OPTIMIZERS, STEPS, TIMELINE, Case, scenario
-from epsmd_jax._src.methods.training import multipliers as rule
+from epsmd_jax._src.training import multipliers as rule
 
 SETTLED, RECOVERED, ALLOWED_STEPS = 0.005, 0.05, 300
 VALUE_NOISE, GRADIENT_NOISE = 0.3, 0.5

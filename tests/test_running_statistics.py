@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.methods.training import running_statistics
+from epsmd_jax._src.training import running_statistics
 
 RANDOM = np.random.default_rng(0)
 INPUTS = 5 + RANDOM.normal(size=(1000, 2))

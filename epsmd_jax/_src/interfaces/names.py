@@ -7,16 +7,9 @@ import sys
 import types
 
 from epsmd_jax._src.feasibility.back_off import BackOff
-from epsmd_jax._src.interfaces.transforms.epsmd import EpsmdState
-from epsmd_jax._src.interfaces.transforms.links import ExactPenaltyState, MirrorMapState
-from epsmd_jax._src.interfaces.transforms.one_pass import PenaltyTermState
-from epsmd_jax._src.interfaces.transforms.per_row import PerRowState, _UnlistedRowState
-from epsmd_jax._src.interfaces.transforms.report import ConstraintReport
+from epsmd_jax._src.methods.epsmd import EpsmdState
 from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
 from epsmd_jax._src.methods.subgradient.penalty_rule import Window
-from epsmd_jax._src.methods.training.multipliers import Multipliers
-from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
-from epsmd_jax._src.methods.training.stepper import Caution, TrainingState
 from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
 from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuation
 from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase
@@ -31,6 +24,13 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.sampling.holdout import Shortage
+from epsmd_jax._src.training.multipliers import Multipliers
+from epsmd_jax._src.training.row_multipliers import RowMultipliers
+from epsmd_jax._src.training.stepper import Caution, TrainingState
+from epsmd_jax._src.training.transforms.links import ExactPenaltyState, MirrorMapState
+from epsmd_jax._src.training.transforms.one_pass import PenaltyTermState
+from epsmd_jax._src.training.transforms.per_row import PerRowState, _UnlistedRowState
+from epsmd_jax._src.training.transforms.report import ConstraintReport
 from epsmd_jax._src.verdict.causes import Causes
 from epsmd_jax._src.verdict.point import Point
 
@@ -78,11 +78,14 @@ NAMES = {kind: name for name, kind in CLASSES.items()}
 
 # A pickle names each class's module too. These are the ones that a release had, and we lack.
 _FORMER_MODULES = """
+    interfaces.transforms interfaces.transforms.epsmd interfaces.transforms.links
+    interfaces.transforms.one_pass interfaces.transforms.per_row interfaces.transforms.report
     methods.barrier methods.barrier.state methods.default methods.default.kink_continuation
     methods.default.method methods.default.restoration_phase methods.default.stages
     methods.default.state methods.default.working_set methods.local_step methods.projected
     methods.projected.penalty_rule methods.projected.step methods.projected.stopping
-    sampling.back_off
+    methods.training methods.training.multipliers methods.training.row_multipliers
+    methods.training.stepper sampling.back_off
 """
 
 

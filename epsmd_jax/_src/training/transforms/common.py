@@ -15,7 +15,6 @@ from epsmd_jax._src.backends.manual_axes import varying_axes
 from epsmd_jax._src.backends.meshes import explicit_mesh
 from epsmd_jax._src.backends.programs import Memory, is_plain_function, program
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.methods.training.multipliers import Limits, default_patience
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
@@ -23,6 +22,7 @@ from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import Node, is_number, is_staging, when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.training.multipliers import Limits, default_patience
 
 Constraint = Callable[..., PyTree] | None
 

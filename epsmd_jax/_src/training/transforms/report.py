@@ -10,13 +10,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from epsmd_jax._src.interfaces.transforms import common
-from epsmd_jax._src.interfaces.transforms.links import ExactPenaltyState
-from epsmd_jax._src.interfaces.transforms.one_pass import PenaltyTermState
-from epsmd_jax._src.methods.training.multipliers import MEMORY
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.training.multipliers import MEMORY
+from epsmd_jax._src.training.transforms import common
+from epsmd_jax._src.training.transforms.links import ExactPenaltyState
+from epsmd_jax._src.training.transforms.one_pass import PenaltyTermState
 
 _STANDARD_ERRORS = 3.0
 _NEGLIGIBLE = 0.01  # Of a step's change in the value. Without noise, round-off would pass for more.

@@ -15,10 +15,10 @@ from jax import Array
 
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.methods.averaging import track_length
-from epsmd_jax._src.methods.training.multipliers import GAIN, INTEGRAL_TIME, admissible, pushed
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.training.multipliers import GAIN, INTEGRAL_TIME, admissible, pushed
 
 _LARGEST_ERROR = 2.0
 _MOST_ASCENT = 1 / 8  # The share of ρc that one visit may add to λ.

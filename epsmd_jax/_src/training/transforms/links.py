@@ -8,15 +8,15 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
-from epsmd_jax._src.interfaces.transforms import common, one_pass
-from epsmd_jax._src.interfaces.transforms.per_row import with_rows
-from epsmd_jax._src.methods.training import empty_groups, normal_force
-from epsmd_jax._src.methods.training.multipliers import Multipliers, Work
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.training import empty_groups, normal_force
+from epsmd_jax._src.training.multipliers import Multipliers, Work
+from epsmd_jax._src.training.transforms import common, one_pass
+from epsmd_jax._src.training.transforms.per_row import with_rows
 
 _DEFAULT_CAPACITY = 256
 

@@ -13,22 +13,22 @@ from epsmd_jax._src.domains import mirror_descent, moves
 from epsmd_jax._src.feasibility import fallback, restoration
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.training import (
-    count_finish,
-    empty_groups,
-    normal_force,
-    recovery,
-    running_statistics,
-)
-from epsmd_jax._src.methods.training.frozen import frozen_leaves
-from epsmd_jax._src.methods.training.multipliers import Limits, Multipliers, Work, default_patience
-from epsmd_jax._src.methods.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import Stepper, step_size_at
 from epsmd_jax._src.sampling.rows import Table, on_subset
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.training import (
+    count_finish,
+    empty_groups,
+    normal_force,
+    recovery,
+    running_statistics,
+)
+from epsmd_jax._src.training.frozen import frozen_leaves
+from epsmd_jax._src.training.multipliers import Limits, Multipliers, Work, default_patience
+from epsmd_jax._src.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate
 

@@ -8,13 +8,13 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
-from epsmd_jax._src.interfaces.transforms import common
 from epsmd_jax._src.kernels import Subgradients
 from epsmd_jax._src.methods.subgradient.method import Rule, Subgradient
 from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.run.stepper import StepSize, step_size_at
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.training.transforms import common
 
 
 class EpsmdState(NamedTuple):

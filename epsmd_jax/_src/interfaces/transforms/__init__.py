@@ -1,1 +1,0 @@
-"""The optax face of the methods."""

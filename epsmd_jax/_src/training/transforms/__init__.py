@@ -1,0 +1,1 @@
+"""The optax links, and what `epsmd` shares with them."""
