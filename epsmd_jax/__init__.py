@@ -16,8 +16,6 @@ from epsmd_jax._src.domains import (
     fenchel_coupling,
     mirror_step,
 )
-from epsmd_jax._src.interfaces import exporting as _exporting
-from epsmd_jax._src.interfaces import names as _names
 from epsmd_jax._src.interfaces.from_scipy.method import scipy_method
 from epsmd_jax._src.interfaces.restore import restore
 from epsmd_jax._src.interfaces.solver import init, solve, step
@@ -33,9 +31,11 @@ from epsmd_jax._src.methods.subgradient.method import Subgradient
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, unrounded, with_surrogate
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.checkpoint import CheckpointError, load_state, save_state
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.storage import exporting as _exporting
+from epsmd_jax._src.storage import names as _names
+from epsmd_jax._src.storage.checkpoint import CheckpointError, load_state, save_state
 from epsmd_jax._src.training.transforms.links import add_exact_penalty, apply_mirror_map
 from epsmd_jax._src.training.transforms.one_pass import penalty_term
 from epsmd_jax._src.training.transforms.report import constraint_report

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epsmd_jax as ep
 from bench.problems import paper
-from epsmd_jax._src.interfaces.names import NAMES
+from epsmd_jax._src.storage.names import NAMES
 from tests import stored_chains, stored_runs, stored_states
 from tests.long_run import FIXTURES, STEPS, run, run_slowly
 

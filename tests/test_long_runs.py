@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.problems import paper
-from epsmd_jax._src.run import checkpoint
-from epsmd_jax._src.run.progress import Bar
+from epsmd_jax._src.long_runs.progress import Bar
+from epsmd_jax._src.storage import checkpoint
 from tests.long_run import FIXTURES, PROBLEM, START, STEPS, run, run_slowly
 
 pytestmark = pytest.mark.once

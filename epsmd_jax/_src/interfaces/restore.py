@@ -10,13 +10,13 @@ from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
-from epsmd_jax._src.interfaces import streaming
 from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
 from epsmd_jax._src.sampling.holdout import for_fitting
+from epsmd_jax._src.streams import streaming
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar

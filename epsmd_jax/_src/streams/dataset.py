@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.sampling.fingerprints import Tally
+from epsmd_jax._src.streams.fingerprints import Tally
 from epsmd_jax._src.support.tree import PyTree
 
 Batch = tuple[Any, ...]

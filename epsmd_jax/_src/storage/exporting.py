@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from epsmd_jax._src.interfaces.names import IN_RESULTS
 from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.storage.names import IN_RESULTS
 from epsmd_jax._src.support.staging import Node
 
 # An export names each tuple's class. These names stay with the fields that they were released

@@ -11,17 +11,18 @@ from jax import Array
 from epsmd_jax._src.backends.programs import bound, program, unchanging_code
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
-from epsmd_jax._src.interfaces import long_runs, passes
-from epsmd_jax._src.interfaces.long_runs import Watch
-from epsmd_jax._src.interfaces.passes import Restore
+from epsmd_jax._src.long_runs import chunks as long_runs
+from epsmd_jax._src.long_runs.chunks import Watch
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.machine import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.state import History, State
-from epsmd_jax._src.sampling.census import Batch, BrokenPass, Census, rows_of
-from epsmd_jax._src.sampling.corrected import Correction, corrected, measure
+from epsmd_jax._src.streams import passes
+from epsmd_jax._src.streams.corrected import Correction, corrected, measure
+from epsmd_jax._src.streams.dataset import Batch, BrokenPass, Census, rows_of
+from epsmd_jax._src.streams.passes import Restore
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree

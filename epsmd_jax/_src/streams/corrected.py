@@ -15,7 +15,7 @@ from jax import Array
 from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.sampling.census import Batch, Census, rows_of
+from epsmd_jax._src.streams.dataset import Batch, Census, rows_of
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 

@@ -1,0 +1,1 @@
+"""Runs that show progress, save themselves, or can be interrupted."""

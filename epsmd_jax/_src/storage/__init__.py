@@ -1,0 +1,1 @@
+"""Checkpoints, exports and pickles, and the formats of earlier releases."""

@@ -1,0 +1,1 @@
+"""`solve` and `restore` on data that is not in memory."""
