@@ -5,7 +5,7 @@ import contextlib
 import jax
 import pytest
 
-from epsmd_jax._src.run.machine import Machine
+from epsmd_jax._src.run.driver import Machine
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""What can be said of an answer: derivatives, errors, diagnostics and plots."""
+"""What can be said of an answer: standard errors, diagnostics and plots."""

@@ -22,7 +22,7 @@ from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
-from epsmd_jax._src.run.machine import Machine, Setup
+from epsmd_jax._src.run.driver import Machine, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import checks, tree

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from epsmd_jax._src.core.state import History
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import History
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.extras import import_extra

@@ -1,1 +1,1 @@
-"""The entrances: `solve`, `restore`, optax and SciPy."""
+"""The entrances: `solve`, `restore`, the public kernels and SciPy."""

@@ -8,6 +8,8 @@ from jax import Array
 
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import program
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
 from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
@@ -20,10 +22,8 @@ from epsmd_jax._src.streams import streaming
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate, judge
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

@@ -11,21 +11,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.analysis import unrolled
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import Memory, can_use_numpy, program
+from epsmd_jax._src.core.state import State
 from epsmd_jax._src.interfaces import second_stage
 from epsmd_jax._src.interfaces.restore import in_memory
 from epsmd_jax._src.long_runs import chunks as long_runs
 from epsmd_jax._src.long_runs import interrupts
+from epsmd_jax._src.methods import unrolled
 from epsmd_jax._src.methods.prox_linear import ProxLinear
 from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.machine import USUAL_STEPS, Machine, Plan, Setup
+from epsmd_jax._src.run.driver import USUAL_STEPS, Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import State
 from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.streams import streaming
 from epsmd_jax._src.support import checks, tree

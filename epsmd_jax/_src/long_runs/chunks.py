@@ -18,18 +18,18 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends.programs import program, unchanging_code
+from epsmd_jax._src.core.state import History, State
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.long_runs import interrupts
 from epsmd_jax._src.long_runs.progress import Bar, summarize
 from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
-from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run.driver import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.storage.checkpoint import RunStore
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max, is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 
 _CHUNK_SECONDS = 0.25
 _FASTEST_GROWTH = 16

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from epsmd_jax._src.backends.host import on_host
-from epsmd_jax._src.run.state import State
-from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.core.state import State
+from epsmd_jax._src.core.status import Status
 
 _NEVER = threading.Event()
 _heard = contextvars.ContextVar("heard", default=_NEVER)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.run.state import History
+from epsmd_jax._src.core.state import History
 from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import batch_max
 

@@ -1,1 +1,1 @@
-"""The methods: each an `init`, a `step` and a `finish`."""
+"""What a user can pass as `method`, and Algorithm 1 for optax."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from epsmd_jax._src.core.kernels import Subgradients
+from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
-from epsmd_jax._src.kernels import Subgradients
-from epsmd_jax._src.methods.subgradient.method import Rule, Subgradient
-from epsmd_jax._src.methods.subgradient.penalty_rule import SKETCH_SIZE
+from epsmd_jax._src.methods.subgradient import Rule, Subgradient
 from epsmd_jax._src.run.stepper import StepSize, step_size_at
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar

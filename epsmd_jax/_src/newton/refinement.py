@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility import fallback
 from epsmd_jax._src.feasibility.back_off import BackOff
@@ -40,7 +41,6 @@ from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

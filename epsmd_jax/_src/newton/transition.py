@@ -11,6 +11,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.newton import candidate
 from epsmd_jax._src.newton.continuation import kink_continuation
@@ -23,8 +25,6 @@ from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.status import Status
 
 
 class Event(NamedTuple):

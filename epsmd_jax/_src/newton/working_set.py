@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.newton.refinement import RefinementStepper
@@ -20,7 +21,6 @@ from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
-from epsmd_jax._src.verdict.status import Status
 
 _ROWS_FOR_EACH_VARIABLE, _FEWEST_ROWS = 8, 256
 # A subset may leave the problem unbounded, so a point that runs off is checked early.

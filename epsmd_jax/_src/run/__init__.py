@@ -1,1 +1,1 @@
-"""The state machine, with its state, result, progress and checkpoints."""
+"""What every method shares: its interface, the start and end of a run, and the result."""

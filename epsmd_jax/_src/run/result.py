@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
+from epsmd_jax._src.core.state import History, State
+from epsmd_jax._src.core.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import causes
 from epsmd_jax._src.verdict.judge import Candidate, Ruling
-from epsmd_jax._src.verdict.status import CULPRIT_UNIT, CULPRITS, Status
 
 _MOST_NAMED = 5
 _MOST_PRINTED = 12

@@ -1,1 +1,1 @@
-"""Draws, rows, streams and held-out data."""
+"""Draws, rows and held-out data."""

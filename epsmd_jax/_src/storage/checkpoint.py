@@ -22,9 +22,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.problem.problem import Problem, require_problem
-from epsmd_jax._src.run.machine import Plan, Setup
-from epsmd_jax._src.run.state import History, State
+from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.storage import migration, signature
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.extras import import_extra

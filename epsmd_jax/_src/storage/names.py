@@ -6,10 +6,11 @@ A class may move or be renamed, but its name here never changes.
 import sys
 import types
 
+from epsmd_jax._src.core.penalty_rule import Window
+from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.methods.epsmd import EpsmdState
-from epsmd_jax._src.methods.subgradient.method import Rule, SubgradientState
-from epsmd_jax._src.methods.subgradient.penalty_rule import Window
+from epsmd_jax._src.methods.subgradient import Rule, SubgradientState
 from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
 from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuation
 from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase
@@ -22,7 +23,6 @@ from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.training.multipliers import Multipliers
 from epsmd_jax._src.training.row_multipliers import RowMultipliers
@@ -84,8 +84,9 @@ _FORMER_MODULES = """
     methods.default.method methods.default.restoration_phase methods.default.stages
     methods.default.state methods.default.working_set methods.local_step methods.projected
     methods.projected.penalty_rule methods.projected.step methods.projected.stopping
-    methods.training methods.training.multipliers methods.training.row_multipliers
-    methods.training.stepper sampling.back_off
+    methods.subgradient.method methods.subgradient.penalty_rule methods.training
+    methods.training.multipliers methods.training.row_multipliers methods.training.stepper run.state
+    sampling.back_off verdict.status
 """
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from epsmd_jax._src.backends.programs import program
+from epsmd_jax._src.core.state import State
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.state import State
 from epsmd_jax._src.storage.names import NAMES
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_key, is_number

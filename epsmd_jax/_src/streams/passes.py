@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.long_runs import chunks as long_runs
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.machine import Plan, Setup
+from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.streams.corrected import Correction, Curvature, measure
 from epsmd_jax._src.streams.dataset import BrokenPass, Census
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.status import Status
 
 MOST_PASSES = 40
 _MOST_CURVED_VARIABLES = 1024

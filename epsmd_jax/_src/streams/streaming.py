@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends.programs import bound, program, unchanging_code
+from epsmd_jax._src.core.state import History, State
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
 from epsmd_jax._src.long_runs import chunks as long_runs
@@ -16,9 +18,8 @@ from epsmd_jax._src.long_runs.chunks import Watch
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.machine import Machine, Plan, Setup
+from epsmd_jax._src.run.driver import Machine, Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.streams import passes
 from epsmd_jax._src.streams.corrected import Correction, corrected, measure
 from epsmd_jax._src.streams.dataset import Batch, BrokenPass, Census, rows_of
@@ -26,7 +27,6 @@ from epsmd_jax._src.streams.passes import Restore
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _PLAIN_PASSES = 2

@@ -8,8 +8,8 @@ gradient that the domain lets through, it can stop only where that part is zero.
 import jax
 from jax import Array
 
+from epsmd_jax._src.core.averaging import smoothing_weight
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.methods.averaging import smoothing_weight
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import MOST_FAILURES
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.verdict import status
-from epsmd_jax._src.verdict.status import Status
 
 
 def settle(

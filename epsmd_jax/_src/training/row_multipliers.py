@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.core.averaging import track_length
 from epsmd_jax._src.linear.jacobian import linearize
-from epsmd_jax._src.methods.averaging import track_length
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar

@@ -9,10 +9,11 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.backends.sharing import share_subexpressions
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.averaging import recent_weight
 from epsmd_jax._src.domains import mirror_descent, moves
 from epsmd_jax._src.feasibility import fallback, restoration
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.methods.averaging import recent_weight
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import Stepper, step_size_at
 from epsmd_jax._src.sampling.rows import Table, on_subset
@@ -29,7 +30,6 @@ from epsmd_jax._src.training import (
 from epsmd_jax._src.training.frozen import frozen_leaves
 from epsmd_jax._src.training.multipliers import Limits, Multipliers, Work, default_patience
 from epsmd_jax._src.training.row_multipliers import RowMultipliers
-from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import Candidate
 
 _AVERAGING_POWER = 5.0

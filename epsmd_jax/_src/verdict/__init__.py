@@ -1,1 +1,1 @@
-"""The one judge of a final point, and the statuses."""
+"""The one judge of a final point."""

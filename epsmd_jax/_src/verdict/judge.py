@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 
 _PROBE_LENGTHS = (3e-2, 3e-3, 3e-4, 1e-5)  # In the sizes of x.
 _PAST_A_STEP = (3.0, 1.0, 0.2)

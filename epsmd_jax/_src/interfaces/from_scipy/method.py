@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
+from epsmd_jax._src.core.state import State
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Box
 from epsmd_jax._src.interfaces.from_scipy import constraints as given
 from epsmd_jax._src.interfaces.from_scipy.bridge import Bridge, Lifted, value_of
@@ -18,8 +20,6 @@ from epsmd_jax._src.interfaces.from_scipy.differences import Differences
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import State
-from epsmd_jax._src.verdict.status import Status
 
 # A tighter `tol` asks for no more than the default test gives.
 _TIGHTEST_TOL = 1e-8

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.kernels import exact_penalty
+from epsmd_jax._src.core.kernels import exact_penalty
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.newton.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.newton.barrier.state import Iterate

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
 from epsmd_jax._src.newton.barrier import variable_scaling
 from epsmd_jax._src.newton.barrier.direction import NewtonSystem
 from epsmd_jax._src.newton.barrier.geometry import Geometry
@@ -13,7 +14,6 @@ from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Scaling, 
 from epsmd_jax._src.newton.barrier.stopping import MOST_IDLE_STEPS
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import Scalar
-from epsmd_jax._src.verdict import status
 
 # The first gaps, as shares of their lengths, and the first barrier, as a share of the force. A run
 # that goes on from an answer starts far closer to the bounds.

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.newton.barrier import variable_scaling
 from epsmd_jax._src.newton.barrier.direction import (
@@ -22,8 +24,7 @@ from epsmd_jax._src.newton.barrier.state import BarrierState, Progress
 from epsmd_jax._src.newton.local_step import Goal
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.verdict import kkt, status
-from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _MOST_PERTURBATIONS = 8

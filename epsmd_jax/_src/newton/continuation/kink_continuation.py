@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.newton.approximation.smoothed import ODD_COUNT, SmoothedProblem
 from epsmd_jax._src.newton.local_step import Goal, PointInfo, StepInfo
@@ -23,9 +25,7 @@ from epsmd_jax._src.smoothing.kinks import Site
 from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 
 _FIRST_SHARE = 0.1
 _CAUTION_RISE = 3.0

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.local_step import Goal, Restart, StepInfo
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import negligible
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 
 _MOST_RETURNS = 3
 _JAMMED = 1e3

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.newton.derivatives.sensitivity import Answer, Conditions, Inputs
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.machine import Machine
+from epsmd_jax._src.run.driver import Machine
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tangents import batched_like, with_slope_of, with_tangent
-from epsmd_jax._src.verdict.status import Status
 
 
 def answer_of(model: Model, result: Result) -> Answer:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.kernels import exact_penalty
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility.linearization import Survey
-from epsmd_jax._src.kernels import exact_penalty
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
 from epsmd_jax._src.newton.projected.penalty_rule import Weights, is_straying
 from epsmd_jax._src.problem.model import Model

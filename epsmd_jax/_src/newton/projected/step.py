@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
@@ -23,9 +25,8 @@ from epsmd_jax._src.run.stepper import step_size_at
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _GRADIENT_SLACK = 30.0

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.projected.objective import LocalObjective
 from epsmd_jax._src.newton.projected.penalty_rule import dominates
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import kkt, status
-from epsmd_jax._src.verdict.status import Status
+from epsmd_jax._src.verdict import kkt
 
 _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60

@@ -14,20 +14,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.bursts import Bursts
+from epsmd_jax._src.core.state import History, State
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.bursts import Bursts
 from epsmd_jax._src.run.result import Result, assemble, on_all_rows
-from epsmd_jax._src.run.state import History, State
 from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, hints, tree
 from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import status
 from epsmd_jax._src.verdict.judge import judge
 from epsmd_jax._src.verdict.point import Point
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 USUAL_STEPS = 30

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.run.machine import Machine, Plan
+from epsmd_jax._src.core.state import State
+from epsmd_jax._src.run.driver import Machine, Plan
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.state import State
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from epsmd_jax._src.core.status import CULPRIT_UNIT
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.status import CULPRIT_UNIT
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

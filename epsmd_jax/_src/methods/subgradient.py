@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
+from epsmd_jax._src.core.averaging import recent_weight
+from epsmd_jax._src.core.kernels import Subgradients, beta_requirement
+from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE, Window, pointwise_test, raise_while
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain, mirror_descent
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
-from epsmd_jax._src.kernels import Subgradients, beta_requirement
-from epsmd_jax._src.methods.averaging import recent_weight
-from epsmd_jax._src.methods.subgradient.penalty_rule import (
-    SKETCH_SIZE,
-    Window,
-    pointwise_test,
-    raise_while,
-)
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.stepper import (
     MOST_FAILURES,
@@ -30,9 +27,8 @@ from epsmd_jax._src.run.stepper import (
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import kkt, status
+from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Candidate
-from epsmd_jax._src.verdict.status import Status
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _AVERAGING_POWER = 3.0

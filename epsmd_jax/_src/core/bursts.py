@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.state import State
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.run.state import State
 from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max
-from epsmd_jax._src.verdict.status import Status
 
 _LONGEST_BURST = 256
 _NUMBERS_IN_A_BURST = 2**14

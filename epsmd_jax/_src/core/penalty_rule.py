@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.kernels import Subgradients, penalty_test
 from epsmd_jax._src.domains import Domain, Reals
-from epsmd_jax._src.kernels import Subgradients, penalty_test
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tangents import with_slope_of
 from epsmd_jax._src.support.tree import PyTree
