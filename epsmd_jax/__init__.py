@@ -2,12 +2,6 @@
 
 from epsmd_jax import diagnostics, plot
 from epsmd_jax._src.analysis.errors import standard_errors
-from epsmd_jax._src.core.kernels import (
-    clarke_subgrad,
-    directional_derivative,
-    penalty_update_test,
-    penalty_value,
-)
 from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import (
@@ -21,10 +15,16 @@ from epsmd_jax._src.domains import (
     Signs,
     Simplex,
     Spectrahedron,
-    fenchel_coupling,
-    mirror_step,
 )
 from epsmd_jax._src.interfaces.from_scipy.method import scipy_method
+from epsmd_jax._src.interfaces.kernels import (
+    clarke_subgrad,
+    directional_derivative,
+    fenchel_coupling,
+    mirror_step,
+    penalty_update_test,
+    penalty_value,
+)
 from epsmd_jax._src.interfaces.restore import restore
 from epsmd_jax._src.interfaces.solver import init, solve, step
 from epsmd_jax._src.methods.epsmd import epsmd

@@ -9,8 +9,9 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.analysis.finding import Finding
-from epsmd_jax._src.core.kernels import beta_requirement, directional_derivative, penalty_value
+from epsmd_jax._src.core.kernels import beta_requirement
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.interfaces.kernels import directional_derivative, penalty_value
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.sampling.population import Population

@@ -1,4 +1,4 @@
-"""When Algorithm 1 raises its penalty: the paper's test, and the same test on averages."""
+"""What the penalty test needs beyond the paper: on a domain, with a cap, and under noise."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core.kernels import Subgradients, penalty_test
+from epsmd_jax._src.core.kernels import penalty_update_test
 from epsmd_jax._src.domains import Domain, Reals
+from epsmd_jax._src.domains.moves import unblocked
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tangents import with_slope_of
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt
 
 SKETCH_SIZE = 16
 _SHORTEST_WINDOW = 20
@@ -21,7 +22,7 @@ _ONE_SIDED = 0.8
 _MOST_RAISES = 10_000
 
 
-def _let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) -> PyTree:
+def let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) -> PyTree:
     """The test must see only the part of `direction` that X does not block."""
     if isinstance(domain, Reals):
         return direction
@@ -31,24 +32,14 @@ def _let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array)
         / tree.nonzero(tree.max_abs(direction))
     )
     metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
-    return kkt.unblocked(domain, x, direction, metric)
-
-
-def pointwise_test(
-    domain: Domain, x: PyTree, slopes: Subgradients, step_size: Array
-) -> Callable[[Array], Array]:
-    """Whether a given penalty is too small at x: line 7 of Algorithm 1."""
-
-    def too_small(penalty: Array) -> Array:
-        through = _let_through(domain, x, slopes.at(penalty), step_size)
-        return (slopes.norm > 0) & (penalty_test(through, slopes.norm, penalty) > 0)
-
-    return too_small
+    return unblocked(domain, x, direction, metric)
 
 
 def raise_while(
     too_small: Callable[[Array], Array], penalty: Array, kappa: Array, cap: Array
 ) -> Array:
+    """`while too_small(p): p ← κp`, up to the cap."""
+
     def must_rise(carry: tuple[Array, int]) -> Array:
         penalty, raises = carry
         return too_small(penalty) & (penalty < cap) & (kappa > 1) & (raises < _MOST_RAISES)
@@ -80,6 +71,16 @@ class Window(NamedTuple):
         zero, zeros = jnp.zeros((), tree.dtype(x)), tree.zeros_like(x)
         return cls(jnp.int32(0), zeros, zeros, jnp.zeros(sketch_size, zero.dtype), zero)
 
+    def review(
+        self, domain: Domain, x: PyTree, penalty: Array, step_size: Array, count: Array
+    ) -> tuple[Self, Array]:
+        """The next window, and whether this one has closed on a penalty that is too small."""
+        closing = self._is_full(count)
+        stalled = when_any(
+            closing, lambda: self._shows_stall(domain, x, penalty, step_size), jnp.asarray(False)
+        )
+        return tree.where(closing, tree.zeros_like(self), self), stalled
+
     def add(self, direction: PyTree, weights: Array, violation: Array) -> Self:
         return type(self)(
             self.length + 1,
@@ -89,17 +90,17 @@ class Window(NamedTuple):
             self.violation + violation,
         )
 
-    def is_full(self, count: Array) -> Array:
+    def _is_full(self, count: Array) -> Array:
         """Windows lengthen with the run, so that chance raises die out."""
         enough = self.length >= count.astype(self.violation.dtype) * _WINDOW_SHARE
         return enough & (self.length > 0) & (count % _SHORTEST_WINDOW == _SHORTEST_WINDOW - 1)
 
-    def shows_stall(self, domain: Domain, x: PyTree, penalty: Array, step_size: Array) -> Array:
+    def _shows_stall(self, domain: Domain, x: PyTree, penalty: Array, step_size: Array) -> Array:
         length = self.length.astype(penalty.dtype)
         mean = tree.scale(1 / length, self.direction)
         noise = (tree.total(self.squared_direction) / length - tree.vdot(mean, mean)) / length
-        through = _let_through(domain, x, mean, length * step_size)
-        test = penalty_test(through, self.violation / length, penalty)
+        through = let_through(domain, x, mean, length * step_size)
+        test = penalty_update_test(through, self.violation / length, penalty)
         return (tree.norm(self.weights) >= _ONE_SIDED * length) & (test + noise > 0)
 
 

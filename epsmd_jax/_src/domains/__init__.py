@@ -5,7 +5,6 @@ from epsmd_jax._src.domains.base import Domain, chart_of
 from epsmd_jax._src.domains.box import Box, Reals
 from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.matrices import Semidefinite, Spectrahedron
-from epsmd_jax._src.domains.mirror import fenchel_coupling, mirror_descent, mirror_step
 from epsmd_jax._src.domains.product import as_domain
 from epsmd_jax._src.domains.projection import Projection, euclidean
 from epsmd_jax._src.domains.signs import Signs
@@ -26,7 +25,4 @@ __all__ = [
     "as_domain",
     "chart_of",
     "euclidean",
-    "fenchel_coupling",
-    "mirror_descent",
-    "mirror_step",
 ]

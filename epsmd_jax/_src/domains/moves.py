@@ -35,3 +35,9 @@ def mirrored(domain: Domain, x: PyTree, direction: PyTree) -> PyTree:
     if domain._is_euclidean:
         return direction
     return jax.jvp(domain.mirror, (domain.to_dual(x),), (direction,))[1]
+
+
+def unblocked(domain: Domain, x: PyTree, gradient: PyTree, metric: PyTree) -> PyTree:
+    """`(x − Π(x − t·G))/t`, written so that it is exactly G where X does not interfere."""
+    trial = tree.sub(x, tree.mul(metric, gradient))
+    return tree.add(gradient, tree.div(tree.sub(trial, domain.project(trial)), metric))

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.domains import Domain, mirror_descent
+from epsmd_jax._src.core.kernels import mirror_step
+from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.linear import linalg
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.problem.layout import Layout
@@ -120,7 +121,7 @@ class Subproblem:
 
     def _step(self, y: PyTree, direction: PyTree, length: Scalar, multipliers: Array) -> Solution:
         # Stepping from the last dual point, not from x, refines away the round-off of a long step.
-        z, y = mirror_descent(self.domain, y, direction, length)
+        z, y = mirror_step(self.domain, y, direction, length)
         return Solution(z, y, multipliers, self.values + self.jacobian.apply(tree.sub(z, self.x)))
 
     def _shrink(self, multipliers: Array) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.core.kernels import Subgradients
+from epsmd_jax._src.core import algorithm
+from epsmd_jax._src.core.algorithm import Evaluation, Rule, StepSize
 from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
-from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
-from epsmd_jax._src.methods.subgradient import Rule, Subgradient
-from epsmd_jax._src.run.stepper import StepSize, step_size_at
+from epsmd_jax._src.domains import Reals, as_domain
+from epsmd_jax._src.methods.subgradient import Subgradient
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.training.transforms import common
@@ -82,7 +82,7 @@ def epsmd(
 
     def init(params: PyTree) -> EpsmdState:
         x = common.widen(params)
-        rule = method._start(x, 0 if noisy is False else SKETCH_SIZE)
+        rule = Rule.start(method, x, 0 if noisy is False else SKETCH_SIZE)
         zero = jnp.zeros_like(rule.penalty)
         last_gradient = tree.zeros_like(x) if noisy is None else None
         y = common.first_dual(domain, params)
@@ -104,37 +104,28 @@ def epsmd(
         constraints = common.BoundConstraints(problem, params, constraint_args)
         values, pullback = jax.vjp(constraints, x)
         violation = constraints.layout.clip(values)
-        slopes = Subgradients.of(grad_f, violation, pullback, beta)
+        # Optax gives the objective's gradient, but not its value.
+        here = Evaluation(x, jnp.zeros_like(state.penalty), grad_f, violation, pullback)
         # A fixed penalty is read afresh, so that `inject_hyperparams` can schedule it.
         current = state.penalty if adaptive else jnp.asarray(penalty, state.penalty.dtype)
-        rule, direction, _capped = method._direction(
-            Rule(current, state.velocity, state.window),
-            domain,
-            x,
-            slopes,
-            count,
-            state.roughness > 0 if noisy is None else noisy,
-        )
         from_params = isinstance(domain, Reals) or (domain._is_euclidean and not lazy)
-        step_size = step_size_at(learning_rate, count, current.dtype)
         y = x if from_params else common.current_dual(domain, state.dual_point, params)
-        x_next, y_next = mirror_descent(domain, y, direction, step_size)
+        rule = Rule(current, state.velocity, state.window)
+        is_noisy = state.roughness > 0 if noisy is None else noisy
+        new = algorithm.update(method, domain, here, y, rule, count, is_noisy)
 
         stepped = state._replace(
-            penalty=rule.penalty,
+            **new.rule._asdict(),
             violation=tree.max_abs(violation),
             epsmd_steps=optax.safe_increment(count),
-            dual_point=y_next if lazy else domain.to_dual(x_next),
-            velocity=rule.velocity,
-            window=rule.window,
+            dual_point=new.y,
         )
         if noisy is None:
-            change = tree.norm(tree.sub(grad_f, state.last_gradient))
-            excess = change - tree.norm(slopes.at(rule.penalty))
+            excess = tree.norm(tree.sub(grad_f, state.last_gradient)) - tree.norm(new.subgradient)
             roughness = jnp.where(count > 0, 0.9 * state.roughness + 0.1 * excess, 0)
             stepped = stepped._replace(last_gradient=grad_f, roughness=roughness)
-        sound = tree.all_finite((violation, y_next))
-        moves = common.update_towards(domain, tree.where(sound, x_next, x), params, updates)
+        sound = tree.all_finite((violation, new.y if lazy else (new.x, new.rule.velocity)))
+        moves = common.update_towards(domain, tree.where(sound, new.x, x), params, updates)
         return moves, tree.where(sound, stepped, state)
 
     return common.transformation(init, update, eq, ineq, learning_rate)

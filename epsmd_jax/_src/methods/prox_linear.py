@@ -5,10 +5,11 @@ from collections.abc import Iterable
 
 import optax
 
+from epsmd_jax._src.core.algorithm import StepSize
 from epsmd_jax._src.newton.refinement import RefinementStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.stepper import Method, Stepper, StepSize, step_size_requirements
+from epsmd_jax._src.run.stepper import Method, Stepper, step_size_requirements
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.tree import Scalar
 from epsmd_jax._src.training.stepper import TrainingStepper

@@ -8,25 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
+from epsmd_jax._src.core import algorithm, status
+from epsmd_jax._src.core.algorithm import Evaluation, Rule
 from epsmd_jax._src.core.averaging import recent_weight
-from epsmd_jax._src.core.kernels import Subgradients, beta_requirement
-from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE, Window, pointwise_test, raise_while
+from epsmd_jax._src.core.kernels import beta_requirement
+from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.core.status import Status
-from epsmd_jax._src.domains import Domain, mirror_descent
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.run.stepper import (
-    MOST_FAILURES,
-    Method,
-    Stepper,
-    StepSize,
-    step_size_at,
-    step_size_requirements,
-)
+from epsmd_jax._src.run.stepper import MOST_FAILURES, Method, Stepper, step_size_requirements
 from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -34,16 +26,8 @@ from epsmd_jax._src.verdict.tolerances import Tolerances
 _AVERAGING_POWER = 3.0
 
 
-class Rule(NamedTuple):
-    """What the update rule carries from step to step, besides the dual point."""
-
-    penalty: Array
-    velocity: PyTree
-    window: Window | None
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Subgradient(Method):
+class Subgradient(algorithm.Settings, Method):
     """Exact-penalty stochastic mirror descent: Algorithm 1 of the paper.
 
         x = mirror(y)
@@ -68,17 +52,8 @@ class Subgradient(Method):
     >>> method = ep.Subgradient(lambda k: 0.1 / jnp.sqrt(k + 1.0), penalty=0.5)
     """
 
-    step_size: StepSize
     _: dataclasses.KW_ONLY
-    penalty: Scalar = 1.0
-    kappa: Scalar = 2.0
-    beta: Scalar = 2.0
-    adaptive: bool = True
-    normalize: bool = False
-    lazy: bool = True
-    momentum: Scalar = 0.0
     average: bool = False
-    max_penalty: Scalar = 1e12
 
     _static = ("adaptive", "normalize", "lazy", "average")
     _code = ("step_size",)
@@ -106,49 +81,6 @@ class Subgradient(Method):
                 "`Subgradient` takes no `confidence`; pass it to `restore` afterwards."
             )
         return _SubgradientStepper(model, tolerances, self)
-
-    def _start(self, x: PyTree, sketch_size: int) -> Rule:
-        """A window is kept if `sketch_size` is above zero."""
-        window = Window.start(x, sketch_size) if self.adaptive and sketch_size else None
-        return Rule(jnp.asarray(self.penalty, tree.dtype(x)), tree.zeros_like(x), window)
-
-    def _direction(
-        self,
-        rule: Rule,
-        domain: Domain,
-        x: PyTree,
-        slopes: Subgradients,
-        count: Array,
-        noisy: bool | Array,
-    ) -> tuple[Rule, PyTree, Array]:
-        """Lines 5 to 11: the next rule, the direction to step along, and whether p hit its cap."""
-        penalty, window, capped = rule.penalty, rule.window, jnp.asarray(False)
-        step_size = step_size_at(self.step_size, count, penalty.dtype)
-        kappa, cap = (jnp.asarray(n, penalty.dtype) for n in (self.kappa, self.max_penalty))
-        if self.adaptive and slopes.weights.size and noisy is not True:
-            too_small = pointwise_test(domain, x, slopes, step_size)
-            penalty = raise_while(too_small, penalty, kappa, cap)
-            capped = (penalty >= cap) & too_small(penalty)
-        direction = slopes.at(penalty)
-
-        if window is not None:
-            filled = window.add(direction, slopes.weights, slopes.norm)
-            closing = filled.is_full(count)
-            stalled = noisy & when_any(
-                closing,
-                lambda: filled.shows_stall(domain, x, penalty, step_size),
-                jnp.asarray(False),
-            )
-            capped |= stalled & (penalty >= cap)
-            penalty = jnp.where(
-                stalled & (penalty < cap), jnp.minimum(kappa * penalty, cap), penalty
-            )
-            window = tree.where(closing, tree.zeros_like(filled), filled)
-
-        if self.normalize:
-            direction = tree.scale(1 / tree.nonzero(tree.norm(direction)), direction)
-        velocity = tree.add_scaled(direction, self.momentum, rule.velocity)
-        return Rule(penalty, velocity, window), velocity, capped
 
 
 class SubgradientState(NamedTuple):
@@ -184,7 +116,7 @@ class _SubgradientStepper(Stepper):
             x=x,
             y=y,
             previous_y=y,
-            rule=self.method._start(x, sketch_size),
+            rule=Rule.start(self.method, x, sketch_size),
             average=x if self.method.average else None,
             mean_constraints=jnp.zeros(model.layout.size, model.dtype)
             if model.has_sampled_constraints
@@ -227,27 +159,23 @@ class _SubgradientStepper(Stepper):
         objective, grad_f = jax.value_and_grad(model.objective)(x, sample)
         values, pullback = jax.vjp(lambda z: model.constraints(z, sample), x)
         violation = model.layout.clip(values if mean is None else mean)
-        slopes = Subgradients.of(grad_f, violation, pullback, method.beta)
-        rule, direction, capped = method._direction(
-            state.rule, domain, x, slopes, count, bool(model.sampled)
+        here = Evaluation(x, objective, grad_f, violation, pullback)
+        new = algorithm.update(
+            method, domain, here, state.y, state.rule, count, bool(model.sampled)
         )
-        x, y = mirror_descent(
-            domain, state.y, direction, step_size_at(method.step_size, count, model.dtype)
-        )
-
         share = recent_weight(count, _AVERAGING_POWER, model.dtype)
         stepped = SubgradientState(
-            x=x,
-            y=y if method.lazy else domain.to_dual(x),
+            x=new.x,
+            y=new.y,
             previous_y=state.y,
-            rule=rule,
-            average=tree.blend(state.average, x, share) if method.average else None,
+            rule=new.rule,
+            average=tree.blend(state.average, new.x, share) if method.average else None,
             mean_constraints=None
             if mean is None
             else tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5),
             failures=jnp.zeros_like(state.failures),
         )
-        return stepped, objective, values, capped
+        return stepped, objective, values, new.capped
 
     def answer(self, state: SubgradientState, key: Array) -> PyTree:
         model = self.model

@@ -11,8 +11,8 @@ from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.newton.approximation.smoothed import SmoothedProblem
 from epsmd_jax._src.newton.barrier.step import BarrierStep, on_chart
 from epsmd_jax._src.newton.local_step import LocalStep
-from epsmd_jax._src.newton.projected.penalty_rule import is_combinatorial
 from epsmd_jax._src.newton.projected.step import ProjectedStep
+from epsmd_jax._src.problem.layout import is_combinatorial
 from epsmd_jax._src.sampling.schedule import Schedule
 from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree

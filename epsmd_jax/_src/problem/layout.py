@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -57,6 +58,14 @@ class Layout:
                 return ("eq", "ineq")[kind.idx] + jax.tree_util.keystr(tuple(path)) + index
             row -= math.prod(shape)
         raise IndexError(row)
+
+
+def is_combinatorial(layout: Layout, x: PyTree) -> bool:
+    """Whether equalities pin so many variables that feasible points lie apart, as for `w² = 1`.
+
+    The choice among them is then final, and worth many more steps at a small penalty.
+    """
+    return layout.num_eq > 8 and 2 * layout.num_eq > tree.size(x)
 
 
 def flatten(constraints: PyTree, dtype: Any) -> Array:

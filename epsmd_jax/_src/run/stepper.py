@@ -2,24 +2,23 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core.algorithm import StepSize
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.tolerances import Tolerances
-
-StepSize = Scalar | Callable[[Array], Any]
 
 # A sampled run gives up after this many steps in a row that are not finite.
 MOST_FAILURES = 100
@@ -133,7 +132,3 @@ class Method(Node):
 def step_size_requirements(name: str, step_size: StepSize | None) -> Iterable[checks.Requirement]:
     if step_size is not None and not callable(step_size):
         yield checks.positive(name, step_size)
-
-
-def step_size_at(step_size: StepSize, count: Array, dtype: Any) -> Array:
-    return jnp.asarray(step_size(count) if callable(step_size) else step_size, dtype)

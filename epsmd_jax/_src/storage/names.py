@@ -6,11 +6,12 @@ A class may move or be renamed, but its name here never changes.
 import sys
 import types
 
+from epsmd_jax._src.core.algorithm import Rule
 from epsmd_jax._src.core.penalty_rule import Window
 from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.methods.epsmd import EpsmdState
-from epsmd_jax._src.methods.subgradient import Rule, SubgradientState
+from epsmd_jax._src.methods.subgradient import SubgradientState
 from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
 from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuation
 from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase

@@ -25,8 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from epsmd_jax._src.newton.projected.penalty_rule import is_combinatorial
-from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.problem.layout import Layout, is_combinatorial
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
 

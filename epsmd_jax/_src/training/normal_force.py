@@ -10,9 +10,9 @@ from jax import Array
 
 from epsmd_jax._src.core.averaging import smoothing_weight
 from epsmd_jax._src.domains import Domain
+from epsmd_jax._src.domains.moves import unblocked
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict import kkt
 
 _MEMORY = 0.1
 _REACH = 0.05
@@ -32,5 +32,5 @@ def let_through(
     x_scales = domain._x_scales(x)
     force = tree.nonzero(tree.max_abs(tree.mul(mean, x_scales)))
     metric = domain._admissible(tree.scale(_REACH / force, tree.mul(x_scales, x_scales)))
-    reaction = tree.sub(mean, kkt.unblocked(domain, x, mean, metric))
+    reaction = tree.sub(mean, unblocked(domain, x, mean, metric))
     return jax.tree.map(lambda d, r: d - r, direction, reaction), mean

@@ -10,12 +10,14 @@ from jax import Array
 
 from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.core import status
+from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.averaging import recent_weight
-from epsmd_jax._src.domains import mirror_descent, moves
+from epsmd_jax._src.core.kernels import mirror_step
+from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility import fallback, restoration
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.run.stepper import Stepper, step_size_at
+from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.rows import Table, on_subset
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
@@ -219,7 +221,7 @@ class TrainingStepper(Stepper):
             optimizer = optax.with_extra_args_support(self.method.optimizer)
             updates, driver = optimizer.update(direction, state.driver, x, value=objective)
             state = state._replace(driver=driver, mean_direction=mean)
-        moved_to, y = mirror_descent(
+        moved_to, y = mirror_step(
             domain, domain.to_dual(x) if state.latent is None else state.latent, updates, -1.0
         )
         return state._replace(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain, Reals
-from epsmd_jax._src.domains.moves import mirrored
+from epsmd_jax._src.domains.moves import mirrored, unblocked
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
@@ -102,12 +102,6 @@ def stationarity(domain: Domain, x: PyTree, lagrangian_gradient: PyTree) -> Arra
     force = tree.nonzero(tree.max_abs(tree.mul(lagrangian_gradient, x_scales)))
     metric = domain._admissible(tree.scale(1 / force, tree.mul(x_scales, x_scales)))
     return tree.max_abs(unblocked(domain, x, lagrangian_gradient, metric))
-
-
-def unblocked(domain: Domain, x: PyTree, gradient: PyTree, metric: PyTree) -> PyTree:
-    """`(x − Π(x − t·G))/t`, written so that it is exactly G where X does not interfere."""
-    trial = tree.sub(x, tree.mul(metric, gradient))
-    return tree.add(gradient, tree.div(tree.sub(trial, domain.project(trial)), metric))
 
 
 def complementary(multipliers: Array, values: Array, tolerance: Array, is_eq: Array) -> Array:

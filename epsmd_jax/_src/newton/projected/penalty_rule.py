@@ -9,9 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
 
 # Keyed by `is_combinatorial`. Shares are of the objective's force.
 _FIRST_SHARE = {False: 1e-3, True: 1e-4}
@@ -45,14 +43,6 @@ class Weights(NamedTuple):
     def in_user_units(self) -> Array:
         """A penalty on the unscaled constraints that is at least as strong."""
         return self.penalty * tree.max_abs(jnp.where(self.scales > 0, 1 / self.divisors, 0))
-
-
-def is_combinatorial(layout: Layout, x: PyTree) -> bool:
-    """Whether equalities pin so many variables that feasible points lie apart, as for `w² = 1`.
-
-    The choice among them is then final, and worth many more steps at a small penalty.
-    """
-    return layout.num_eq > 8 and 2 * layout.num_eq > tree.size(x)
 
 
 def rescale(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.core import status
+from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.feasibility.linearization import Survey
@@ -20,8 +21,8 @@ from epsmd_jax._src.newton.projected.objective import LocalObjective
 from epsmd_jax._src.newton.projected.penalty_rule import Weights
 from epsmd_jax._src.newton.projected.proposals import PlainStep, Proposal, newton_step, plain_step
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
+from epsmd_jax._src.problem.layout import is_combinatorial
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.stepper import step_size_at
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
@@ -236,7 +237,7 @@ class ProjectedStep(LocalStep):
         goal: Goal,
     ) -> Safeguard:
         force = jnp.maximum(objective.force, _LEAST_STIFFNESS * objective.stiffness)
-        combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
+        combinatorial = is_combinatorial(here.layout, here.x)
         weights = tree.where(
             goal.in_user_units,
             penalty_rule.equalize(state.weights),
@@ -321,7 +322,7 @@ def _adapt_penalty(
 ) -> Weights:
     """A stall is a step on the ball's edge that gains little beside the violation it leaves."""
     here, weights, on_edge = safeguard.here, safeguard.weights, plain.shift > 0
-    combinatorial = penalty_rule.is_combinatorial(here.layout, here.x)
+    combinatorial = is_combinatorial(here.layout, here.x)
     reduction = jnp.maximum(decrease, plain.predicted_decrease)
     slow = penalty_rule.is_slow(weights, reduction, plain.violation_left, combinatorial)
     return penalty_rule.adapt(

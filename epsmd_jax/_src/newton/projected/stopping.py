@@ -8,6 +8,7 @@ from jax import Array
 
 from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.domains.moves import unblocked
 from epsmd_jax._src.newton.projected.objective import LocalObjective
 from epsmd_jax._src.newton.projected.penalty_rule import dominates
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
@@ -86,6 +87,6 @@ def is_infeasible_stationary(safeguard: Safeguard, force: Array) -> Array:
     domain, here, scales = safeguard.model.domain, safeguard.here, safeguard.weights.divisors
     weights = here.layout.clip(here.values / scales) / tree.nonzero(safeguard.violation)
     metric = domain._admissible(tree.mul(here.x_scales, here.x_scales))
-    pull = kkt.unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
+    pull = unblocked(domain, here.x, here.jacobian.transpose(weights / scales), metric)
     flat = tree.max_abs(tree.mul(pull, here.x_scales)) <= 10 * kkt.precision(scales)
     return ~here.feasible & flat & dominates(safeguard.weights, force, 1e4)

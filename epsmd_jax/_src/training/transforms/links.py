@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.domains import Reals, as_domain, mirror_descent
+from epsmd_jax._src.core.kernels import mirror_step
+from epsmd_jax._src.domains import Reals, as_domain
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.support import checks, tree
@@ -205,7 +206,7 @@ def apply_mirror_map(domain: PyTree) -> optax.GradientTransformationExtraArgs:
             return updates, state
         step = tree.where(tree.all_finite(updates), updates, tree.zeros_like(updates))
         y = x if is_plain else common.current_dual(domain, state.dual_point, params)
-        x_next, y = mirror_descent(domain, y, step, -1.0)
+        x_next, y = mirror_step(domain, y, step, -1.0)
         state = MirrorMapState(None if is_plain else domain._retain(y))
         return common.update_towards(domain, x_next, params, updates), state
 
