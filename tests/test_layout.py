@@ -1,25 +1,44 @@
 """Imports point one way: each part uses only those listed before it."""
 
-import re
+import ast
 from pathlib import Path
 
 import epsmd_jax
 
 SOURCE = Path(epsmd_jax.__file__).parent / "_src"
 PARTS = (
-    "support tracing domains problem sampling kernels linear verdict run methods.averaging "
-    "methods.local_step methods.projected methods.barrier methods.subgradient methods.training "
-    "methods.default analysis interfaces"
+    "support domains core backends smoothing problem sampling linear verdict feasibility run "
+    "training newton methods storage long_runs streams interfaces analysis"
 )
 
 
-def rank(module):
-    (found,) = (i for i, part in enumerate(PARTS.split()) if f"{module}.".startswith(f"{part}."))
-    return found
+def files_of(part):
+    return sorted((SOURCE / part).rglob("*.py"))
+
+
+def nodes_of(path):
+    return ast.walk(ast.parse(path.read_text()))
+
+
+def parts_used_by(part):
+    names = set()
+    for node in (node for path in files_of(part) for node in nodes_of(path)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "a relative import"
+            names.update(f"{getattr(node, 'module', '')}.{a.name}".strip(".") for a in node.names)
+    own = (name for name in names if name.partition(".")[0] == "epsmd_jax")
+    return {name.removeprefix("epsmd_jax._src.").partition(".")[0] for name in own}
 
 
 def test_imports_point_one_way():
-    for path in SOURCE.rglob("*.py"):
-        importer = ".".join(path.relative_to(SOURCE).with_suffix("").parts)
-        for found in re.findall(r"from epsmd_jax\._src\.(\S+) import", path.read_text()):
-            assert rank(found) <= rank(importer), f"{importer} imports {found}"
+    assert {path.relative_to(SOURCE).parts[0] for path in files_of("")} == {
+        *PARTS.split(),
+        "__init__.py",
+    }
+    for place, part in enumerate(PARTS.split()):
+        assert parts_used_by(part) <= set(PARTS.split()[: place + 1]), part
+
+
+def test_the_core_is_small_and_stands_alone():
+    assert parts_used_by("core") == {"support", "domains", "core"}
+    assert sum(len(path.read_text().splitlines()) for path in files_of("core")) <= 1500

@@ -121,7 +121,7 @@ def test_a_run_goes_on_when_its_private_fields_no_longer_fit(method, tmp_path, m
         ep.save_state(tmp_path, first.state, problem=paper.WEDGE)
     state = ep.load_state(tmp_path, solve(0).state, problem=paper.WEDGE)
     assert state.steps == 3
-    chex.assert_trees_all_equal(state._inner.lasting(), first.state._inner.lasting())
+    chex.assert_trees_all_equal(state._inner.portable(), first.state._inner.portable())
     assert_allclose(solve(2000, state=state).x, solve(2000).x, atol=0.03)
 
 

@@ -5,20 +5,20 @@ import contextlib
 import jax
 import pytest
 
-from epsmd_jax._src.run.driver import Machine
+from epsmd_jax._src.run.driver import Setup
 
 
 @contextlib.contextmanager
 def work():
     """Lists each trace of the solver, and the name of each program that is compiled."""
-    done, bind = [], Machine.__post_init__
+    done, bind = [], Setup.driver
 
     def listen(event, _, fun_name="", **__):
         done.extend([fun_name] * ("backend_compile" in event))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Machine, "__post_init__", lambda self: done.append("trace") or bind(self))
+        patch.setattr(Setup, "driver", lambda *given: done.append("trace") or bind(*given))
         yield done
     jax.monitoring.unregister_event_duration_listener(listen)
 

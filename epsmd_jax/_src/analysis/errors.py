@@ -16,13 +16,14 @@ from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.prox_linear import ProxLinear
 from epsmd_jax._src.newton.approximation.sample_average import Approximation, Evaluate
-from epsmd_jax._src.newton.derivatives.implicit import answer_of
 from epsmd_jax._src.newton.derivatives.sensitivity import LARGEST_DENSE, Conditions, Inputs
+from epsmd_jax._src.newton.driver import NewtonDriver
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.problem.problem import Problem, require_problem
-from epsmd_jax._src.run.driver import Machine, Setup
+from epsmd_jax._src.run.derivatives import answer_of
+from epsmd_jax._src.run.driver import Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.holdout import Holdout
 from epsmd_jax._src.support import checks, tree
@@ -84,16 +85,17 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     assert result.state is not None
     max_draws, had_confidence = result._sampling
     tolerances = Tolerances(max_draws=max_draws, confidence=0.5 if had_confidence else None)
-    machine = Machine(Setup(problem, args, ProxLinear(), tolerances), result.x)
-    model, x = machine.model, result.x
-    inner, source = result.state._inner, machine.source(result.state)
-    surrogate, kkt_solver = machine.stepper.surrogate(inner, source, widen=model.is_random)
+    driver = Setup(problem, args, ProxLinear(), tolerances).driver(result.x)
+    assert isinstance(driver, NewtonDriver)
+    model, stepper, inner, x = driver.model, driver.stepper, result.state._inner, result.x
+    source = stepper.source(inner, result.state._key, store=True)
+    widened, kkt_solver = stepper.approximation(inner, source, widen=model.is_random)
     # Wide kinks give a steady curvature, but would hide some of the sample's error.
-    solved, _ = machine.stepper.surrogate(inner, source, widen=False)
+    solved, _ = stepper.approximation(inner, source, widen=False)
     answer = answer_of(model, result)
-    evaluate: Evaluate = surrogate.evaluate
-    if surrogate.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
-        evaluate = _to_second_order(surrogate, x, answer.multipliers)
+    evaluate: Evaluate = widened.evaluate
+    if widened.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
+        evaluate = _to_second_order(widened, x, answer.multipliers)
 
     def tilted(tilt: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
         objective, values = evaluate(z)
@@ -105,12 +107,12 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
         (objective, values), pullback = jax.vjp(solved.on(sample), x)
         (gradient,) = pullback((jnp.ones_like(objective), answer.multipliers))
         if model.has_counts or solved.smoothed.has_random_jumps:
-            objective, values = surrogate.true.on(sample)(x)
+            objective, values = widened.true.on(sample)(x)
         values = jnp.where(is_measured, values, 0)
         return objective + tree.vdot(answer.multipliers, values), (gradient, values)
 
     def noises() -> Iterator[tuple[Any, _Variance]]:
-        yield from _parts(surrogate, measure)
+        yield from _parts(widened, measure)
         if had_confidence:
             _, errors = Holdout(model, 0.5, source.key, tolerances.draws).influences(x)
             errors = jnp.where(is_measured[None], 0, errors)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core.state import State
+from epsmd_jax._src.core.state import State, after_step
 from epsmd_jax._src.core.status import Status
-from epsmd_jax._src.problem.model import Sample
-from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import batch_max
+
+Sample = tree.PyTree
+Step = Callable[[Any, Array, Sample], tuple[Any, Array]]
 
 _LONGEST_BURST = 256
 _NUMBERS_IN_A_BURST = 2**14
@@ -27,12 +28,26 @@ class Burst(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bursts:
-    """`draw` and `step` are the machine's."""
+class Steps:
+    """A method, as plain functions. All but `draw` take and return the method's own state.
 
-    stepper: Stepper
+    Attributes:
+        draw: The sample of the step with a given number.
+        step: From a state, the step's number and its sample, to the next state and a verdict.
+        unchecked_step: `step` without its checks. In place of a verdict it gives a number that is
+            not finite if one of them would fail, unless the state itself keeps a NaN or infinity.
+            It pays where a step costs about as much as its checks.
+        settle: Bookkeeping before a step. It changes nothing if repeated, so need not be frozen.
+    """
+
     draw: Callable[[State, Array], Sample]
-    step: Callable[[State, Sample, Array], State]
+    step: Step
+    unchecked_step: Step | None = None
+    settle: Callable[[Any], Any] = lambda inner: inner
+
+    def take(self, state: State, sample: Sample, allowed: Array) -> State:
+        state = state._replace(_inner=self.settle(state._inner))
+        return after_step(state, *self.step(state._inner, state.steps, sample), allowed)
 
     def _size(self, state: State) -> int:
         numbers = tree.size(jax.eval_shape(self.draw, state, state.steps))
@@ -75,10 +90,10 @@ class Bursts:
 
         def check_from(first: Array | int, state: State) -> State:
             return jax.lax.fori_loop(
-                first, length, lambda i, s: self.step(s, sample(i), i < wanted), state
+                first, length, lambda i, s: self.take(s, sample(i), i < wanted), state
             )
 
-        if not self.stepper.has_unchecked_step:
+        if (unchecked_step := self.unchecked_step) is None:
             return check_from(0, state)
         # Two steps a turn halve the cost of the loop itself, which only a small step notices.
         stride = 2 if tree.size(state.x) <= _LARGEST_PAIRED else 1
@@ -86,20 +101,14 @@ class Bursts:
         def unchecked_turn(turn: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             inner, alarms = carry
             for index in (turn * stride + offset for offset in range(stride)):
-                inner, alarm = self.stepper.unchecked_step(
-                    inner, state.steps + index, sample(index)
-                )
+                inner, alarm = unchecked_step(inner, state.steps + index, sample(index))
                 alarms += alarm
             return inner, alarms
 
         # Run the burst unchecked, and again with checks only if something went wrong in it.
         covered = length // stride * stride
-        inner, alarms = jax.lax.fori_loop(
-            0,
-            length // stride,
-            unchecked_turn,
-            (state._inner, jnp.zeros((), self.stepper.model.dtype)),
-        )
+        start = state._inner, jnp.zeros((), tree.dtype(state.x))
+        inner, alarms = jax.lax.fori_loop(0, length // stride, unchecked_turn, start)
         again = batch_max((wanted > 0) & ((wanted < covered) | ~tree.all_finite((inner, alarms))))
         unchecked = state._replace(steps=state.steps + covered, _inner=inner)
         return check_from(

@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core.status import CULPRIT_UNIT
+from epsmd_jax._src.core.status import CULPRIT_UNIT, Status
+from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree
 
@@ -70,3 +72,29 @@ class History(NamedTuple):
     violation: Array
     penalty: Array
     x: PyTree = None
+
+
+def first_state(inner: Any, key: Array, verdict: Array | int = Status.RUNNING) -> State:
+    """Around a method's own state, which has the attributes `x` and `penalty`."""
+    far = 1e20 if tree.eps(inner.x) < 1e-10 else 1e10
+    radius = far * jnp.maximum(tree.max_abs(inner.x), 1)
+    impl = str(jax.random.key_impl(key))
+    return State(jnp.int32(0), jnp.int32(verdict), inner, jax.random.key_data(key), impl, radius)
+
+
+def after_step(state: State, inner: Any, verdict: Array, allowed: Array | None = None) -> State:
+    """Given `allowed`, any but a running member of a batch stays frozen."""
+    stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
+    if allowed is None:
+        return stepped
+    return tree.where(allowed & (state._verdict == Status.RUNNING), stepped, state)
+
+
+def check_escape(state: State) -> State:
+    escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
+    return state._replace(_verdict=jnp.where(escaped, jnp.int32(Status.DIVERGING), state._verdict))
+
+
+def is_short(state: State, mark: Array) -> Array:
+    """Whether the run has yet to reach step number `mark`, and can."""
+    return (state._verdict == Status.RUNNING) & (state.steps < mark)

@@ -12,17 +12,17 @@ from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
-from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.result import Result, assemble, on_all_rows
+from epsmd_jax._src.run.derivatives import with_derivatives
+from epsmd_jax._src.run.result import Result, judged
 from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.streams import streaming
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict.judge import Candidate, judge
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -101,14 +101,11 @@ def _restore(
         with jax.default_matmul_precision("highest"):
             point = certifier.restore(tree.where(valid, start, x), jnp.where(valid, max_steps, 0))
             objective = certifier.population.objective(point.x)
-        unknown = jnp.full_like(objective, jnp.nan)
         found = Point(point.x, objective, point.values, point.tolerance)
-        candidate = Candidate(
-            found, point.values + unknown, None, stuck=point.stuck, shortage=point.shortage
-        )
-        candidate = on_all_rows(model, candidate, key)
+        unknown = jnp.full_like(point.values, jnp.nan)
+        candidate = Candidate(found, unknown, None, stuck=point.stuck, shortage=point.shortage)
         ending = status.first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))
-        ruling = judge(model, candidate, ending, Status.OUT_OF_STEPS)
-        return assemble(model, candidate, ruling, point.steps, unknown)
+        result = judged(model, candidate, key, ending, Status.OUT_OF_STEPS)
+        return result._replace(steps=point.steps)
 
-    return run() if is_plain else with_derivatives(model, lambda: as_whole_run(run), None)
+    return run() if is_plain else with_derivatives(model, lambda: as_whole_run(run))

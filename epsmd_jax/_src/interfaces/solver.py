@@ -1,7 +1,6 @@
 """The entrances: `solve`, and `init` and `step` for a loop of one's own."""
 
 import contextlib
-import functools
 import math
 import os
 import weakref
@@ -11,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.core.state import State
 from epsmd_jax._src.interfaces import second_stage
@@ -20,13 +18,12 @@ from epsmd_jax._src.long_runs import chunks as long_runs
 from epsmd_jax._src.long_runs import interrupts
 from epsmd_jax._src.methods import unrolled
 from epsmd_jax._src.methods.prox_linear import ProxLinear
-from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
+from epsmd_jax._src.newton.driver import USUAL_STEPS
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.driver import USUAL_STEPS, Machine, Plan, Setup
+from epsmd_jax._src.run.driver import Method, Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.run.stepper import Method
 from epsmd_jax._src.streams import streaming
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_number, is_plain
@@ -164,25 +161,18 @@ def _may_be_long(setup: Setup, plan: Plan, x0: PyTree) -> bool:
 def _interruptible(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
 ) -> Result:
-    return Machine(setup, x0).solve(x0, key, state, plan, interrupts.stop_if_heard)
+    return setup.driver(x0).solve(x0, key, state, plan, interrupts.stop_if_heard)
 
 
 def _transformable(setup: Setup, plan: Plan, *start: Any) -> Result:
-    lengths = None if setup.takes_few_steps() else unrolled.Lengths.of(plan)
-    return _solve(setup, plan, lengths, *start)
+    if not setup.takes_few_steps():
+        plan = plan._replace(lengths=unrolled.Lengths.of(plan))
+    return _solve(setup, plan, *start)
 
 
 @program(is_exact=Setup.takes_few_steps)
-def _solve(
-    setup: Setup, plan: Plan, lengths: Any, x0: PyTree, key: Array | None, state: State | None
-) -> Result:
-    machine = Machine(setup, x0)
-    run = functools.partial(machine.solve, x0, key, state, plan)
-    if machine.stepper.is_differentiable:
-        return unrolled.with_derivatives(machine, run, plan, lengths, x0, key, state)
-    if machine.stepper.is_exact:
-        run = functools.partial(as_whole_run, run)
-    return with_derivatives(machine.model, run, machine)
+def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
+    return setup.driver(x0).transformable(x0, key, state, plan)
 
 
 def init(
@@ -205,7 +195,7 @@ def init(
 
 @program(is_exact=Setup.takes_few_steps)
 def _init(setup: Setup, x0: PyTree, key: Array | None) -> State:
-    return Machine(setup, x0).begin(x0, key, None)
+    return setup.driver(x0).begin(x0, key, None)
 
 
 def step(
@@ -245,9 +235,8 @@ def step(
 
 @program(is_exact=Setup.takes_few_steps, runs=USUAL_STEPS)
 def _step(setup: Setup, state: State) -> State:
-    machine = Machine(setup, state.x)
-    machine.check_fit(state)
-    return machine.single_step(state)
+    driver = setup.driver(state.x)
+    return driver.single_step(driver.checked(state))
 
 
 def _setup(

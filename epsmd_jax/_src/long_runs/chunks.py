@@ -22,8 +22,7 @@ from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.long_runs import interrupts
 from epsmd_jax._src.long_runs.progress import Bar, summarize
-from epsmd_jax._src.newton.derivatives.implicit import with_derivatives
-from epsmd_jax._src.run.driver import Machine, Plan, Setup
+from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.storage.checkpoint import RunStore
 from epsmd_jax._src.support import tree
@@ -132,14 +131,13 @@ def solve(
 def begin(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
 ) -> tuple[State, History, Point | None]:
-    machine = Machine(setup, x0)
-    start = machine.begin(x0, key, state, plan.marks[-1])
-    first, best = machine.observe(start, plan.save_iterates)
-    return (
-        start,
-        jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(plan.marks), *leaf.shape)), first),
-        best,
+    driver = setup.driver(x0)
+    start = driver.begin(x0, key, state, plan.marks[-1])
+    first, point = driver.observe(start, plan.save_iterates)
+    history = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (len(plan.marks), *leaf.shape)), first
     )
+    return start, history, driver.first_kept(point)
 
 
 @program(is_exact=Setup.takes_few_steps)
@@ -147,21 +145,20 @@ def advance(
     setup: Setup, plan: Plan, state: State, history: History, best: Point | None, limit: Array
 ) -> tuple[State, History, Point | None, tuple[Array, Array]]:
     """Steps to number `limit`. The last pair says if any member goes on, and from which step."""
-    machine = Machine(setup, state.x)
-    ended, fresh, best = machine.run(
-        state, plan._replace(marks=jnp.minimum(plan.marks, limit)), machine.source(state), best
+    driver = setup.driver(state.x)
+    ended, fresh, kept = driver.run(
+        state, plan._replace(marks=jnp.minimum(plan.marks, limit)), best
     )
     history = jax.vmap(tree.where)(plan.marks <= state.steps, history, fresh)
     unfinished = (ended.status == Status.RUNNING) & (ended.steps < plan.marks[-1])
-    return ended, history, best, (batch_max(unfinished), batch_max(ended.steps))
+    return ended, history, best and kept, (batch_max(unfinished), batch_max(ended.steps))
 
 
 @program(is_exact=True)
 def finish(
     setup: Setup, x0: PyTree, state: State, history: History, best: Point | None, otherwise: Array
 ) -> Result:
-    machine = Machine(setup, x0)
-    return machine.finish(state, history, best, machine.source(state, store=False), otherwise)
+    return setup.driver(x0).finish(state, history, best, otherwise)
 
 
 def _is_differentiated(value: Array) -> bool:
@@ -204,12 +201,12 @@ def _solve_with_callbacks(
     bar = Bar()
     # JAX cannot order callbacks across devices.
     ordered = jax.device_count() == 1
-    machine, total = Machine(setup, x0), plan.marks[-1]
+    driver, total = setup.driver(x0), plan.marks[-1]
     period = jnp.maximum(total // _REPORTS_UNDER_JIT, 1)
 
     def show(state: State) -> None:
         jax.debug.callback(
-            bar.update, total, *summarize(machine.observe(state, False)[0]), ordered=ordered
+            bar.update, total, *summarize(driver.observe(state, False)[0]), ordered=ordered
         )
 
     def report(before: State, after: State) -> State:
@@ -218,10 +215,10 @@ def _solve_with_callbacks(
         return after
 
     def run() -> Result:
-        result = machine.solve(x0, key, state, plan, report)
+        result = driver.solve(x0, key, state, plan, report)
         assert result.state is not None
         show(result.state)
         jax.debug.callback(bar.close, ordered=ordered)
         return result
 
-    return with_derivatives(machine.model, run, machine)
+    return driver.differentiable(run)

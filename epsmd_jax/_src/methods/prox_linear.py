@@ -6,14 +6,14 @@ from collections.abc import Iterable
 import optax
 
 from epsmd_jax._src.core.algorithm import StepSize
+from epsmd_jax._src.newton.driver import NewtonDriver
 from epsmd_jax._src.newton.refinement import RefinementStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.stepper import Method, Stepper, step_size_requirements
+from epsmd_jax._src.run.driver import Driver, Method, Setup, step_size_requirements
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.tree import Scalar
-from epsmd_jax._src.training.stepper import TrainingStepper
-from epsmd_jax._src.verdict.tolerances import Tolerances
+from epsmd_jax._src.training.stepper import TrainingDriver, TrainingStepper
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class ProxLinear(Method):
         super().__post_init__()
 
     def _requirements(self) -> Iterable[checks.Requirement]:
-        yield from step_size_requirements("step_size", self.step_size)
+        yield from step_size_requirements(self.step_size)
         if self.patience is not None:
             yield checks.non_negative("patience", self.patience)
 
@@ -72,13 +72,16 @@ class ProxLinear(Method):
     def _takes_few_steps(self) -> bool:
         return self.optimizer is None and self.step_size is None
 
-    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
-        is_driven = self.optimizer is not None or (model.sampled and self.step_size is not None)
-        if is_driven:
-            return TrainingStepper(model, tolerances, self)
+    def _bind(self, setup: Setup, model: Model) -> Driver:
+        asked = setup.tolerances
+        if self.optimizer is not None or (model.sampled and self.step_size is not None):
+            return TrainingDriver(setup, model, TrainingStepper(model, asked, self))
         if model.state is not None or not model.domain._is_convex:
             raise ValueError(
                 "`model_state` and `Signs` need an optimiser: pass "
                 "`method=ProxLinear(optimizer=optax.adam(...))`."
             )
-        return (WorkingSetStepper if model.per_row else RefinementStepper)(model, tolerances, self)
+        if not model.per_row:
+            return NewtonDriver(setup, model, RefinementStepper(model, asked, self))
+        asked.refuse_smoothing()
+        return NewtonDriver(setup, model, WorkingSetStepper(model, asked, self))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,23 @@ from jax import Array
 from epsmd_jax._src.core import algorithm, status
 from epsmd_jax._src.core.algorithm import Evaluation, Rule
 from epsmd_jax._src.core.averaging import recent_weight
+from epsmd_jax._src.core.bursts import Steps
 from epsmd_jax._src.core.kernels import beta_requirement
 from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
+from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
+from epsmd_jax._src.methods import unrolled
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.run.stepper import MOST_FAILURES, Method, Stepper, step_size_requirements
+from epsmd_jax._src.run.driver import Driver, Method, Plan, Setup, step_size_requirements
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.scan_driver import ScanDriver
+from epsmd_jax._src.run.stepper import MOST_FAILURES, Stepper
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Candidate
-from epsmd_jax._src.verdict.tolerances import Tolerances
+from epsmd_jax._src.verdict.point import Point
 
 _AVERAGING_POWER = 3.0
 
@@ -64,7 +70,7 @@ class Subgradient(algorithm.Settings, Method):
         super().__post_init__()
 
     def _requirements(self) -> Iterable[checks.Requirement]:
-        yield from step_size_requirements("step_size", self.step_size)
+        yield from step_size_requirements(self.step_size)
         yield checks.positive("penalty", self.penalty)
         yield checks.positive("max_penalty", self.max_penalty)
         yield checks.Requirement(self.kappa, lambda k: k > 1, "`kappa` must be above 1, such as 2")
@@ -73,14 +79,14 @@ class Subgradient(algorithm.Settings, Method):
             self.momentum, lambda m: (m >= 0) & (m < 1), "`momentum` must be from 0 to below 1"
         )
 
-    def _bind(self, model: Model, tolerances: Tolerances) -> Stepper:
+    def _bind(self, setup: Setup, model: Model) -> Driver:
         if model.per_row or model.state is not None:
             raise ValueError("`Subgradient` takes no `PerRow` or `model_state`; use `ProxLinear`.")
-        if tolerances.confidence is not None:
+        if setup.tolerances.confidence is not None:
             raise ValueError(
                 "`Subgradient` takes no `confidence`; pass it to `restore` afterwards."
             )
-        return _SubgradientStepper(model, tolerances, self)
+        return _Driver(setup, model, _Stepper(model, setup.tolerances, self))
 
 
 class SubgradientState(NamedTuple):
@@ -96,7 +102,7 @@ class SubgradientState(NamedTuple):
     def penalty(self) -> Array:
         return self.rule.penalty
 
-    def lasting(self) -> dict[str, PyTree]:
+    def portable(self) -> dict[str, PyTree]:
         return {"x": self.x, "latent": self.y, "average": self.average, "penalty": self.penalty}
 
     def rebuilt(self, parts: dict[str, PyTree]) -> Self:
@@ -104,12 +110,15 @@ class SubgradientState(NamedTuple):
         return self._replace(x=parts["x"], y=y, previous_y=y, rule=rule, average=parts["average"])
 
 
-class _SubgradientStepper(Stepper):
-    has_unchecked_step = True
-    oscillates = True
-    is_differentiable = True
+class _Event(NamedTuple):
+    before: SubgradientState
+    objective: Array
+    constraints: Array
+    update: algorithm.Update
 
-    def init(self, x: PyTree) -> SubgradientState:
+
+class _Stepper(Stepper):
+    def init(self, x: PyTree, earlier: Any) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
         sketch_size = min(model.layout.size, SKETCH_SIZE) if model.sampled else 0
         return SubgradientState(
@@ -124,35 +133,9 @@ class _SubgradientStepper(Stepper):
             failures=jnp.int32(0),
         )
 
-    def unchecked_step(
-        self, state: SubgradientState, count: Array, sample: Sample
-    ) -> tuple[SubgradientState, Array]:
-        stepped, objective, values, capped = self._descend(state, count, sample)
-        return stepped, jnp.where(capped, jnp.nan, objective + jnp.sum(values))
-
     def step(
         self, state: SubgradientState, count: Array, sample: Sample
-    ) -> tuple[SubgradientState, Array]:
-        stepped, objective, values, capped = self._descend(state, count, sample)
-        fault = status.blame(
-            objective,
-            values,
-            self.model.layout.num_eq,
-            tree.all_finite((stepped.y, stepped.rule.velocity)),
-        )
-        # A failed step is replaced by a return to the point before it.
-        y, failures = state.previous_y, state.failures + 1
-        retreated = state._replace(x=self.model.domain.mirror(y), y=y, failures=failures)
-        sound = fault == Status.RUNNING
-        return tree.where(sound, stepped, retreated), status.first_of(
-            (~sound & (failures >= (MOST_FAILURES if self.model.sampled else 1)), fault),
-            (sound & capped, Status.INFEASIBLE),
-        )
-
-    def _descend(
-        self, state: SubgradientState, count: Array, sample: Sample
-    ) -> tuple[SubgradientState, Array, Array, Array]:
-        """The next state, the objective and constraints before it, and whether p hit its cap."""
+    ) -> tuple[SubgradientState, _Event]:
         model, method, domain, x = self.model, self.method, self.model.domain, state.x
         # The norm of one sample's violation is biased; that of a running mean is less and less so.
         mean = state.mean_constraints
@@ -175,7 +158,21 @@ class _SubgradientStepper(Stepper):
             else tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5),
             failures=jnp.zeros_like(state.failures),
         )
-        return stepped, objective, values, new.capped
+        return stepped, _Event(state, objective, values, new)
+
+    def transition(
+        self, state: SubgradientState, event: _Event, sample: Sample
+    ) -> tuple[SubgradientState, Array]:
+        """A failed step is replaced by a return to the point before it."""
+        model, is_finite = self.model, tree.all_finite((state.y, state.rule.velocity))
+        fault = status.blame(event.objective, event.constraints, model.layout.num_eq, is_finite)
+        y, failures = event.before.previous_y, event.before.failures + 1
+        retreated = event.before._replace(x=model.domain.mirror(y), y=y, failures=failures)
+        sound = fault == Status.RUNNING
+        return tree.where(sound, state, retreated), status.first_of(
+            (~sound & (failures >= (MOST_FAILURES if model.sampled else 1)), fault),
+            (sound & event.update.capped, Status.INFEASIBLE),
+        )
 
     def answer(self, state: SubgradientState, key: Array) -> PyTree:
         model = self.model
@@ -188,3 +185,33 @@ class _SubgradientStepper(Stepper):
         x = self.answer(state, key)
         precision = LOOSE_PRECISION if self.model.sampled else kkt.precision(x)
         return Certifier(self.model, self.tolerances, key).certify(x, precision)
+
+
+class _Driver(ScanDriver):
+    stepper: _Stepper
+
+    @property
+    def steps(self) -> Steps:
+        def unchecked(state: Any, count: Array, sample: Sample) -> tuple[Any, Array]:
+            stepped, event = self.stepper.step(state, count, sample)
+            return stepped, jnp.where(event.update.capped, jnp.nan, event.update.value)
+
+        return dataclasses.replace(super().steps, unchecked_step=unchecked)
+
+    def _candidate(self, state: State, history: History, kept: Point | None) -> Candidate:
+        """These iterates keep crossing the constraints, so one is always better by chance. It
+        counts only if the run ends worse than it began."""
+        found, layout = super()._candidate(state, history, kept), self.model.layout
+        if (best := found.incumbent) is None:
+            return found
+        last = found.point
+        strayed = (last.violation(layout) > history.violation[0]) & (
+            last.objective > best.objective
+        )
+        rose = (history.violation[0] == 0) & (last.objective > history.objective[0])
+        return found._replace(
+            incumbent=tree.where(rose | strayed, best, Point.none(best.x, layout))
+        )
+
+    def transformable(self, x0: PyTree, key: Array | None, state: Any, plan: Plan) -> Result:
+        return unrolled.solve(self, self.stepper.answer, x0, key, state, plan)

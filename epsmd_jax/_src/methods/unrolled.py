@@ -15,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.core.state import State
-from epsmd_jax._src.run.driver import Machine, Plan
+from epsmd_jax._src.core.scan import Record
+from epsmd_jax._src.core.state import History, State, check_escape
+from epsmd_jax._src.run.driver import Plan
 from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.scan_driver import ScanDriver, final_key
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import hoist_constants
-from epsmd_jax._src.support.tangents import with_tangent
+from epsmd_jax._src.support.tangents import detached, with_tangent
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -44,13 +46,22 @@ class Lengths:
         return cls(steps, power(budget / steps))
 
 
-def with_derivatives(
-    machine: Machine, run: Callable[[], Result], plan: Plan, lengths: Lengths, *start: Any
+def solve(
+    driver: ScanDriver,
+    answer: Callable[[Any, Array], PyTree],
+    x0: PyTree,
+    key: Any,
+    state: Any,
+    plan: Plan,
 ) -> Result:
-    """`run()`, whose point, objective, violation, penalty, history and state have derivatives."""
-    pure_run, run_inputs = hoist_constants(run)
-    result = pure_run(jax.lax.stop_gradient(run_inputs))
-    replay, inputs = hoist_constants(lambda: _replay(machine, plan, lengths, *start))
+    """A result whose point, objective, violation, penalty, history and state have derivatives.
+
+    `answer` gives the point that the stepper's `finish` examines.
+    """
+    result, _ = detached(lambda: driver.solve(x0, key, state, plan))
+    replay, inputs = hoist_constants(
+        lambda: _replay(driver, answer, driver.begin(x0, key, state, plan.marks[-1]), plan)
+    )
     names = "x", "objective", "violation", "penalty", "history", "state"
     found = tuple(getattr(result, name) for name in names)
     found = with_tangent(functools.partial(_tangent, replay), found, inputs)
@@ -58,27 +69,27 @@ def with_derivatives(
 
 
 def _replay(
-    machine: Machine, plan: Plan, lengths: Lengths, x0: PyTree, key: Array | None, given: Any
+    driver: ScanDriver, answer: Callable[[Any, Array], PyTree], start: State, plan: Plan
 ) -> tuple[Any, ...]:
-    def advance(carry: Any, mark: Array) -> Any:
+    @jax.checkpoint
+    def to_mark(carry: tuple[State, Record], mark: Array) -> tuple[Any, History]:
         def step(state: State, _: None) -> tuple[State, None]:
-            stepped = machine.step(state, machine.draw(state, state.steps), state.steps < mark)
-            return machine.check_escape(stepped), None
+            stepped = driver.steps.take(state, driver.draw(state, state.steps), state.steps < mark)
+            return check_escape(stepped), None
 
-        return carry._replace(state=jax.lax.scan(step, carry.state, length=lengths.steps)[0])
+        state, _ = jax.lax.scan(step, carry[0], length=lengths.steps)
+        record = carry[1].updated(driver.record, state)
+        return (state, record), record.entry
 
-    model, recorded = machine.model, jnp.asarray(plan.marks)
+    model, recorded, lengths = driver.model, jnp.asarray(plan.marks), plan.lengths
     between = lengths.steps * jnp.arange(1, lengths.blocks + 1, dtype=jnp.int32)
     marks = jnp.sort(jnp.concatenate([recorded, jnp.minimum(between, recorded[-1])]))
-    start = machine.first_carry(machine.begin(x0, key, given, recorded[-1]), plan, None, None)
-    end, history = jax.lax.scan(
-        jax.checkpoint(functools.partial(machine.block, advance)), start, marks
-    )
+    first = start, Record.blank(start, plan.save_iterates)
+    (state, _), history = jax.lax.scan(to_mark, first, marks)
     history = jax.tree.map(lambda rows: rows[jnp.searchsorted(marks, recorded)], history)
 
-    state, source = end.state, machine.source(end.state)
-    x = machine.stepper.answer(state._inner, source)
-    population = Population(model, source, machine.setup.tolerances.num_samples)
+    x = answer(state._inner, key := final_key(state))
+    population = Population(model, key, driver.setup.tolerances.num_samples)
     violation = tree.max_abs(model.layout.clip(population.constraints(x)))
     return x, population.objective(x), violation, state.penalty, history, state
 

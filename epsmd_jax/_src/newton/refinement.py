@@ -31,10 +31,10 @@ from epsmd_jax._src.newton.continuation.restoration_phase import Phase, Restorat
 from epsmd_jax._src.newton.continuation.stages import Sampling
 from epsmd_jax._src.newton.local_step import Goal, PointInfo, Restart
 from epsmd_jax._src.newton.state import RefinementState
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.subproblems import Subproblems
 from epsmd_jax._src.newton.transition import Event, Transition
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.run.stepper import Stepper
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
@@ -44,15 +44,15 @@ from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
-class RefinementStepper(Stepper):
-    is_exact = True
-
+class RefinementStepper(NewtonStepper):
     def __init__(self, model: Model, tolerances: Tolerances, method: Any) -> None:
         super().__init__(model, tolerances, method)
         # Built at once: on first use they could catch the tracers of an inner trace.
         self.problems = Subproblems(model, tolerances)
         self.schedule, self.smoothed = self.problems.schedule, self.problems.smoothed
         self.local = choose_step(self.schedule, self.smoothed, tolerances, method)
+        if not isinstance(self.local, BarrierStep):
+            tolerances.refuse_smoothing()
 
     @property
     def _has_back_off(self) -> bool:
@@ -83,7 +83,7 @@ class RefinementStepper(Stepper):
             suboptimality=jnp.full((), jnp.inf, dtype),
         )
 
-    def resume(self, state: RefinementState, afresh: Array, key: Array) -> RefinementState:
+    def resumed(self, state: RefinementState, afresh: Array, key: Array) -> RefinementState:
         domain, best = self.model.domain, state.restoration.best
         x = moves.keep_inside(domain, state.x)
         afresh |= tree.max_abs(tree.sub(x, state.x)) > 0
@@ -132,30 +132,17 @@ class RefinementStepper(Stepper):
         chosen = tree.where(distance < 1, warm._replace(kink_continuation=kinks), state)
         return chosen._replace(local=local)
 
-    @property
-    def has_barrier(self) -> bool:
-        return isinstance(self.local, BarrierStep)
-
-    def central_path(self, state: RefinementState, source: Source) -> Path:
-        assert isinstance(self.local, BarrierStep)
-        problem, _ = self.surrogate(state, source, widen=bool(self.model.expectations))
+    def central_path(self, state: RefinementState, source: Source) -> Path | None:
+        if not isinstance(self.local, BarrierStep):
+            return None
+        problem, _ = self.approximation(state, source, widen=bool(self.model.expectations))
         weighted = dataclasses.replace(problem, weight=1 / state.restoration.unit)
         return self.local.path(state.local, weighted, state.restoration.unit)
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         return self.problems.source(state, key, store)
 
-    def renewed(self, state: RefinementState, source: Source) -> Source | None:
-        if state.sampling is None or (axis := state.sampling.axis) is None:
-            return None
-        stored = when_any(
-            jnp.any(axis != source.axis),
-            lambda: self.source(state, source.key, source.stored is not None).stored,
-            source.stored,
-        )
-        return source._replace(stored=stored, axis=axis)
-
-    def surrogate(
+    def approximation(
         self, state: RefinementState, source: Source, widen: bool
     ) -> tuple[Approximation, KKTSolver | None]:
         problem = self.problems.at(state, source)
@@ -167,11 +154,11 @@ class RefinementStepper(Stepper):
         return problem, None if isinstance(kkt_solver, ByProducts) else kkt_solver
 
     def step(
-        self, state: RefinementState, count: Array, sample: Any
+        self, state: RefinementState, count: Array, source: Source
     ) -> tuple[RefinementState, Event]:
         fits_first = self.model.layout.num_eq > tree.size(state.x) and self._may_be_inexact
         with jax.default_matmul_precision("highest"):
-            return (self._fit_or_step if fits_first else self._step)(state, count, sample)
+            return (self._fit_or_step if fits_first else self._step)(state, count, source)
 
     def _fit_or_step(
         self, state: RefinementState, count: Array, source: Source
@@ -229,19 +216,24 @@ class RefinementStepper(Stepper):
 
     def transition(
         self, state: RefinementState, event: Event, source: Source
+    ) -> tuple[RefinementState, Array, Source]:
+        state, verdict = self.answer(state, event, source)
+        return state, verdict, self.problems.redrawn(state, source)
+
+    def answer(
+        self, state: RefinementState, event: Event, source: Source
     ) -> tuple[RefinementState, Array]:
         transition = Transition(self.problems, source)
 
-        def answer() -> tuple[RefinementState, Array]:
+        def restaged() -> tuple[RefinementState, Array]:
             staged, answered = transition(state, event)
             local = self.local.restarted(staged.local._replace(x=answered.x), answered.restart)
             return staged._replace(local=local), answered.info.verdict
 
         with jax.default_matmul_precision("highest"):
-            return when_any(transition.is_due(state, event), answer, (state, event.info.verdict))
+            return when_any(transition.is_due(state, event), restaged, (state, event.info.verdict))
 
     def finish(self, state: RefinementState, source: Source) -> Candidate:
-        source = self.renewed(state, source) or source
         problem = self.problems.at(state, source)
         found = candidate.candidate_at(
             self.local.answer(state.local), state, problem, self.tolerances

@@ -32,7 +32,7 @@ class RefinementState(NamedTuple):
     def penalty(self) -> Array:
         return self.local.penalty * self.restoration.unit
 
-    def lasting(self) -> dict[str, PyTree]:
+    def portable(self) -> dict[str, PyTree]:
         return {
             "x": self.x,
             "penalty": self.penalty,

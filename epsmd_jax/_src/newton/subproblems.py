@@ -11,6 +11,7 @@ from epsmd_jax._src.newton.approximation.smoothed import SmoothedProblem
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.schedule import Schedule, Source
+from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -24,6 +25,18 @@ class Subproblems:
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
         anchor = state.sampling and moves.perturb(self.model.domain, state.sampling.start)
         return self.schedule.source(key, anchor, store, state.sampling and state.sampling.axis)
+
+    def redrawn(self, state: RefinementState, source: Source) -> Source:
+        """The sample of the stage that a transition has led to."""
+        if state.sampling is None or (axis := state.sampling.axis) is None:
+            return source
+        is_stored = source.stored is not None
+        stored = when_any(
+            jnp.any(axis != source.axis),
+            lambda: self.source(state, source.key, is_stored).stored,
+            source.stored,
+        )
+        return source._replace(stored=stored, axis=axis)
 
     def at(self, state: RefinementState, source: Source) -> Approximation:
         stage = rough = jnp.int32(0)

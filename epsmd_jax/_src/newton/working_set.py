@@ -10,13 +10,15 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.newton.refinement import RefinementStepper
 from epsmd_jax._src.newton.state import RefinementState
-from epsmd_jax._src.run.stepper import Stepper
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
+from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
@@ -40,20 +42,14 @@ class WorkingSetState(NamedTuple):
     def penalty(self) -> Array:
         return self.inner.penalty
 
-    @property
-    def suboptimality(self) -> Array:
-        return self.inner.suboptimality
-
-    def lasting(self) -> dict[str, PyTree]:
-        return self.inner.lasting() | {"rows": self.rows}
+    def portable(self) -> dict[str, PyTree]:
+        return self.inner.portable() | {"rows": self.rows}
 
     def rebuilt(self, parts: dict[str, PyTree]) -> Self:
         return self._replace(inner=self.inner.rebuilt(parts), rows=parts["rows"])
 
 
-class WorkingSetStepper(Stepper):
-    is_exact = True
-
+class WorkingSetStepper(NewtonStepper):
     @functools.cached_property
     def _count(self) -> int:
         wanted = _ROWS_FOR_EACH_VARIABLE * tree.size(self.model.example) + _FEWEST_ROWS
@@ -69,8 +65,8 @@ class WorkingSetStepper(Stepper):
         rows = jnp.arange(self._count, dtype=jnp.int32) * (self.model.num_rows // self._count)
         return WorkingSetState(self._on(rows).init(x), rows, tree.max_abs(x))
 
-    def resume(self, state: WorkingSetState, afresh: Array, key: Array) -> WorkingSetState:
-        return state._replace(inner=self._on(state.rows).resume(state.inner, afresh, key))
+    def resumed(self, state: WorkingSetState, afresh: Array, key: Array) -> WorkingSetState:
+        return state._replace(inner=self._on(state.rows).resumed(state.inner, afresh, key))
 
     def warmed(
         self, state: WorkingSetState, earlier: WorkingSetState, key: Array
@@ -78,26 +74,26 @@ class WorkingSetStepper(Stepper):
         inner = self._on(earlier.rows).warmed(state.inner, earlier.inner, key)
         return state._replace(inner=inner, rows=earlier.rows)
 
-    def source(self, state: WorkingSetState, key: Array, store: bool) -> Any:
+    def source(self, state: WorkingSetState, key: Array, store: bool) -> Source:
         return self._on(state.rows).source(state.inner, key, store)
 
-    def surrogate(
-        self, state: WorkingSetState, source: Any, widen: bool
+    def approximation(
+        self, state: WorkingSetState, source: Source, widen: bool
     ) -> tuple[Approximation, KKTSolver | None]:
         return self._on(None).problems.at(state.inner, source), None
 
     def step(
-        self, state: WorkingSetState, count: Array, sample: Any
+        self, state: WorkingSetState, count: Array, source: Source
     ) -> tuple[WorkingSetState, Any]:
-        inner, event = self._on(state.rows).step(state.inner, count, sample)
+        inner, event = self._on(state.rows).step(state.inner, count, source)
         return state._replace(inner=inner), event
 
     def transition(
-        self, state: WorkingSetState, event: Any, source: Any
-    ) -> tuple[WorkingSetState, Array]:
+        self, state: WorkingSetState, event: Any, source: Source
+    ) -> tuple[WorkingSetState, Array, Source]:
         """The exchange of rows is the last continuation."""
         stepper, table = self._on(state.rows), Table(self.model)
-        inner, verdict = stepper.transition(state.inner, event, source)
+        inner, verdict = stepper.answer(state.inner, event, source)
         state, point_info = state._replace(inner=inner), inner.point_info
         ending = (verdict == Status.CONVERGED) | (verdict == Status.STALLED)
         runaway = tree.max_abs(state.x) > _RUNAWAY * jnp.maximum(state.reach, 1)
@@ -121,11 +117,13 @@ class WorkingSetStepper(Stepper):
             reach=jnp.where(ending | runaway, tree.max_abs(state.x), state.reach)
         )
         exchanged = state._replace(inner=stepper.init(state.x), rows=rows)
-        return tree.where(violated, exchanged, state), jnp.where(
-            violated, jnp.int32(Status.RUNNING), verdict
+        state, verdict = (
+            tree.where(violated, exchanged, state),
+            status.first_of((~violated, verdict)),
         )
+        return state, verdict, stepper.problems.redrawn(state.inner, source)
 
-    def finish(self, state: WorkingSetState, source: Any) -> Candidate:
+    def finish(self, state: WorkingSetState, source: Source) -> Candidate:
         stepper, table = self._on(state.rows), Table(self.model)
         found, shaped = stepper.finish(state.inner, source), stepper.model.layout
         point, shown = found.point, found.optimality

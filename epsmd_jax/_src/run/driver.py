@@ -1,12 +1,9 @@
-"""The state machine that drives a method. It knows no mathematics.
+"""What is the same in every run: how it begins, what it records, and how it ends."""
 
-A step reports an event, and the method's transition answers it. A block repeats the two up to a
-mark, and records the state there. A run is a `lax.scan` of blocks over the marks.
-"""
-
+import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import chex
@@ -15,25 +12,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.core import status
-from epsmd_jax._src.core.bursts import Bursts
-from epsmd_jax._src.core.state import History, State
+from epsmd_jax._src.core.algorithm import StepSize
+from epsmd_jax._src.core.scan import Report
+from epsmd_jax._src.core.state import History, State, first_state
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.result import Result, assemble, on_all_rows
-from epsmd_jax._src.run.stepper import Method
+from epsmd_jax._src.run.derivatives import with_derivatives
+from epsmd_jax._src.run.result import Result, judged
 from epsmd_jax._src.sampling.holdout import for_fitting
 from epsmd_jax._src.support import checks, hints, tree
-from epsmd_jax._src.support.staging import batch_max
+from epsmd_jax._src.support.staging import Node
 from epsmd_jax._src.support.tree import PyTree
-from epsmd_jax._src.verdict.judge import judge
+from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
-USUAL_STEPS = 30
 
-# From the states before and after some steps to the one from which to go on.
-Report = Callable[[State, State], State]
+class Method(Node):
+    """The settings of a method, as the user passes them to `solve`."""
+
+    def _bind(self, setup: "Setup", model: Model) -> "Driver":
+        raise NotImplementedError
+
+    @property
+    def _takes_few_steps(self) -> bool:
+        """Whether a run is usually too short to repay compiling."""
+        return False
+
+    def _requirements(self) -> Iterable[checks.Requirement]:
+        return ()
+
+    def __post_init__(self) -> None:
+        checks.enforce(self._requirements())
+
+
+def step_size_requirements(step_size: StepSize | None) -> Iterable[checks.Requirement]:
+    if step_size is not None and not callable(step_size):
+        yield checks.positive("step_size", step_size)
 
 
 class Setup(NamedTuple):
@@ -50,302 +66,134 @@ class Setup(NamedTuple):
     def takes_few_steps(self) -> bool:
         return self.method._takes_few_steps
 
-
-class _Carry(NamedTuple):
-    state: State
-    supply: Any  # Samples that were drawn ahead; for exact steps their source, if it can change.
-    last: History
-    best: Point | None
+    def driver(self, example: PyTree) -> "Driver":
+        model = Model(self.problem, self.args, example, state=self.model_state)
+        model = for_fitting(model, self.tolerances.confidence)
+        if self.streamed:
+            model.sampled = {name for name, fn in model.functions.items() if fn is not None}
+        return self.method._bind(self, model)
 
 
 class Plan(NamedTuple):
-    """The step numbers to record at, the last of which is the budget."""
-
-    marks: Any
+    marks: Any  # The step numbers to record at, the last of which is the budget.
     save_iterates: bool
+    lengths: Any = None  # Of the loops in a derivative through the steps.
 
 
 @dataclasses.dataclass
-class Machine:
+class Driver(abc.ABC):
+    """A subclass supplies the loop: `ScanDriver` for cheap steps, `NewtonDriver` for a method that
+    ends by itself."""
+
     setup: Setup
-    example: PyTree
+    model: Model
 
-    def __post_init__(self) -> None:
-        problem, args, method, tolerances, model_state, streamed, _ = self.setup
-        self.model = for_fitting(
-            Model(problem, args, self.example, state=model_state), tolerances.confidence
-        )
-        if streamed:
-            self.model.sampled = {
-                name for name, fn in self.model.functions.items() if fn is not None
-            }
-        self.stepper = method._bind(self.model, tolerances)
-        if tolerances.smoothing is not None and not (
-            tolerances.is_second_stage or self.stepper.has_barrier
-        ):
-            raise ValueError(
-                "`smoothing` needs the default method's barrier step. An optimiser, a step size, "
-                "`PerRow`, `Projection` and a domain of your own have none."
-            )
+    @abc.abstractmethod
+    def _first(self, x: PyTree, key: Array | None = None, earlier: Any = None) -> Any:
+        """The method's own first state."""
 
-    def _is_valid(self) -> Array:
-        setup = self.setup
-        return checks.all_hold(
-            [
-                *self.model.domain._requirements(),
-                *setup.method._requirements(),
-                *setup.tolerances.requirements(),
-            ]
-        )
+    @abc.abstractmethod
+    def _resumed(self, state: State, afresh: Array) -> Any:
+        """Its state on a problem that may have changed. It is `afresh` if the run had ended."""
+
+    @abc.abstractmethod
+    def single_step(self, state: State) -> State: ...
+
+    @abc.abstractmethod
+    def run(
+        self, state: State, plan: Plan, kept: Any, report: Report | None = None
+    ) -> tuple[State, History, Any]:
+        """Steps to the plan's end. The third output is `kept` for `finish`, or for the next run."""
+
+    @abc.abstractmethod
+    def _candidate(self, state: State, history: History, kept: Any) -> Candidate: ...
+
+    def first_kept(self, start: Point) -> Any:
+        """What a run in pieces hands from each to the next."""
+        return None
+
+    def differentiable(self, run: Callable[[], Result]) -> Result:
+        """`run()`, with the derivative that its answer has, whatever the steps were."""
+        return with_derivatives(self.model, run)
+
+    def transformable(self, x0: PyTree, key: Array | None, state: Any, plan: Plan) -> Result:
+        """`solve`, as `vmap` and `grad` are to see it."""
+        return self.differentiable(functools.partial(self.solve, x0, key, state, plan))
+
+    def solve(
+        self, x0: PyTree, key: Array | None, state: Any, plan: Plan, report: Report | None = None
+    ) -> Result:
+        state = self.begin(x0, key, state, plan.marks[-1])
+        state, history, kept = self.run(state, plan, None, report)
+        stopped = state._verdict == Status.INTERRUPTED  # By `report`; the state can go on.
+        state = state._replace(_verdict=status.first_of((~stopped, state._verdict)))
+        otherwise = jnp.where(stopped, Status.INTERRUPTED, Status.OUT_OF_STEPS)
+        return self.finish(state, history, kept, otherwise)
 
     def begin(
         self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0
     ) -> State:
+        setup, domain = self.setup, self.model.domain
+        valid = checks.all_hold(
+            [
+                *domain._requirements(),
+                *setup.method._requirements(),
+                *setup.tolerances.requirements(),
+            ]
+        )
         if state is None:
-            return self._start(x0, jax.random.key(0) if key is None else key)
-        self.check_fit(state)
+            x, key = domain._enter(x0), jax.random.key(0) if key is None else key
+            valid &= tree.all_finite(x)
+            earlier = setup.earlier and self.checked(setup.earlier, "warm_start")._inner
+            inner = self._first(tree.where(valid, x, x0), key, earlier)
+            return first_state(inner, key, status.first_of((~valid, Status.INVALID_INPUT)))
+        state = self.checked(state)
         if key is not None:
             state = state._replace(
                 _key_data=jax.random.key_data(key), _key_impl=str(jax.random.key_impl(key))
             )
         # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
-        afresh = ~ended & (state._verdict != Status.RUNNING)
-        state = state._replace(_inner=self.stepper.resume(state._inner, afresh, state._key))
-        verdict = status.first_of(
-            (~self._is_valid(), Status.INVALID_INPUT), (ended, state._verdict)
-        )
-        return state._replace(_verdict=verdict)
+        inner = self._resumed(state, ~ended & (state._verdict != Status.RUNNING))
+        verdict = status.first_of((~valid, Status.INVALID_INPUT), (ended, state._verdict))
+        return state._replace(_inner=inner, _verdict=verdict)
 
-    def _start(self, x0: PyTree, key: Array) -> State:
-        x = self.model.domain._enter(x0)
-        valid = self._is_valid() & tree.all_finite(x)
-        x = tree.where(valid, x, x0)
-        far = 1e20 if tree.eps(x) < 1e-10 else 1e10
-        inner = self.stepper.init(x)
-        if (earlier := self.setup.earlier) is not None:
-            self.check_fit(earlier, "warm_start")
-            inner = self.stepper.warmed(inner, earlier._inner, key)
-        return State(
-            steps=jnp.int32(0),
-            _verdict=status.first_of((~valid, Status.INVALID_INPUT)),
-            _inner=inner,
-            _key_data=jax.random.key_data(key),
-            _key_impl=str(jax.random.key_impl(key)),
-            _escape_radius=far * jnp.maximum(tree.max_abs(x), 1),
-        )
-
-    def check_fit(self, state: State, name: str = "state") -> None:
+    def checked(self, state: State, name: str = "state") -> State:
         try:
-            chex.assert_trees_all_equal_shapes_and_dtypes(
-                self.stepper.init(self.example), state._inner
-            )
+            first = self._first(self.model.example)
+            chex.assert_trees_all_equal_shapes_and_dtypes(first, state._inner)
         except AssertionError as error:
             raise ValueError(
                 f"`{name}` comes from another problem or method, or is a batch. Pass the same "
                 "problem, start and `method` as before, under the same `jax.vmap` if there was one."
             ) from error
+        return state
 
     def draw(self, state: State, step: Array) -> Sample:
         """A step's sample depends on the key and its number alone, so a resumed run repeats it."""
         return self.model.draw(jax.random.fold_in(state._key, step)) if self.model.sampled else {}
 
-    def source(self, state: State, store: bool = True) -> Any:
-        return self.stepper.source(state._inner, state._key, store)
-
-    def solve(
-        self,
-        x0: PyTree,
-        key: Array | None,
-        state: State | None,
-        plan: Plan,
-        report: Report | None = None,
-    ) -> Result:
-        state = self.begin(x0, key, state, plan.marks[-1])
-        source = self.source(state)
-        state, history, best = self.run(state, plan, source, None, report)
-        stopped = state._verdict == Status.INTERRUPTED  # By `report`; the state can go on.
-        state = state._replace(_verdict=status.first_of((~stopped, state._verdict)))
-        otherwise = jnp.where(stopped, Status.INTERRUPTED, Status.OUT_OF_STEPS)
-        return self.finish(state, history, best, source, otherwise)
-
-    def single_step(self, state: State) -> State:
-        sample = (
-            self.source(state, store=False)
-            if self.stepper.is_exact
-            else self.draw(state, state.steps)
-        )
-        return self.check_escape(self.step(state, sample, jnp.asarray(True)))
-
-    def step(self, state: State, sample: Sample, allowed: Array | None = None) -> State:
-        """A step and its transition. Given `allowed`, any but a running member stays frozen."""
-        state = state._replace(_inner=self.stepper.settle(state._inner))
-        inner, verdict = hints.as_piece(
-            lambda: self.stepper.transition(
-                *self.stepper.step(state._inner, state.steps, sample), sample
-            )
-        )
-        stepped = state._replace(steps=state.steps + 1, _verdict=verdict, _inner=inner)
-        if allowed is None:
-            return stepped
-        return tree.where(allowed & (state._verdict == Status.RUNNING), stepped, state)
-
-    def check_escape(self, state: State) -> State:
-        escaped = (tree.max_abs(state.x) > state._escape_radius) & (state.steps > 0)
-        return state._replace(
-            _verdict=jnp.where(escaped, jnp.int32(Status.DIVERGING), state._verdict)
-        )
-
-    def _advance(self, source: Any, report: Report | None, carry: _Carry, mark: Array) -> _Carry:
-        """Steps to number `mark`, or to the run's end."""
-
-        def turn(both: tuple[State, Any]) -> tuple[State, Any]:
-            state, supply = both
-            if self.stepper.is_exact:
-                ended = self.step(state, supply or source)
-                supply = supply and self.stepper.renewed(ended._inner, supply)
-            else:
-                ended, supply = self._bursts.advance(state, supply, _remaining(state, mark))
-            ended = self.check_escape(ended)
-            return ended if report is None else report(state, ended), supply
-
-        def is_short(both: tuple[State, Any]) -> Array:
-            # `vmap` freezes the members of a loop itself; cheap steps do so more cheaply.
-            short = _is_short(both[0], mark)
-            return short if self.stepper.is_exact else batch_max(short)
-
-        with hints.repeats(1, is_long=True):
-            state, supply = jax.lax.while_loop(is_short, turn, carry[:2])
-        return carry._replace(state=state, supply=supply)
-
-    @property
-    def _bursts(self) -> Bursts:
-        return Bursts(self.stepper, self.draw, self.step)
-
-    def observe(self, state: State, with_x: bool) -> tuple[History, Point | None]:
-        """A record; and the point in full, if its figures are exact and the steps keep no best."""
+    def observe(self, state: State, with_x: bool) -> tuple[History, Point]:
+        """An entry of the history, and the point in full."""
         model, sample = self.model.in_state(state.model_state), self.draw(state, state.steps)
         objective, constraints = hints.as_piece(lambda: model.evaluate(state.x, sample))
         point = Point(state.x, objective, constraints, jnp.zeros_like(constraints))
         violation = point.violation(model.layout_on(sample) if model.per_row else model.layout)
-        entry = History(
-            state.steps, objective, violation, state.penalty, state.x if with_x else None
-        )
-        return entry, point if self._keeps_best else None
+        x = state.x if with_x else None
+        return History(state.steps, objective, violation, state.penalty, x), point
 
-    @property
-    def _keeps_best(self) -> bool:
-        model = self.model
-        is_whole = not model.sampled and model.num_rows == model.all_rows
-        return is_whole and model.state is None and not self.stepper.is_exact
-
-    def block(
-        self, advance: Callable[[_Carry, Array], _Carry], carry: _Carry, mark: Array
-    ) -> tuple[_Carry, History]:
-        carry = advance(carry, mark)
-        state, _, last, best = carry
-
-        def record() -> tuple[History, Point | None]:
-            entry, point = self.observe(state, last.x is not None)
-            return entry, best and point and best.or_better(point, self.model.layout)
-
-        is_new = batch_max(state.steps != last.step)
-        last, best = jax.lax.cond(is_new, record, lambda: (last, best))
-        return carry._replace(last=last, best=best), last
-
-    def first_carry(self, state: State, plan: Plan, supply: Any, best: Point | None) -> _Carry:
-        zero = jnp.zeros((), self.model.dtype)
-        entry = History(jnp.int32(-1), zero, zero, zero, state.x if plan.save_iterates else None)
-        return _Carry(state, supply, entry, best)
-
-    def run(
-        self,
-        state: State,
-        plan: Plan,
-        source: Any,
-        best: Point | None,
-        report: Report | None = None,
-    ) -> tuple[State, History, Point | None]:
-        if best is None and self._keeps_best:
-            best = Point.none(state.x, self.model.layout)
-        scan: Any
-        if self.stepper.is_exact:
-            scan, supply = _scan_to_the_end, self.stepper.renewed(state._inner, source)
-        else:
-            scan, supply = jax.lax.scan, self._bursts.used_up(state)
-        block = functools.partial(self.block, functools.partial(self._advance, source, report))
-        start = self.first_carry(state, plan, supply, best)
-        end, history = scan(block, start, jnp.asarray(plan.marks))
-        return end.state, history, end.best
-
-    def _incumbent(self, best: Point, last: Point, history: History) -> Point:
-        """A run that oscillates is always beaten by chance. It must end worse than it began."""
-        best, layout = best._replace(tolerance=last.tolerance), self.model.layout
-        strayed = last.violation(layout) > history.violation[0]
-        rose = (history.violation[0] == 0) & (last.objective > history.objective[0])
-        counts = (
-            (not self.stepper.oscillates) | rose | (strayed & (last.objective > best.objective))
-        )
-        return tree.where(counts, best, Point.none(best.x, layout))
-
-    def finish(
-        self,
-        state: State,
-        history: History,
-        best: Point | None,
-        source: Any,
-        otherwise: int | Array,
-    ) -> Result:
+    def finish(self, state: State, history: History, kept: Any, otherwise: int | Array) -> Result:
         """The result; a run that has not ended by itself or passed the test gets `otherwise`."""
-        model, asked, stepper = self.model, self.setup.tolerances, self.stepper
+        model, asked = self.model.in_state(state.model_state), self.setup.tolerances
         with jax.default_matmul_precision("highest"):
-            candidate = stepper.finish(state._inner, source)
-            candidate = on_all_rows(model.in_state(state.model_state), candidate, state._key)
-            if not stepper.is_exact:
-                candidate = candidate._replace(
-                    draws=state.steps if model.expectations else model.num_rows
-                )
-            if best is not None:
-                candidate = candidate._replace(
-                    incumbent=self._incumbent(best, candidate.point, history)
-                )
-            ruling = judge(
-                model, candidate, state._verdict, otherwise, asked.optimality, stepper.is_exact
+            candidate = self._candidate(state, history, kept)
+            result = judged(
+                model, candidate, state._key, state._verdict, otherwise, asked.optimality
             )
-        result = assemble(model, candidate, ruling, state.steps, state.penalty)
-        sampling = asked.most_draws, asked.confidence is not None
         return result._replace(
-            history=history, state=state, model_state=state.model_state, _sampling=sampling
+            steps=state.steps,
+            penalty=state.penalty,
+            history=history,
+            state=state,
+            _sampling=(asked.most_draws, asked.confidence is not None),
         )
-
-
-def _is_short(state: State, mark: Array) -> Array:
-    return (state._verdict == Status.RUNNING) & (state.steps < mark)
-
-
-def _remaining(state: State, mark: Array) -> Array:
-    return jnp.where(_is_short(state, mark), mark - state.steps, 0)
-
-
-def _scan_to_the_end(
-    block: Callable[[_Carry, Array], tuple[_Carry, History]], start: _Carry, marks: Array
-) -> tuple[_Carry, History]:
-    """`lax.scan`, less the blocks after the run's end, which would repeat its last record."""
-
-    def turn(loop: tuple[Array, _Carry, History]) -> tuple[Array, _Carry, History]:
-        number, carry, history = loop
-        mark = jax.lax.dynamic_index_in_dim(marks, number, 0, False, allow_negative_indices=False)
-        carry, entry = block(carry, mark)
-        write = functools.partial(
-            jax.lax.dynamic_update_index_in_dim, index=number, axis=0, allow_negative_indices=False
-        )
-        return number + 1, carry, jax.tree.map(write, history, entry)
-
-    def is_unfinished(loop: tuple[Array, _Carry, History]) -> Array:
-        return (loop[0] == 0) | batch_max(_is_short(loop[1].state, marks[-1]))
-
-    blank = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(marks.size, *a.shape)), start.last)
-    with hints.repeats(USUAL_STEPS, is_long=True):
-        count, end, history = jax.lax.while_loop(is_unfinished, turn, (jnp.int32(0), start, blank))
-    is_written = jnp.arange(marks.size, dtype=jnp.int32) < count
-    return end, jax.vmap(tree.where, (0, 0, None))(is_written, history, end.last)

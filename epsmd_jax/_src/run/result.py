@@ -9,22 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support.staging import Node, is_traced
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import causes
-from epsmd_jax._src.verdict.judge import Candidate, Ruling
+from epsmd_jax._src.verdict.judge import Candidate, judge
 
 _MOST_NAMED = 5
 _MOST_PRINTED = 12
-_TRAINED = (
-    "Feasible: every constraint holds. The run took all its steps, as training does. To train on, "
-    "pass `state=result.state` and a larger `max_steps`."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -76,8 +71,9 @@ class Result(Node):
     _estimates: tuple[str, ...]
     _sampling: tuple[int, bool] = (0, False)  # `max_draws`, and whether there was a `confidence`.
     _remark: str = ""  # What stopped the run from outside.
+    _if_feasible: str = ""  # The message, if the steps run out at a feasible point by design.
 
-    _static = ("_layout", "_estimates", "_sampling", "_remark")
+    _static = ("_layout", "_estimates", "_sampling", "_remark", "_if_feasible")
 
     @property
     def estimated(self) -> bool:
@@ -105,14 +101,10 @@ class Result(Node):
             lines.append(f"The figures for {names} are estimates from samples.")
         return "\n".join(lines)
 
-    def _is_trained(self, members: np.ndarray) -> bool:
-        """Feasible, by a method that is meant to take all its steps."""
-        is_exact = self.state is None or hasattr(self.state._inner, "suboptimality")
-        return not is_exact and bool(np.ravel(self.feasible)[members].all())
-
     def _explain(self, status: Status, members: np.ndarray) -> str:
-        if status == Status.OUT_OF_STEPS and self._is_trained(members):
-            return _TRAINED
+        ran_out_feasible = status == Status.OUT_OF_STEPS and np.ravel(self.feasible)[members].all()
+        if ran_out_feasible and self._if_feasible:
+            return self._if_feasible
         sentences = [status.message]
         for culprit in np.unique(np.ravel(self._culprit)[members]):
             if culprit:
@@ -135,7 +127,7 @@ class Result(Node):
             if status in (Status.OUT_OF_STEPS, Status.STALLED):
                 sentences.append(f"The constraints are met to {worst:.1e}.")
             sentences.append(f"Violated: {names}{more}.")
-        elif status == Status.OUT_OF_STEPS and np.ravel(self.feasible)[members].all():
+        elif ran_out_feasible:
             sentences.append("The point is feasible.")
         left = np.max(np.ravel(self.suboptimality)[members])
         if status in (Status.OUT_OF_STEPS, Status.STALLED, Status.INTERRUPTED) and np.isfinite(
@@ -191,7 +183,7 @@ class _Printed:
         return text.replace("\n", "")
 
 
-def on_all_rows(model: Model, candidate: Candidate, key: Array) -> Candidate:
+def _on_all_rows(model: Model, candidate: Candidate, key: Array) -> Candidate:
     """The figures on the held-out rows too, where the model was fitted without them."""
     if model.num_rows == model.all_rows:
         return candidate
@@ -204,15 +196,27 @@ def on_all_rows(model: Model, candidate: Candidate, key: Array) -> Candidate:
     return candidate._replace(point=point)
 
 
-def assemble(
-    model: Model, candidate: Candidate, ruling: Ruling, steps: Array, penalty: Array
+def outcome(verdict: Array) -> dict[str, Any]:
+    """The fields of a `Result` that tell the judge's verdict."""
+    return {
+        "status": verdict % CULPRIT_UNIT,
+        "success": (verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
+        "_culprit": verdict // CULPRIT_UNIT,
+    }
+
+
+def judged(
+    model: Model,
+    candidate: Candidate,
+    key: Array,
+    ending: Array,
+    otherwise: Array | int,
+    asked: Scalar | None = None,
 ) -> Result:
-    layout, point, verdict = model.layout, ruling.point, ruling.verdict
+    """With the judge's ruling, and as yet no steps or penalty."""
+    ruling = judge(model, _on_all_rows(model, candidate, key), ending, otherwise, asked)
+    layout, point = model.layout, ruling.point
     eq_multipliers, ineq_multipliers = layout.unflatten(candidate.multipliers)
-    not_finite = verdict % CULPRIT_UNIT == Status.NOT_FINITE
-    found = causes.find(model, point, not_finite, verdict == Status.STALLED)
-    if model.primitives & jaxprs.STEPPED:  # A violation with no slope may still end a step away.
-        verdict = jnp.where(found.is_flat & (verdict == Status.INFEASIBLE), Status.STALLED, verdict)
     return Result(
         x=point.x,
         objective=point.objective,
@@ -221,17 +225,15 @@ def assemble(
         ineq_multipliers=ineq_multipliers,
         stationarity=ruling.stationarity,
         suboptimality=ruling.suboptimality,
-        penalty=penalty,
+        penalty=jnp.full_like(point.objective, jnp.nan),
         draws=jnp.asarray(candidate.draws, jnp.int32),
-        steps=steps,
-        status=verdict % CULPRIT_UNIT,
-        success=(verdict == Status.CONVERGED) | (verdict == Status.RESTORED),
+        steps=jnp.int32(0),
+        **outcome(ruling.verdict),
         feasible=ruling.feasible,
         history=None,
         state=None,
         model_state=model.state,
-        _culprit=verdict // CULPRIT_UNIT,
-        _causes=found._replace(shortage=candidate.shortage),
+        _causes=ruling.causes,
         _violated=point.violated(layout),
         _layout=layout,
         _estimates=tuple(model.expectations),

@@ -130,7 +130,7 @@ class _Store:
         arrays = {
             name: signature.on_host(leaf)
             for name, leaf in _names(
-                content | {"lasting": content["state"]._inner.lasting()}
+                content | {"lasting": content["state"]._inner.portable()}
             ).items()
             if leaf.size
         }
@@ -192,7 +192,7 @@ class _Store:
         if {n for n, leaf in own.items() if leaf.size} == {n for n in arrays if n.startswith(_OWN)}:
             return self.rebuild(arrays, {"state": like})["state"]
         blank = jax.tree.map(jnp.zeros_like, like._inner)
-        parts = blank.lasting()
+        parts = blank.portable()
         for name, part in parts.items():
             wanted = _names({"lasting": {name: part}})
             if name == "x" or wanted.keys() & arrays.keys():

@@ -18,8 +18,9 @@ from epsmd_jax._src.long_runs.chunks import Watch
 from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
-from epsmd_jax._src.run.driver import Machine, Plan, Setup
+from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.run.scan_driver import TRAINED, ScanDriver
 from epsmd_jax._src.streams import passes
 from epsmd_jax._src.streams.corrected import Correction, corrected, measure
 from epsmd_jax._src.streams.dataset import Batch, BrokenPass, Census, rows_of
@@ -113,7 +114,7 @@ def solve(
 ) -> Result:
     # A shuffled stream keeps other rows each time, so a checkpoint knows it by its checksum.
     known_by = setup._replace(args=jax.tree.map(lambda leaf: np.ones_like(leaf[:2]), census.kept))
-    problem, is_driven = setup.problem, not Machine(known_by, x0).stepper.is_exact
+    problem, is_driven = setup.problem, isinstance(known_by.driver(x0), ScanDriver)
     if is_driven:
         setup = setup._replace(args=next(census.batches()), streamed=True)
     else:
@@ -131,12 +132,12 @@ def solve(
 
 
 def _step(setup: Setup, batch: Batch, state: State) -> State:
-    return Machine(setup._replace(args=batch), state.x).single_step(state)
+    return setup._replace(args=batch).driver(state.x).single_step(state)
 
 
 def _record(fixed: tuple[Setup, Plan], batch: Batch, state: State, history: History) -> History:
     setup, plan = fixed
-    entry, _ = Machine(setup._replace(args=batch), state.x).observe(state, plan.save_iterates)
+    entry, _ = setup._replace(args=batch).driver(state.x).observe(state, plan.save_iterates)
     return jax.vmap(tree.where, (0, 0, None))(plan.marks < state.steps, history, entry)
 
 
@@ -198,4 +199,5 @@ def _train(
         draws=jnp.int32(census.num_rows),
         history=history,
         state=state,
+        _if_feasible=TRAINED,
     )

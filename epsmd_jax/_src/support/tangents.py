@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tree import PyTree
 
 # From the value, the inputs and their tangents to the value's tangent. It may hold no tracer.
@@ -38,6 +39,12 @@ _spare.defjvp(_jvp)
 def with_slope_of(value: PyTree, smooth: PyTree) -> PyTree:
     """`value`, with the derivative of `smooth`."""
     return with_tangent(lambda _, __, change: change, value, smooth)
+
+
+def detached(run: Callable[[], PyTree]) -> tuple[PyTree, list[Array]]:
+    """`run()` with no derivative, and all the numbers that it read."""
+    pure, inputs = hoist_constants(run)
+    return pure(jax.lax.stop_gradient(inputs)), inputs
 
 
 def batched_like(flag: Array, value: PyTree) -> PyTree:

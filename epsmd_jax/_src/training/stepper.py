@@ -1,5 +1,6 @@
 """The step for an optax optimiser or a given step size: one backward pass on the Lagrangian."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Self
 
@@ -12,12 +13,15 @@ from epsmd_jax._src.backends.sharing import share_subexpressions
 from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.averaging import recent_weight
+from epsmd_jax._src.core.bursts import Steps
 from epsmd_jax._src.core.kernels import mirror_step
+from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility import fallback, restoration
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.run.stepper import Stepper
+from epsmd_jax._src.run.scan_driver import ScanDriver
+from epsmd_jax._src.run.stepper import MOST_FAILURES, Stepper
 from epsmd_jax._src.sampling.rows import Table, on_subset
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
@@ -26,7 +30,6 @@ from epsmd_jax._src.training import (
     count_finish,
     empty_groups,
     normal_force,
-    recovery,
     running_statistics,
 )
 from epsmd_jax._src.training.frozen import frozen_leaves
@@ -66,7 +69,7 @@ class TrainingState(NamedTuple):
     def penalty(self) -> Array:
         return self.dual.penalty
 
-    def lasting(self) -> dict[str, PyTree]:
+    def portable(self) -> dict[str, PyTree]:
         kept = {name: getattr(self, name) for name in _LASTING}
         return kept | {"multipliers": self.average_weights, "penalty": self.penalty}
 
@@ -78,6 +81,20 @@ class TrainingState(NamedTuple):
             average_weights=weights,
             dual=self.dual._replace(multipliers=weights, penalty=parts["penalty"]),
         )
+
+
+class _Event(NamedTuple):
+    before: TrainingState
+    fault: Array
+
+
+class TrainingDriver(ScanDriver):
+    @property
+    def steps(self) -> Steps:
+        def settle(state: TrainingState) -> TrainingState:
+            return state._replace(row_duals=state.row_duals and state.row_duals.written())
+
+        return dataclasses.replace(super().steps, settle=settle)
 
 
 class TrainingStepper(Stepper):
@@ -103,14 +120,14 @@ class TrainingStepper(Stepper):
     def _row_count(self) -> int:
         return min(max(oracle.size for oracle in self.model.per_row.values()), self.model.num_rows)
 
-    def init(self, x: PyTree) -> TrainingState:
+    def init(self, x: PyTree, earlier: TrainingState | None) -> TrainingState:
         model, optimizer = self.model, self.method.optimizer
         dual, row_duals = Multipliers.start(self._shared.layout.size, model.dtype), None
         if model.per_row:
             row_duals = RowMultipliers.start(
                 model.num_rows, self._row_count, Table(model).is_eq.size, model.dtype
             )
-        return TrainingState(
+        state = TrainingState(
             x=x,
             previous=moves.perturb(model.domain, x),
             average=x,
@@ -123,17 +140,14 @@ class TrainingStepper(Stepper):
             latent=None if model.domain._is_convex else model.domain._first_dual(model.example),
             model_state=model.state,
         )
-
-    def warmed(self, state: TrainingState, earlier: TrainingState, key: Array) -> TrainingState:
+        if earlier is None:
+            return state
         warm = state._replace(dual=earlier.dual, row_duals=earlier.row_duals)
         return tree.where(tree.all_finite(earlier.dual.multipliers), warm, state)
 
-    def settle(self, state: TrainingState) -> TrainingState:
-        return state._replace(row_duals=state.row_duals and state.row_duals.written())
-
     def step(
         self, state: TrainingState, count: Array, sample: Sample
-    ) -> tuple[TrainingState, Array]:
+    ) -> tuple[TrainingState, _Event]:
         model, x = self._shared.in_state(state.model_state), state.x
         table = Table(self.model.in_state(state.model_state))
 
@@ -198,11 +212,31 @@ class TrainingStepper(Stepper):
             row_duals=row_duals,
             model_state=model_state,
         )
-        retreated = state._replace(x=state.previous)
+        return stepped, _Event(
+            state, status.blame(objective, binding, model.layout.num_eq, is_finite)
+        )
+
+    def transition(
+        self, state: TrainingState, event: _Event, sample: Sample
+    ) -> tuple[TrainingState, Array]:
+        """A step that fails goes back to the previous point. But if the sample fails there too, it
+        is at fault and not the step, and is only skipped."""
+        before, failed = event.before, event.fault != Status.RUNNING
+        model = self._shared.in_state(before.model_state)
+
+        def was_finite() -> Array:
+            objective, values = model.evaluate(before.previous, sample)
+            return tree.all_finite(
+                objective if model.has_sampled_constraints else (objective, values)
+            )
+
+        retreated = before._replace(x=before.previous)
         if self.method.optimizer is None:
-            retreated = retreated._replace(driver=Caution(state.driver.caution / _CAUTION_FALL))
-        fault = status.blame(objective, binding, model.layout.num_eq, is_finite)
-        return recovery.settle(model, sample, fault, state, stepped, retreated)
+            retreated = retreated._replace(driver=Caution(before.driver.caution / _CAUTION_FALL))
+        kept = tree.where(when_any(failed, was_finite, jnp.asarray(False)), retreated, before)
+        failures = jnp.where(failed, before.failures + 1, 0)
+        verdict = status.first_of((failures >= MOST_FAILURES, event.fault))
+        return tree.where(failed, kept, state)._replace(failures=failures), verdict
 
     def _move(
         self, state: TrainingState, direction: PyTree, objective: Array, count: Array

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
+from epsmd_jax._src.core.status import CULPRIT_UNIT, Status
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
@@ -57,7 +58,8 @@ class Causes(NamedTuple):
         return said
 
 
-def find(model: Model, found: Point, not_finite: Array, stalled: Array) -> Causes:
+def find(model: Model, verdict: Array, is_flat: Array, shortage: Shortage | None) -> Causes:
+    not_finite = verdict % CULPRIT_UNIT == Status.NOT_FINITE
     data = {
         f"args{jax.tree_util.keystr(path)}": leaf
         for path, leaf in jax.tree.leaves_with_path(model.args)
@@ -74,14 +76,19 @@ def find(model: Model, found: Point, not_finite: Array, stalled: Array) -> Cause
     nan_rows = dict.fromkeys(data, jnp.int32(-1))
     if data:
         nan_rows = when_any(not_finite, lambda: jax.tree.map(first_nan, data), nan_rows)
-    violated, is_flat = found.violated(model.layout), jnp.asarray(False)
+    blames_second_stage = not_finite & (jaxprs.STAGE_WIDTH in model.primitives)
+    return Causes(nan_rows, is_flat, blames_second_stage, shortage)
 
+
+def is_flat(model: Model, point: Point, has_failed: Array) -> Array:
     def has_no_gradient() -> Array:
-        sample = model.draw_expectations(jax.random.key(0))
-        (objective, values), pullback = jax.vjp(lambda z: model.evaluate(z, sample), found.x)
-        weight = jnp.asarray(~jnp.any(violated), objective.dtype)
-        return tree.max_abs(pullback((weight, violated * tree.scatter(values, 0)))) == 0
+        sample, violated = model.draw_expectations(jax.random.key(0)), point.violated(model.layout)
+        # Each by itself, since even a weightless NaN from one would hide the other's zeros.
+        values, pullback = jax.vjp(lambda z: model.constraints(z, sample), point.x)
+        (pull,) = pullback(violated * tree.scatter(values, 0))
+        gradient = jax.grad(model.objective)(point.x, sample)
+        return tree.max_abs(tree.where(jnp.any(violated), pull, gradient)) == 0
 
-    if model.primitives & jaxprs.STEPPED and not model.has_counts:
-        is_flat = when_any(jnp.any(violated) | stalled, has_no_gradient, is_flat)
-    return Causes(nan_rows, is_flat, not_finite & (jaxprs.STAGE_WIDTH in model.primitives))
+    may_be = model.primitives & jaxprs.STEPPED and not model.has_counts
+    no = jnp.asarray(False)
+    return when_any(has_failed, has_no_gradient, no) if may_be else no

@@ -18,7 +18,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
-from epsmd_jax._src.verdict import kkt
+from epsmd_jax._src.verdict import causes, kkt
 from epsmd_jax._src.verdict.point import Point
 
 _PROBE_LENGTHS = (3e-2, 3e-3, 3e-4, 1e-5)  # In the sizes of x.
@@ -54,6 +54,7 @@ class Candidate(NamedTuple):
         stuck: No step nearby lowers the violation.
         inexact: The rows are nearly met, as closely as the model allows.
         shortage: Whether the data cannot show a confidence that was asked for.
+        passed: Whether the method's own test of convergence holds, if it has one.
     """
 
     point: Point
@@ -65,6 +66,7 @@ class Candidate(NamedTuple):
     stuck: Array | bool = False
     inexact: Array | bool = False
     shortage: Shortage | None = None
+    passed: Array | bool = True
 
 
 class Ruling(NamedTuple):
@@ -73,6 +75,43 @@ class Ruling(NamedTuple):
     feasible: Array
     stationarity: Array
     suboptimality: Array
+    causes: causes.Causes
+
+
+class Findings(NamedTuple):
+    """What a verdict rests on, besides how the run ended.
+
+    Attributes:
+        fault: As from `status.blame`.
+        stuck: No step nearby lowers the violation.
+        within_reach: The violation may be no proof that the constraints conflict.
+        unproven: The data cannot show a confidence that was asked for.
+    """
+
+    feasible: Array | bool
+    optimal: Array | bool
+    fault: Array | int = Status.RUNNING
+    stuck: Array | bool = False
+    within_reach: Array | bool = False
+    unproven: Array | bool = False
+
+
+def verdict_on(
+    found: Findings, ending: Array | int, otherwise: Array | int, success: int = Status.CONVERGED
+) -> Array:
+    """The one place where a status is decided. `ending` and `otherwise` are as in `judge`."""
+    running, converged = ending == Status.RUNNING, ending == Status.CONVERGED
+    stuck, feasible = (ending == Status.INFEASIBLE) | (running & found.stuck), found.feasible
+    return status.first_of(
+        ((running | converged) & (found.fault != Status.RUNNING), found.fault),
+        (running & (otherwise == Status.INTERRUPTED), otherwise),
+        ((running | converged) & feasible & found.optimal, success),
+        (running & found.unproven, Status.TOO_LITTLE_DATA),
+        ((converged & feasible) | (stuck & (feasible | found.within_reach)), Status.STALLED),
+        (stuck, Status.INFEASIBLE),
+        (running | converged, otherwise),
+        (True, ending),
+    )
 
 
 def judge(
@@ -81,7 +120,6 @@ def judge(
     ending: Array,
     otherwise: Array | int,
     asked: Scalar | None = None,
-    ends_itself: bool = False,
 ) -> Ruling:
     """Args:
     model: The problem.
@@ -89,7 +127,6 @@ def judge(
     ending: The run's own verdict, or `RUNNING`.
     otherwise: The verdict on a run that was cut short.
     asked: The user's `optimality_tol`.
-    ends_itself: Whether the run has a test of its own, which it must have passed too.
     """
     point, layout = candidate.point, model.layout
     optimal, stationarity = jnp.asarray(True), jnp.full_like(point.objective, jnp.nan)
@@ -99,11 +136,7 @@ def judge(
         left = jnp.maximum(left, seen)
     if candidate.incumbent is not None:
         round_off = tree.eps(point.x) ** 0.5 * jnp.abs(point.objective)
-        margin = jnp.where(
-            optimal & ((ending == Status.CONVERGED) | (not ends_itself)),
-            _accuracy_of(candidate),
-            round_off,
-        )
+        margin = jnp.where(optimal & candidate.passed, _accuracy_of(candidate), round_off)
         beaten = candidate.incumbent.beats(point, candidate.multipliers, layout, margin)
         point, optimal = tree.where(beaten, candidate.incumbent, point), optimal & ~beaten
         stationarity, left = (jnp.where(beaten, jnp.inf, old) for old in (stationarity, left))
@@ -113,22 +146,22 @@ def judge(
     feasible = (
         holds & ~unproven & (ending != Status.TOO_LITTLE_DATA) & (ending != Status.INVALID_INPUT)
     )
-    running, converged = ending == Status.RUNNING, ending == Status.CONVERGED
-    stuck = (ending == Status.INFEASIBLE) | (running & candidate.stuck)
+    optimal &= candidate.passed
+    is_flat = causes.is_flat(model, point, ~(feasible & optimal))
     examined = point.x if candidate.optimality is None else point.objective
-    fault = status.blame(examined, point.constraints, layout.num_eq, jnp.asarray(True))
-    success = Status.RESTORED if candidate.optimality is None else Status.CONVERGED
-    verdict = status.first_of(
-        ((running | converged) & (fault != Status.RUNNING), fault),
-        (running & (otherwise == Status.INTERRUPTED), otherwise),
-        (feasible & optimal & (converged | (running & (not ends_itself))), success),
-        (running & unproven & (not ends_itself), Status.TOO_LITTLE_DATA),
-        ((converged & feasible) | (stuck & (holds | candidate.inexact)), Status.STALLED),
-        (stuck, Status.INFEASIBLE),
-        (running | converged, otherwise),
-        (~running, ending),
+    findings = Findings(
+        feasible,
+        optimal,
+        status.blame(examined, point.constraints, layout.num_eq, jnp.asarray(True)),
+        candidate.stuck,
+        holds | candidate.inexact | is_flat,  # A violation with no slope may end a step away.
+        unproven & candidate.passed,
     )
-    return Ruling(point, verdict, feasible, stationarity, left)
+    success = Status.RESTORED if candidate.optimality is None else Status.CONVERGED
+    verdict = verdict_on(findings, ending, otherwise, success)
+    is_flat &= ~holds | (verdict == Status.STALLED)
+    found = causes.find(model, verdict, is_flat, candidate.shortage)
+    return Ruling(point, verdict, feasible, stationarity, left, found)
 
 
 def negligible(accuracy: Array, point: Point) -> Array:

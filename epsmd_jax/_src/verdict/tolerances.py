@@ -39,6 +39,14 @@ class Tolerances(Node):
         """The size of the default method's last sample. `confidence` takes as many again."""
         return self.most_draws if self.confidence is None else max(self.most_draws // 2, 2)
 
+    def refuse_smoothing(self) -> None:
+        """For a step that has no barrier."""
+        if self.smoothing is not None and not self.is_second_stage:
+            raise ValueError(
+                "`smoothing` needs the default method's barrier step. An optimiser, a step size, "
+                "`PerRow`, `Projection` and a domain of your own have none."
+            )
+
     def requirements(self) -> Iterator[checks.Requirement]:
         if self.confidence is not None:
             message = "`confidence` must be a probability from 0.5 to below 1, such as 0.95"

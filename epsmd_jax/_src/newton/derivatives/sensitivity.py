@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.linear.kkt_solver import KKTSolver, Operator, dual_regularization
 from epsmd_jax._src.linear.linalg import spoilt_unless
+from epsmd_jax._src.run.derivatives import Answer
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
@@ -25,13 +26,6 @@ from epsmd_jax._src.support.tree import PyTree
 LARGEST_DENSE = 1024
 _FLAT = 4.0  # In roundings.
 _KRYLOV_SIZE, _PRECONDITIONED_KRYLOV_SIZE = 100, 20
-
-
-class Answer(NamedTuple):
-    x: PyTree
-    multipliers: Array
-    objective: Array
-    violation: Array
 
 
 class Inputs(NamedTuple):

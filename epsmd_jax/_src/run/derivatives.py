@@ -1,0 +1,51 @@
+"""Gives a result's answer a derivative, without differentiating the run."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from epsmd_jax._src.problem import layout
+from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.support.tangents import batched_like, detached, with_tangent
+from epsmd_jax._src.support.tree import PyTree
+
+
+class Answer(NamedTuple):
+    x: PyTree
+    multipliers: Array
+    objective: Array
+    violation: Array
+
+
+def answer_of(model: Model, result: Result) -> Answer:
+    multipliers = layout.flatten((result.eq_multipliers, result.ineq_multipliers), model.dtype)
+    return Answer(result.x, multipliers, result.objective, result.violation)
+
+
+def with_derivatives(
+    model: Model,
+    run: Callable[[], Result],
+    attach: Callable[[Result, Answer, list[Array]], Answer] | None = None,
+) -> Result:
+    """`run()`. To `attach` go also all the numbers that it read; without it, `grad` raises."""
+    result, inputs = detached(run)
+    answer = batched_like(result.success, answer_of(model, result))
+    answer = attach(result, answer, inputs) if attach else with_tangent(_refuse, answer, inputs)
+    eq, ineq = model.layout.unflatten(answer.multipliers)
+    return result._replace(
+        x=answer.x,
+        eq_multipliers=eq,
+        ineq_multipliers=ineq,
+        objective=answer.objective,
+        violation=answer.violation,
+    )
+
+
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "Only `solve` with the default method and no `confidence`, or with `Subgradient` and no "
+        "`progress`, has a derivative; this answer meets the KKT conditions too loosely. Use one "
+        "of those, or wrap the inputs in `jax.lax.stop_gradient`."
+    )
