@@ -18,7 +18,6 @@ from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.local_step import Goal, Restart, StepInfo
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.staging import is_traced
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import negligible
 from epsmd_jax._src.verdict.point import Point
@@ -38,18 +37,51 @@ class Phase(enum.IntEnum):
     OPTIMISE = 0
     RESTORE = 1  # The objective is dropped.
     LEAST_VIOLATION = 2
+    LAST_ATTEMPT = 3  # `OPTIMISE` with no return left. It is stored as that.
 
 
 class _Move(NamedTuple):
-    """Attributes:
-    goes_back: Whether the solver starts again from the best point passed.
-    clears: Whether the event has been answered.
-    """
+    to: Phase
+    restart: Restart = Restart.NONE
+    goes_back: bool = False  # To the best point passed.
+    clears: bool = True  # Whether the event has been answered, and so does not end the run.
 
-    phase: Array | int
-    restart: Array | int = Restart.NONE
-    goes_back: Array | bool = False
-    clears: bool = True
+
+class _Events(NamedTuple):
+    """What a step can end in. "Beaten" is by a feasible point that the run has passed."""
+
+    feasible: Any
+    solved: Any
+    solved_but_beaten: Any
+    stalled_outside: Any
+    jammed_or_beaten: Any
+    infeasible: Any
+    stuck_at_its_best: Any
+    ended: Any
+    long_outside: Any
+    no_nearer: Any
+
+
+_ON = _Events(*range(len(_Events._fields)))
+# In each phase the first event that has happened decides. With none, the phase stays.
+_MOVES = {
+    Phase.OPTIMISE: {
+        _ON.stalled_outside: _Move(Phase.RESTORE, Restart.WARM),
+        _ON.long_outside: _Move(Phase.RESTORE, Restart.BLANK),
+        _ON.solved_but_beaten: _Move(Phase.OPTIMISE, Restart.WARM, goes_back=True),
+        _ON.jammed_or_beaten: _Move(Phase.OPTIMISE, Restart.COLD, goes_back=True),
+        _ON.infeasible: _Move(Phase.RESTORE, Restart.COLD, goes_back=True),
+    },
+    Phase.LAST_ATTEMPT: {_ON.stuck_at_its_best: _Move(Phase.LEAST_VIOLATION)},
+    Phase.RESTORE: {
+        _ON.feasible: _Move(Phase.OPTIMISE, Restart.COLD),
+        _ON.solved: _Move(Phase.OPTIMISE, Restart.COLD),
+        _ON.stalled_outside: _Move(Phase.LEAST_VIOLATION, Restart.COLD),
+        _ON.ended: _Move(Phase.LEAST_VIOLATION, Restart.COLD, goes_back=True),
+        _ON.no_nearer: _Move(Phase.LEAST_VIOLATION, Restart.COLD, goes_back=True),
+    },
+    Phase.LEAST_VIOLATION: {_ON.feasible: _Move(Phase.OPTIMISE, clears=False)},
+}
 
 
 class RestorationPhase(NamedTuple):
@@ -78,8 +110,9 @@ class RestorationPhase(NamedTuple):
         return jnp.where(self.phase == Phase.RESTORE, 0, 1 / self.unit)
 
     @property
-    def may_return(self) -> Array:
-        return (self.phase == Phase.OPTIMISE) & (self.returns < _MOST_RETURNS) & ~self.is_only
+    def _current(self) -> Array:
+        is_last = (self.returns >= _MOST_RETURNS) | self.is_only
+        return jnp.where((self.phase == Phase.OPTIMISE) & is_last, Phase.LAST_ATTEMPT, self.phase)
 
     def aimed(self, goal: Goal) -> Goal:
         """Each return is under a higher penalty, or it would only repeat the run."""
@@ -91,7 +124,9 @@ class RestorationPhase(NamedTuple):
             in_user_units=self.phase == Phase.LEAST_VIOLATION,
             has_objective=self.phase != Phase.RESTORE,
             least_penalty=firmness,
-            may_give_way=self.may_return & (self.waited >= _PATIENCE) & goal.final,
+            may_give_way=(self._current == Phase.OPTIMISE)
+            & (self.waited >= _PATIENCE)
+            & goal.final,
             weight=1 / self.unit,
         )
 
@@ -113,66 +148,57 @@ class RestorationPhase(NamedTuple):
     def is_due(self) -> Array:
         return (self.phase != Phase.OPTIMISE) | (self.waited >= _LONGEST_OUTSIDE)
 
+    def _events(self, info: StepInfo, layout: Layout) -> _Events:
+        here, best, accuracy = info.point, self.best, info.point_info.accuracy
+        solved, stalled = info.verdict == Status.CONVERGED, info.verdict == Status.STALLED
+        feasible, infeasible = here.is_feasible(layout), info.verdict == Status.INFEASIBLE
+        beaten = best.beats(here, info.point_info.multipliers, layout, negligible(accuracy, here))
+        beaten &= best.is_feasible(layout)
+        # A stall with much left to gain comes from runaway multipliers, as where none exist.
+        jammed = stalled & (info.reduction > _JAMMED * accuracy)
+        return _Events(
+            feasible=feasible,
+            solved=solved,
+            solved_but_beaten=solved & beaten,
+            stalled_outside=stalled & ~feasible,
+            jammed_or_beaten=jammed | ((stalled | infeasible) & beaten),
+            infeasible=infeasible,
+            stuck_at_its_best=(infeasible | (stalled & ~feasible)) & ~beaten,
+            ended=info.verdict != Status.RUNNING,
+            long_outside=self.waited >= _LONGEST_OUTSIDE,
+            no_nearer=self.waited >= _PATIENCE_SEEKING,
+        )
+
     def review(
         self, info: StepInfo, layout: Layout, is_first: Array
     ) -> tuple[Self, Array, PyTree, Array]:
         """The next state, how and where to start again, and what is left of the event."""
-        here, verdict, point_info, best = info.point, info.verdict, info.point_info, self.best
-        is_overdue = (self.waited >= _LONGEST_OUTSIDE) & jnp.isfinite(here.objective)
-        is_overdue &= (verdict == Status.RUNNING) & (self.phase != Phase.RESTORE) & ~self.may_return
-        feasible, extreme = here.is_feasible(layout), is_first & _is_extreme(info.value)
-        solved, stalled = verdict == Status.CONVERGED, verdict == Status.STALLED
-        infeasible, nearly = verdict == Status.INFEASIBLE, stalled & ~feasible
-        margin = negligible(point_info.accuracy, here)
-        beaten = best.is_feasible(layout) & best.beats(here, point_info.multipliers, layout, margin)
-        optimising, restoring = self.phase == Phase.OPTIMISE, self.phase == Phase.RESTORE
-        may_return, ended = self.may_return, verdict != Status.RUNNING
-        # A stall with much left to gain comes from runaway multipliers, as where none exist.
-        jammed = info.reduction > _JAMMED * point_info.accuracy
-        moves = [
-            (extreme, _Move(self.phase, Restart.BLANK)),
-            (may_return & nearly, _Move(Phase.RESTORE, Restart.WARM)),
-            (may_return & (self.waited >= _LONGEST_OUTSIDE), _Move(Phase.RESTORE, Restart.BLANK)),
-            (may_return & solved & beaten, _Move(Phase.OPTIMISE, Restart.WARM, True)),
-            (
-                may_return & jnp.where(stalled, jammed | beaten, infeasible & beaten),
-                _Move(Phase.OPTIMISE, Restart.COLD, True),
-            ),
-            (may_return & infeasible, _Move(Phase.RESTORE, Restart.COLD, True)),
-            (optimising & (infeasible | nearly) & ~beaten, _Move(Phase.LEAST_VIOLATION)),
-            (restoring & (feasible | solved), _Move(Phase.OPTIMISE, Restart.COLD)),
-            (
-                restoring & (ended | (self.waited >= _PATIENCE_SEEKING)),
-                _Move(Phase.LEAST_VIOLATION, Restart.COLD, ~nearly),
-            ),
-            (feasible, _Move(Phase.OPTIMISE, clears=False)),
-        ]
-        phase, restart, goes_back, clears = _first(moves, _Move(self.phase, clears=False))
-        restarts = restart > Restart.NONE
+        phase, events = self._current, self._events(info, layout)
+        to, restart, goes_back, clears = _move(phase, events)
+        to = jnp.where(to == Phase.LAST_ATTEMPT, Phase.OPTIMISE, to)
         following = self._replace(
-            phase=phase,
-            returns=self.returns + (optimising & restarts & ~extreme),
-            waited=jnp.where(restarts, 0, self.waited),
-            unit=jnp.where(extreme, info.value, self.unit),
+            phase=to,
+            returns=self.returns + ((phase == Phase.OPTIMISE) & (restart > Restart.NONE)),
+            waited=jnp.where(restart > Restart.NONE, 0, self.waited),
         )
-        x = tree.where(goes_back == 1, best.x, here.x)
-        return (
-            following,
-            restart,
-            x,
-            status.first_of((is_overdue, Status.STALLED), (clears == 0, verdict)),
-        )
+        # The two last phases have no move for a run that crawls.
+        gives_up = (phase >= Phase.LEAST_VIOLATION) & events.long_outside & ~events.ended
+        gives_up &= jnp.isfinite(info.point.objective)
+        verdict = status.first_of((gives_up, Status.STALLED), (clears == 0, info.verdict))
+        moved = following, restart, tree.where(goes_back == 1, self.best.x, info.point.x), verdict
+
+        rescaled = self._replace(unit=info.value, waited=0 * self.waited)
+        anew = rescaled, jnp.int32(Restart.BLANK), info.point.x, jnp.int32(Status.RUNNING)
+        return tree.where(is_first & _is_extreme(info.value), anew, moved)
 
 
-def _first(moves: list[tuple[Array, _Move]], otherwise: _Move) -> Array:
-    """The first move that applies, as a vector."""
-
-    def row(move: _Move) -> Any:
-        return (jnp if is_traced(move) else np).array(move, np.int32)
-
-    places = np.arange(len(moves), dtype=np.int32)
-    first = jnp.min(jnp.where(jnp.stack([applies for applies, _ in moves]), places, len(moves)))
-    table = jnp.stack([*(row(move) for _, move in moves), row(otherwise)])
+def _move(phase: Array, events: _Events) -> Array:
+    """The entry of `_MOVES` that applies, as a vector."""
+    rows = [(own, event, move) for own in _MOVES for event, move in _MOVES[own].items()]
+    applies = jnp.stack([(phase == own) & events[event] for own, event, _ in rows])
+    first = jnp.min(jnp.where(applies, np.arange(len(rows), dtype=np.int32), len(rows) + phase))
+    stays = [_Move(own, clears=False) for own in Phase]
+    table = np.array([*(move for *_, move in rows), *stays], np.int32)
     return jax.lax.dynamic_index_in_dim(table, first, 0, False, allow_negative_indices=False)
 
 
