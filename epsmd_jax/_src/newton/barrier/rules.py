@@ -32,7 +32,7 @@ def next_trust(search: LineSearch, trial: Trial) -> Trust:
     share, attempt = taken * search.longest, system.factorisation
     length, quiet = (
         jnp.where(trial.accepted, share * search.length, 0),
-        search.convergence.within_noise,
+        search.within_noise,
     )
     return Trust(
         elasticity=_next_elasticity(search, jnp.where(quiet, 1, share)),
@@ -74,21 +74,23 @@ def next_barrier(search: LineSearch, goal: Goal) -> Array:
     It rises if the bounds cut short a step that had far more to gain, as after a warm start on
     the wrong bounds.
     """
-    system, convergence, inside = search.system, search.convergence, search.inside
+    system, inside, (_, descent, reduction, gap, _) = (
+        search.system,
+        search.inside,
+        search.prediction,
+    )
     here, state, count = system.here, system.state, system.here.geometry.count
-    least = jnp.where(goal.final, 1e-3, 0.5).astype(inside.dtype) * convergence.target
+    least = jnp.where(goal.final, 1e-3, 0.5).astype(inside.dtype) * search.accuracy.target
     total = count * state.barrier
-    reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * convergence.gap)
+    reached = jnp.maximum(total, jnp.maximum(1 - inside, _BARRIER_FALL) * gap)
     fallen = jnp.minimum(
         total, reached * jnp.minimum(_BARRIER_FALL, jnp.sqrt(reached / here.scale))
     )
     at_stake = jnp.minimum(
-        jnp.abs(convergence.descent), here.force + state.penalty_parameter * system.violation
+        jnp.abs(descent), here.force + state.penalty_parameter * system.violation
     )
     raised = jnp.maximum(total, _JAMMED_BARRIER * at_stake)
-    centred = convergence.within_noise | (
-        convergence.reduction <= _CENTRED * jnp.maximum(convergence.gap, total)
-    )
+    centred = search.within_noise | (reduction <= _CENTRED * jnp.maximum(gap, total))
     moved = jnp.where(inside < _JAMMED_SHARE, raised, jnp.where(centred, fallen, total))
     return jnp.maximum(moved, jnp.where(goal.smoothing > 0, goal.smoothing, least)) / count
 

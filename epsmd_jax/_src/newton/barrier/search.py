@@ -13,7 +13,13 @@ from epsmd_jax._src.core.kernels import penalty_value
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.newton.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.newton.barrier.state import Iterate
-from epsmd_jax._src.newton.barrier.stopping import ConvergenceInfo
+from epsmd_jax._src.newton.barrier.stopping import (
+    Accuracy,
+    Convergence,
+    Prediction,
+    closing_gaps,
+    is_feasible,
+)
 from epsmd_jax._src.newton.local_step import Goal
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
@@ -65,6 +71,7 @@ def reach(values: Array, moves: Array, boundary_fraction: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class LineSearch:
     """Attributes:
+    closing: The gaps that the last step of a run may shut.
     boundary_fraction: The share of each gap that a step must leave open.
     inside: The longest share of the direction that does.
     dual_share: Likewise for the gaps' multipliers.
@@ -75,7 +82,10 @@ class LineSearch:
 
     system: NewtonSystem
     direction: Direction
-    convergence: ConvergenceInfo
+    prediction: Prediction
+    accuracy: Accuracy
+    convergence: Convergence
+    closing: Array
     boundary_fraction: Array
     inside: Array
     dual_share: Array
@@ -85,7 +95,13 @@ class LineSearch:
 
     @classmethod
     def along(
-        cls, system: NewtonSystem, direction: Direction, convergence: ConvergenceInfo, goal: Goal
+        cls,
+        system: NewtonSystem,
+        direction: Direction,
+        prediction: Prediction,
+        accuracy: Accuracy,
+        convergence: Convergence,
+        goal: Goal,
     ) -> Self:
         boundary_fraction = _boundary_fraction(system)
         inside = reach(system.gaps, direction.gap_moves, boundary_fraction)
@@ -97,17 +113,13 @@ class LineSearch:
             jnp.maximum(system.violation, _FAR_IF_BOUNDED),
             jnp.maximum(_MOST_STRAYING * system.violation, _FAR),
         )
-        return cls(
-            system,
-            direction,
-            convergence,
-            boundary_fraction,
-            inside,
-            dual_share,
-            length,
-            longest,
-            furthest,
-        )
+        found = prediction, accuracy, convergence, closing_gaps(system, direction, goal)
+        shares = boundary_fraction, inside, dual_share, length, longest
+        return cls(system, direction, *found, *shares, furthest)
+
+    @property
+    def within_noise(self) -> Array:
+        return self.prediction.reduction <= self.accuracy.noise
 
     def run(self, evaluate: Functions) -> Trial:
         """The step that ends a run is never shortened, and lands on the active bounds if it can."""
@@ -128,7 +140,7 @@ class LineSearch:
         return until_all_done(functools.partial(self._attempt, evaluate), start)
 
     def fell(self, trial: Trial) -> Array:
-        return trial.accepted & (trial.decrease > self.convergence.cancellation)
+        return trial.accepted & (trial.decrease > self.accuracy.cancellation)
 
     def iterate_at(self, trial: Trial) -> Iterate:
         """The multipliers take a step of their own, even if the point's was refused."""
@@ -139,7 +151,7 @@ class LineSearch:
         bound_duals, multipliers = geometry.split(jnp.where(geometry.exists, duals, 0))
         free = last.multipliers + self.dual_share * direction.multiplier_moves
         bound_duals, multipliers = tree.where(
-            jnp.isfinite(self.convergence.reduction),
+            jnp.isfinite(self.prediction.reduction),
             (bound_duals, jnp.where(geometry.is_eq, free, multipliers)),
             (last.bound_duals, last.multipliers),
         )
@@ -148,7 +160,7 @@ class LineSearch:
     def _attempt(self, evaluate: Functions, trial: Trial) -> Trial:
         """A member that is done repeats its trial unchanged, while others in its batch go on."""
         system, here, state = self.system, self.system.here, self.system.state
-        geometry, closing = here.geometry, trial.polishing & self.convergence.closing
+        geometry, closing = here.geometry, trial.polishing & self.closing
         if geometry.num_constraints:
             trial = jax.lax.cond(trial.number == 1, self._corrected, lambda same: same, trial)
         point, slacks = self._on_arc(trial, closing)
@@ -159,7 +171,7 @@ class LineSearch:
         objective -= state.barrier * _sum_of_logs(ratios)
         residual, penalty_parameter = (
             geometry.residual(values, slacks, state.scaling.scales),
-            self.convergence.penalty_parameter,
+            self.prediction.penalty_parameter,
         )
         before = here.slopes.objective + penalty_parameter * system.violation
         decrease = before - penalty_value(objective, residual, penalty_parameter)
@@ -193,21 +205,26 @@ class LineSearch:
 
     def _judge(self, trial: Trial, violation: Array) -> Trial:
         """Armijo's test, and the share to try next."""
-        convergence, last, decrease = self.convergence, self.convergence.converged, trial.decrease
-        predicted = trial.share * (self.longest * convergence.descent)
-        forgiven, near = convergence.cancellation, violation <= self.furthest
+        last, decrease, geometry = (
+            self.convergence.converged,
+            trial.decrease,
+            self.system.here.geometry,
+        )
+        predicted = trial.share * (self.longest * self.prediction.descent)
+        forgiven, near = self.accuracy.cancellation, violation <= self.furthest
         accepted = jnp.isfinite(decrease) & jnp.where(
             last,
-            convergence.is_feasible(trial.values) & (decrease >= -convergence.target - forgiven),
+            is_feasible(geometry, trial.values, self.convergence.tolerance)
+            & (decrease >= -self.accuracy.target - forgiven),
             near & (decrease + forgiven >= _SUFFICIENT_DECREASE * predicted),
         )
         done = (
             accepted
             | (last & ~trial.polishing)
             | (trial.number >= _MOST_TRIALS)
-            | ~(last | (predicted > convergence.round_off))
+            | ~(last | (predicted > self.accuracy.round_off))
         )
-        correcting = (trial.number == 0) & (self.system.here.geometry.num_constraints > 0)
+        correcting = (trial.number == 0) & (geometry.num_constraints > 0)
         return trial._replace(
             share=jnp.where(done | last | correcting, trial.share, _BACKTRACKING * trial.share),
             polishing=trial.polishing & done,

@@ -24,7 +24,6 @@ from epsmd_jax._src.newton.barrier import (
 from epsmd_jax._src.newton.barrier.direction import NewtonSystem
 from epsmd_jax._src.newton.barrier.geometry import Geometry
 from epsmd_jax._src.newton.barrier.local_model import LocalModel
-from epsmd_jax._src.newton.barrier.penalty_parameter import next_penalty_parameter
 from epsmd_jax._src.newton.barrier.search import LineSearch, Trial
 from epsmd_jax._src.newton.barrier.state import BarrierState
 from epsmd_jax._src.newton.local_step import Goal, LocalStep, Restart, StepInfo
@@ -133,19 +132,14 @@ class BarrierStep(LocalStep):
         direction = system.direction(stopping.needs_perturbation(system), count, correction)
         noise = system.noise_reduction(error)
         goal = goal._replace(accuracy=jnp.maximum(goal.accuracy, goal.noise_share * noise))
-        penalty_parameter = next_penalty_parameter(system, direction, goal)
-        convergence = stopping.assess(
-            system,
-            direction,
-            penalty_parameter,
-            tolerance,
-            goal,
-            self.tolerances,
-            self.model.domain,
-        )
-        search = LineSearch.along(system, direction, convergence, goal)
+        prediction = stopping.predict(system, direction, goal, self.tolerances)
+        accuracy = stopping.accuracy_of(system, prediction.penalty_parameter, goal)
+        convergence = stopping.check(system, prediction, accuracy, tolerance, goal)
+        search = LineSearch.along(system, direction, prediction, accuracy, convergence, goal)
+        converged, new_x_scales = self._confirmed(search, goal)
+        search = dataclasses.replace(search, convergence=convergence._replace(converged=converged))
         trial = search.run(evaluate)
-        stepped, verdict = _advance(search, trial, goal)
+        stepped, verdict = _advance(search, trial, goal, new_x_scales)
 
         stands, retreated, failure = start.retreat(system, state)
         stepped = tree.where(stands, stepped, retreated)
@@ -155,6 +149,24 @@ class BarrierStep(LocalStep):
             noise=tree.finite_or_zero(noise),
             struggling=~stands | (trial.share < 1),
         )
+
+    def _confirmed(self, search: LineSearch, goal: Goal) -> tuple[Array, Array]:
+        """Whether the run has converged, by the user's own test if there is one; and new scales
+        for x if these have hidden a reduction, or else zeros."""
+        system, convergence, here = search.system, search.convergence, search.system.here
+        unchanged, asked = jnp.zeros_like(here.x_scales), self.tolerances.optimality
+        if asked is not None:
+            optimal = stopping.stationarity(system, self.model.domain) <= goal.weight * asked
+            optimal &= search.prediction.gap <= search.accuracy.noise
+            return goal.final & convergence.feasible & optimal, unchanged
+
+        def revised() -> Array:
+            landing = here.geometry.onto_bounds(here.point, search.closing) - here.point
+            multipliers = system.state.iterate.multipliers + search.direction.multiplier_moves
+            return variable_scaling.revised(here, landing, multipliers, search.accuracy.allowed)
+
+        x_scales = when_any(convergence.converged, revised, unchanged)
+        return convergence.converged & (x_scales[0] == 0), x_scales
 
     def _system(
         self, state: BarrierState, problem: Approximation, goal: Goal
@@ -183,13 +195,13 @@ class BarrierStep(LocalStep):
         )
         asked = self.tolerances.feasibility
         tolerance = kkt.row_tolerance(here.constraint_norms, here.round_off, asked)
-        back_off = _back_off(here, tolerance, goal)
-        slopes = here.slopes._replace(values=here.slopes.values + back_off)
+        shifts = _shifts(here, tolerance, goal)
+        slopes = here.slopes._replace(values=here.slopes.values + shifts)
         here = dataclasses.replace(here, slopes=slopes)
 
         def evaluate(z: Array) -> tuple[Array, Array]:
             objective, values = problem.mean(lambda functions: on_chart(self.chart, functions)(z))
-            return objective, values + back_off
+            return objective, values + shifts
 
         # The slack reset. Without it, pooling problems from zeros more often end with no flow.
         slacks = geometry.tighten(slopes.values, state.iterate.slacks)
@@ -243,7 +255,7 @@ class BarrierStep(LocalStep):
         )
 
 
-def _back_off(here: LocalModel, tolerance: Array, goal: Goal) -> Array:
+def _shifts(here: LocalModel, tolerance: Array, goal: Goal) -> Array:
     """Aiming inside an inequality by its round-off error leaves it satisfied as computed.
 
     A run that had to start again leaves alone an equality that is met. One with no gradient there,
@@ -255,32 +267,28 @@ def _back_off(here: LocalModel, tolerance: Array, goal: Goal) -> Array:
     return jnp.where(geometry.is_elastic, tree.finite_or_zero(shifts), 0)
 
 
-def _advance(search: LineSearch, trial: Trial, goal: Goal) -> tuple[BarrierState, Array]:
+def _advance(
+    search: LineSearch, trial: Trial, goal: Goal, new_x_scales: Array
+) -> tuple[BarrierState, Array]:
     """Each part of the state, by its own rule; and the verdict."""
-    system, convergence = search.system, search.convergence
-    geometry, scaling, iterate = (
-        system.here.geometry,
-        system.state.scaling,
-        search.iterate_at(trial),
-    )
+    system, iterate, left = search.system, search.iterate_at(trial), search.prediction.left
+    geometry, scaling = system.here.geometry, system.state.scaling
     progress, verdict = stopping.review(
-        system, convergence, search.direction, goal, search.fell(trial)
+        system, search.convergence, left, goal, search.fell(trial), search.direction.perturbing
     )
-    # Scales that hid a reduction are replaced, and the run begins again.
-    resized = scaling._replace(
-        x_scales=convergence.new_x_scales, first_scale=jnp.zeros_like(convergence.reduction)
-    )
+    # With new scales the run begins again.
+    resized = scaling._replace(x_scales=new_x_scales, first_scale=jnp.zeros_like(left))
+    rescaling, penalty_parameter = new_x_scales[0] > 0, search.prediction.penalty_parameter
     return BarrierState(
         x=geometry.chart.to_x(iterate.point),
-        started=~convergence.rescaling,
-        distance=jnp.full_like(convergence.reduction, start.RESTART_DISTANCE),
+        started=~rescaling,
+        distance=jnp.full_like(left, start.RESTART_DISTANCE),
         iterate=iterate,
         previous=system.here.point,
-        scaling=tree.where(convergence.rescaling, resized, scaling),
+        scaling=tree.where(rescaling, resized, scaling),
         barrier=rules.next_barrier(search, goal),
         trust=rules.next_trust(search, trial),
         progress=progress,
-        penalty_parameter=convergence.penalty_parameter,
-        penalty=convergence.penalty_parameter
-        * tree.max_abs(1 / scaling.scales[: geometry.num_constraints]),
+        penalty_parameter=penalty_parameter,
+        penalty=penalty_parameter * tree.max_abs(1 / scaling.scales[: geometry.num_constraints]),
     ), verdict

@@ -35,7 +35,7 @@ def of(
         multipliers=multipliers[:rows],
         feasibility_tolerance=convergence.tolerance[:rows],
         x_scales=chart.to_lengths(point, jnp.maximum(reached.scaling.x_scales, jnp.abs(point))),
-        accuracy=tree.finite_or_zero(convergence.allowed) + goal.smoothing,
+        accuracy=tree.finite_or_zero(search.accuracy.allowed) + goal.smoothing,
         gradient_limit=when_any(
             convergence.converged,
             lambda: _gradient_limit(search, reached, domain, goal),
@@ -52,10 +52,10 @@ def of(
         ),
         settled=stands & convergence.settled,
         reduction=jnp.where(
-            stands, _undamped(search) * convergence.reduction + convergence.gap, jnp.inf
+            stands, _undamped(search) * search.prediction.reduction + search.prediction.gap, jnp.inf
         ),
         value=here.value + jnp.abs(here.slopes.objective),
-        noise=jnp.zeros_like(convergence.reduction),
+        noise=jnp.zeros_like(search.prediction.reduction),
         struggling=~stands,
         point_info=point_info,
     )
@@ -72,8 +72,8 @@ def _gradient_limit(
     search: LineSearch, reached: BarrierState, domain: Domain, goal: Goal
 ) -> tree.PyTree:
     """The slope over the move that costs the reduction allowed, with room for round-off."""
-    system, convergence, here = search.system, search.convergence, search.system.here
-    reduction = convergence.reduction + convergence.gap + convergence.allowed + goal.smoothing
+    system, here = search.system, search.system.here
+    reduction = search.prediction.left + search.accuracy.allowed + goal.smoothing
     forces = here.kkt_solver.transpose(
         jnp.abs(here.slopes.jacobian), jnp.abs(reached.iterate.multipliers)
     )

@@ -12,18 +12,16 @@ from jax import Array
 from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.newton.barrier import variable_scaling
 from epsmd_jax._src.newton.barrier.direction import (
     Direction,
     NewtonSystem,
     negligible_regularization,
 )
 from epsmd_jax._src.newton.barrier.geometry import Geometry
-from epsmd_jax._src.newton.barrier.penalty_parameter import dominance
+from epsmd_jax._src.newton.barrier.penalty_parameter import dominance, next_penalty_parameter
 from epsmd_jax._src.newton.barrier.state import BarrierState, Progress
 from epsmd_jax._src.newton.local_step import Goal
 from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -42,8 +40,8 @@ def precision(like: Array) -> float:
     return 1e-12 if tree.eps(like) < 1e-10 else 1e-6
 
 
-class ConvergenceInfo(NamedTuple):
-    """Figures in the objective's units, and what follows from them.
+class Prediction(NamedTuple):
+    """What the local model says of a direction, in the objective's units.
 
     Attributes:
         penalty_parameter: The penalty for this step.
@@ -51,44 +49,53 @@ class ConvergenceInfo(NamedTuple):
         reduction: What the barrier problem has left to gain.
         gap: What the barrier withholds: the sum of each gap times its multiplier. Under
             `smoothing`, how far those products are from their share of it.
-        target: How small the two must be together. More is `allowed` once steps are idle.
-        round_off: The merit's round-off error; `cancellation` allows for terms that cancel.
-        within_noise: Whether the reduction is too small for the merit to show reliably.
-        settled: Whether the goal is met. The run has `converged` if the point is feasible too.
-        dominant: Whether the penalty overwhelms the objective.
-        locally_infeasible: Whether it does, and the violation is stationary.
-        new_x_scales: Those with which to start afresh instead of converging, or zeros.
-        closing: The gaps that would be zero without the barrier.
     """
 
-    geometry: Geometry
-    tolerance: Array
     penalty_parameter: Array
     descent: Array
     reduction: Array
     gap: Array
+    is_trusted: Array
+
+    @property
+    def left(self) -> Array:
+        return self.reduction + self.gap
+
+
+class Accuracy(NamedTuple):
+    """What may be left to gain, and what the merit can show.
+
+    Attributes:
+        target: How small the reduction and the gap must be together.
+        noise: The least reduction that the merit shows reliably.
+        allowed: The target; or the noise, once steps are idle.
+        round_off: The merit's round-off error; `cancellation` allows for terms that cancel.
+    """
+
     target: Array
+    noise: Array
     allowed: Array
     round_off: Array
     cancellation: Array
-    within_noise: Array
+
+
+class Convergence(NamedTuple):
+    """Attributes:
+    tolerance: For each constraint.
+    settled: Whether the goal is met. The run has `converged` if the point is feasible too.
+    dominant: Whether the penalty overwhelms the objective.
+    locally_infeasible: Whether it does, and the violation is stationary.
+    """
+
+    tolerance: Array
     feasible: Array
     settled: Array
     converged: Array
-    new_x_scales: Array
-    locally_infeasible: Array
     dominant: Array
-    closing: Array
-
-    @property
-    def rescaling(self) -> Array:
-        return self.new_x_scales[0] > 0
-
-    def is_feasible(self, values: Array) -> Array:
-        return _is_feasible(self.geometry, values, self.tolerance)
+    locally_infeasible: Array
 
 
-def _is_feasible(geometry: Geometry, values: Array, tolerance: Array) -> Array:
+def is_feasible(geometry: Geometry, values: Array, tolerance: Array) -> Array:
     within = jnp.where(geometry.is_eq, jnp.abs(values), values) <= tolerance
     return jnp.all(within[: geometry.num_constraints])
 
@@ -110,7 +117,7 @@ def active_multipliers(geometry: Geometry, state: BarrierState) -> Array:
     return jnp.where(geometry.is_eq | active, multipliers, 0)
 
 
-def _stationarity(system: NewtonSystem, domain: Domain) -> Array:
+def stationarity(system: NewtonSystem, domain: Domain) -> Array:
     """The figure that the result reports."""
     here, geometry = system.here, system.here.geometry
     multipliers = active_multipliers(geometry, system.state) * geometry.is_elastic
@@ -120,16 +127,7 @@ def _stationarity(system: NewtonSystem, domain: Domain) -> Array:
     return kkt.stationarity(domain, geometry.chart.to_x(here.point), gradient)
 
 
-class _Accuracy(NamedTuple):
-    """As in `ConvergenceInfo`. Below `noise` the merit does not show a reduction reliably."""
-
-    round_off: Array
-    cancellation: Array
-    target: Array
-    noise: Array
-
-
-def _accuracy(system: NewtonSystem, penalty_parameter: Array, goal: Goal) -> _Accuracy:
+def accuracy_of(system: NewtonSystem, penalty_parameter: Array, goal: Goal) -> Accuracy:
     here, state, geometry = system.here, system.state, system.here.geometry
     eps, terms = tree.eps(here.point), jnp.abs(here.slopes.objective) + here.value
     involved = geometry.is_eq | (state.iterate.slacks < here.round_off / eps**0.5)
@@ -149,7 +147,8 @@ def _accuracy(system: NewtonSystem, penalty_parameter: Array, goal: Goal) -> _Ac
     finest += (finest_move * eps) ** 2 * bend
     target = jnp.maximum(precision(terms) * here.value + finest, goal.accuracy)
     noise = jnp.maximum(eps**0.6 * here.value + cancellation, jnp.maximum(target, goal.tolerable))
-    return _Accuracy(round_off, cancellation, target, noise)
+    allowed = jnp.where(state.progress.idle >= _IDLE_STEPS_TO_SETTLE, noise, target)
+    return Accuracy(target, noise, allowed, round_off, cancellation)
 
 
 def _is_trusted(system: NewtonSystem, direction: Direction) -> Array:
@@ -160,87 +159,61 @@ def _is_trusted(system: NewtonSystem, direction: Direction) -> Array:
     return ~direction.perturbing & (~doubtful | is_probed)
 
 
-def assess(
-    system: NewtonSystem,
-    direction: Direction,
-    penalty_parameter: Array,
-    tolerance: Array,
-    goal: Goal,
-    asked: Tolerances,
-    domain: Domain,
-) -> ConvergenceInfo:
-    here, state, geometry = system.here, system.state, system.here.geometry
-    round_off, cancellation, target, noise = _accuracy(system, penalty_parameter, goal)
-    nearer = system.violation - tree.norm(direction.residual, 1.0)
-    descent = penalty_parameter * nearer - direction.slope
-
+def predict(
+    system: NewtonSystem, direction: Direction, goal: Goal, asked: Tolerances
+) -> Prediction:
+    geometry, penalty = system.here.geometry, next_penalty_parameter(system, direction, goal)
+    descent = penalty * (system.violation - tree.norm(direction.residual, 1.0)) - direction.slope
     # A bound whose multiplier would turn negative hides a reduction behind the barrier's curvature.
-    lengths = geometry.lengths(here.x_scales, state.scaling.scales)
-    pulls = jnp.maximum(-system.duals - direction.dual_moves, 0) * lengths
+    pulls = jnp.maximum(-system.duals - direction.dual_moves, 0) * _lengths(system)
     products = system.duals * system.gaps
     if asked.smoothing is not None:
         central = jnp.where(geometry.exists, goal.smoothing / geometry.count, 0)
         products = (products - central) ** 2 / tree.nonzero(products + central)
     reduction = jnp.maximum(jnp.abs(descent), direction.bend) + tree.total(pulls)
-    gap, trusted = tree.total(products), _is_trusted(system, direction)
+    is_trusted = _is_trusted(system, direction)
+    return Prediction(penalty, descent, reduction, tree.total(products), is_trusted)
 
-    allowed = jnp.where(state.progress.idle >= _IDLE_STEPS_TO_SETTLE, noise, target)
-    settled = trusted & (reduction + gap <= allowed)
-    dominant = penalty_parameter >= dominance(gap) * here.greatest_force
+
+def _lengths(system: NewtonSystem) -> Array:
+    return system.here.geometry.lengths(system.here.x_scales, system.state.scaling.scales)
+
+
+def closing_gaps(system: NewtonSystem, direction: Direction, goal: Goal) -> Array:
+    """Those that would be zero without the barrier."""
+    lengths = _lengths(system)
+    closes = system.gaps + direction.gap_moves <= 10 * precision(lengths) * lengths
+    is_pressed = system.duals * lengths**2 > system.gaps * system.here.stiffness
+    return closes & is_pressed & (goal.smoothing == 0)
+
+
+def check(
+    system: NewtonSystem, prediction: Prediction, accuracy: Accuracy, tolerance: Array, goal: Goal
+) -> Convergence:
+    here, penalty, left = system.here, prediction.penalty_parameter, prediction.left
+    settled = prediction.is_trusted & (left <= accuracy.allowed)
+    dominant = penalty >= dominance(left) * here.greatest_force
     dominant |= jnp.logical_not(goal.has_objective)
-    is_least = reduction + gap <= penalty_parameter * system.violation / dominance(gap)
-    locally_infeasible = trusted & dominant & is_least
-    feasible = _is_feasible(geometry, here.slopes.values, tolerance)
-    optimal, new_x_scales = settled | locally_infeasible, jnp.zeros_like(here.x_scales)
-    if asked.optimality is not None:
-        optimal = (_stationarity(system, domain) <= goal.weight * asked.optimality) & (gap <= noise)
-    converged = goal.final & feasible & optimal
-    closing = (
-        (system.gaps + direction.gap_moves <= 10 * precision(gap) * lengths)
-        & (system.duals * lengths**2 > system.gaps * here.stiffness)
-        & (goal.smoothing == 0)
-    )
-
-    def revised() -> Array:
-        landing = geometry.onto_bounds(here.point, closing) - here.point
-        multipliers = state.iterate.multipliers + direction.multiplier_moves
-        return variable_scaling.revised(here, landing, multipliers, allowed)
-
-    if asked.optimality is None:
-        new_x_scales = when_any(converged, revised, new_x_scales)
-    return ConvergenceInfo(
-        geometry,
-        tolerance,
-        penalty_parameter,
-        descent,
-        reduction,
-        gap,
-        target,
-        allowed,
-        round_off,
-        cancellation,
-        within_noise=reduction <= noise,
-        feasible=feasible,
-        settled=settled,
-        converged=converged & (new_x_scales[0] == 0),
-        new_x_scales=new_x_scales,
-        dominant=dominant,
-        locally_infeasible=locally_infeasible & ~feasible,
-        closing=closing,
-    )
+    is_least = left <= penalty * system.violation / dominance(left)
+    is_least &= prediction.is_trusted & dominant
+    feasible = is_feasible(here.geometry, here.slopes.values, tolerance)
+    converged = goal.final & feasible & (settled | is_least)
+    return Convergence(tolerance, feasible, settled, converged, dominant, is_least & ~feasible)
 
 
 def review(
     system: NewtonSystem,
-    convergence: ConvergenceInfo,
-    direction: Direction,
+    convergence: Convergence,
+    left: Array,
     goal: Goal,
     fell: Array,
+    pushed: Array,
 ) -> tuple[Progress, Array]:
-    """The progress after a step in which the merit `fell` or not, and the verdict."""
-    last, left = system.state.progress, convergence.reduction + convergence.gap
+    """The progress and the verdict, after a step in which the merit `fell`, or that `pushed` x off
+    a saddle."""
+    last = system.state.progress
     nearly_feasible = system.violation <= tree.eps(left) ** 0.5
-    progressed = fell | direction.perturbing | (left < last.least_reduction / 2)
+    progressed = fell | pushed | (left < last.least_reduction / 2)
     idle = jnp.where(progressed, 0, last.idle + 1)
     stuck = convergence.locally_infeasible | (idle >= MOST_IDLE_STEPS)
     # Infeasible problems with kinks would only crawl, since the scaling follows the objective.
