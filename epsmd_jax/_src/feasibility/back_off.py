@@ -10,9 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.layout import Layout
+from epsmd_jax._src.sampling.holdout import Evidence
 
 MOST_ROUNDS = 30
 _FIRST_AIM = 0.005
+
+
+def doubled(margins: Array | float, excess: Array) -> Array:
+    """For a row that is still over its limit, where only feasibility is wanted."""
+    return 2 * margins + excess
 
 
 class BackOff(NamedTuple):
@@ -39,9 +45,10 @@ class BackOff(NamedTuple):
         return cls(zeros, zeros, zeros, zeros, jnp.int32(0), zeros, jnp.asarray(False))
 
     def review(
-        self, layout: Layout, true: Array, assumed: Array, binding: Array, tolerance: Array
+        self, layout: Layout, evidence: Evidence, assumed: Array, binding: Array, tolerance: Array
     ) -> tuple[Self, Array]:
         """The next margins, and whether these were right. `assumed` includes them."""
+        true = jnp.where(self.resigned, evidence.observed, evidence.bounds)
         violated = ~(jnp.abs(layout.clip(true)) <= tolerance)
         wasteful = binding & ~layout.is_eq & (true < -3 * self.aims - tolerance)
         missed = violated | wasteful

@@ -79,16 +79,9 @@ class Certifier:
         max_steps: int | Array,
         noise: Array | float,
     ) -> Restored:
-        model, tolerance = self.model, self.tolerances.feasibility
+        domain, layout, asked = self.model.domain, self.model.layout, self.tolerances.feasibility
         return restore_feasibility(
-            constraints,
-            model.domain,
-            model.layout,
-            x,
-            tolerance,
-            noise=noise,
-            max_steps=max_steps,
-            matrix_free=self.matrix_free,
+            constraints, domain, layout, x, asked, noise, max_steps, self.matrix_free
         )
 
     def _restore_rows(self, x: PyTree, max_steps: int | Array) -> Restored:
@@ -157,8 +150,8 @@ class Certifier:
             fitted, first = point.values - back_off.offsets, back_off.rounds == 0
             evidence, retreats = holdout.evidence(point.x, fitted), carry.retreats + ~met
             resigned = (retreats > 0) | ~tree.all_finite(evidence.bounds)
-            true = jnp.where(resigned, evidence.observed, evidence.bounds)
-            revised, right = back_off.review(layout, true, point.values, no, point.tolerance)
+            back_off = back_off._replace(resigned=resigned)
+            revised, right = back_off.review(layout, evidence, point.values, no, point.tolerance)
             share = jnp.where(retreats > _MOST_RETREATS, 0, 0.5).astype(fitted.dtype)
             halved = back_off.blocked_at(point.values)._replace(
                 offsets=tree.blend(carry.last_met, back_off.offsets, share)

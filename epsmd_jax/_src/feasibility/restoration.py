@@ -11,6 +11,7 @@ from jax import Array
 from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.domains.base import uniform
+from epsmd_jax._src.feasibility import back_off
 from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.choice import choose_kkt_solver
@@ -40,10 +41,14 @@ class _Search(NamedTuple):
     x: PyTree
     values: Array
     reach: Array  # The penalty, which bounds a step's length.
-    back_off: Array  # How far inside each inequality the steps aim.
+    margins: Array  # How far inside each inequality the steps aim.
     steps: Array
     reusable: Array  # Whether the Jacobian still serves: the step gained much, or x has not moved.
     done: Array
+
+    @property
+    def is_cornered(self) -> Array:
+        return self.reach < _shortest(self.reach)
 
 
 def _kkt_solver(
@@ -66,103 +71,27 @@ def restore_feasibility(
     layout: Layout,
     x: PyTree,
     feasibility_tol: Scalar | None,
-    *,
-    noise: Scalar = 0.0,
-    max_steps: int | Array = MOST_STEPS,
-    matrix_free: bool | None = None,
+    noise: Scalar,
+    max_steps: int | Array,
+    matrix_free: bool | None,
 ) -> Restored:
     """Moves `x` by nearest-point steps until the constraints hold, up to their `noise`."""
-    eps = tree.eps(x)
-    shortest = eps**0.75  # Of the reaches worth trying.
-    kkt_solver = (
-        _kkt_solver(constraints, layout, x)
-        if matrix_free is None and domain._is_separable
-        else None
-    )
-
-    def attempt(here: Survey, tolerance: Array, s: _Search) -> _Search:
-        scales = tree.nonzero(here.rows.norms)
-        safe_side = jnp.minimum(4 * here.rows.round_off, tolerance / 2)
-        # A row that holds is pushed no further, for its margin may be out of reach.
-        back_off = jnp.where(s.values > 0, s.back_off, jnp.minimum(s.back_off, -s.values / 2))
-        aim = jnp.where(layout.is_eq, 0, back_off + safe_side)
-        subproblem = dataclasses.replace(
-            here.subproblem(
-                euclidean(domain), scales, tree.mul(here.x_scales, here.x_scales), s.reach
-            ),
-            x=s.x,
-            values=(s.values + aim) / scales,
-        )
-        solution = subproblem.solve(tree.zeros_like(x), jnp.zeros_like(scales))
-        trial = domain._lift(solution.x)
-        values = hints.as_piece(lambda: constraints(trial))
-        before, after = (tree.norm(layout.clip((c + aim) / scales)) for c in (s.values, values))
-        excess = jnp.abs(layout.clip(values))
-        within = tree.every(excess <= tolerance)
-        length = moves.distance(s.x, trial, here.x_scales)
-        # A long step that lands deep inside has passed nearer feasible points.
-        depth = jnp.where(solution.multipliers != 0, (values + aim) / scales, -jnp.inf)
-        overshot = (jnp.max(depth, initial=-jnp.inf) < -before / 20) & (length > _SHORT_STEP / 3)
-        overshot &= within & (2 * s.steps < max_steps)
-        within &= ~overshot
-        accepted = ((after <= before) | within) & ~overshot
-        at_origin = moves.distance(here.x, s.x, here.x_scales) == 0
-        fast = accepted & (after <= before / 4)
-        # A short step that solves the linearisation yet gains little has met a count or round-off.
-        rough = (
-            (after > before / 2)
-            & (subproblem.edge_shift(solution) == 0)
-            & (length <= _SHORT_STEP)
-            & jnp.any(~layout.is_eq & (s.values > tolerance))
-        )
-        force = tree.norm(solution.multipliers)  # Zero if the subproblem was too long to solve.
-        shorter = jnp.where(force > 0, jnp.minimum(s.reach, force), s.reach) / jnp.where(
-            overshot, 1.5, 4
-        )
-        gained = before - after >= 0.1 * (before - tree.norm(layout.clip(solution.linearized)))
-        reach = jnp.where(
-            rough | (gained & accepted & (after < before)),
-            jnp.minimum(3 * s.reach, eps**-0.5),
-            shorter,
-        )
-        return _Search(
-            x=tree.where(accepted, trial, s.x),
-            values=jnp.where(accepted, values, s.values),
-            reach=reach,
-            back_off=jnp.where(rough & (s.values > 0), 2 * s.back_off + s.values / 2, s.back_off),
-            steps=s.steps + 1,
-            reusable=(fast | (~accepted & at_origin & (reach >= shortest)))
-            & (s.steps + 1 < max_steps),
-            done=within & (tree.every(excess <= tolerance / 4) | ~fast),
-        )
+    may_factorise = matrix_free is None and domain._is_separable
+    kkt_solver = _kkt_solver(constraints, layout, x) if may_factorise else None
 
     def relinearize(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
         s, _, perturbations = carry
-        retrying = s.reach < shortest
-        point = tree.where(retrying, moves.perturb(domain, s.x, s.steps), s.x)
+        point = tree.where(s.is_cornered, moves.perturb(domain, s.x, s.steps), s.x)
         x_scales = uniform(x, tree.max_abs(domain._x_scales(point)))
         here = Survey.at(
             constraints, layout, point, x_scales, feasibility_tol, matrix_free, kkt_solver
         )
         tolerance = tree.finite_or_zero(here.rows.tolerance + noise)
-        close = tree.every(jnp.abs(layout.clip(here.values)) <= tolerance / 4 + 0.75 * noise)
-        usable = tree.all_finite(here.values)
-        s = s._replace(
-            x=tree.where(usable, point, s.x),
-            values=jnp.where(usable | (s.steps == 0), here.values, s.values),
-            reach=jnp.where(retrying, 1, s.reach),
-            reusable=s.steps < max_steps,
-            done=close | ~usable | (s.steps >= max_steps),
-        )
-        with hints.repeats(2, is_long=True):
-            s = jax.lax.while_loop(
-                lambda s: s.reusable & ~s.done, lambda s: attempt(here, tolerance, s), s
-            )
-        s = s._replace(reach=tree.finite_or_zero(s.reach))
-        return s, tolerance, perturbations + retrying
+        steps = _Steps(constraints, domain, here, tolerance, max_steps)
+        return steps.run(steps.begin(s, noise)), tolerance, perturbations + s.is_cornered
 
     def is_stuck(s: _Search, perturbations: Array) -> Array:
-        return (s.reach < shortest) & (perturbations >= _MOST_PERTURBATIONS)
+        return s.is_cornered & (perturbations >= _MOST_PERTURBATIONS)
 
     def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
         s, _, perturbations = carry
@@ -174,7 +103,110 @@ def restore_feasibility(
         end, tolerance, perturbations = jax.lax.while_loop(
             unfinished, relinearize, (start, zeros, jnp.int32(0))
         )
-    violated = jnp.any(jnp.abs(layout.clip(end.values)) > tolerance)
-    return Restored(
-        end.x, end.values, tolerance, end.steps, violated & is_stuck(end, perturbations)
-    )
+    stuck = jnp.any(jnp.abs(layout.clip(end.values)) > tolerance) & is_stuck(end, perturbations)
+    return Restored(end.x, end.values, tolerance, end.steps, stuck)
+
+
+class _Trial(NamedTuple):
+    """Violations are norms of the scaled rows, with their back-off."""
+
+    x: PyTree
+    values: Array
+    length: Array
+    before: Array
+    after: Array
+    predicted: Array
+    depth: Array  # The largest value among the rows that the step was aimed at.
+    force: Array  # Of the multipliers; zero if the subproblem was too long to solve.
+    is_whole: Array  # Whether the step solves the linearisation.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Steps:
+    """Those that one linearisation serves."""
+
+    constraints: Callable[[PyTree], Array]
+    domain: Domain
+    here: Survey
+    tolerance: Array
+    max_steps: int | Array
+
+    def begin(self, s: _Search, noise: Scalar) -> _Search:
+        here, usable = self.here, tree.all_finite(self.here.values)
+        close = self._is_within(here.values, self.tolerance / 4 + 0.75 * noise)
+        return s._replace(
+            x=tree.where(usable, here.x, s.x),
+            values=jnp.where(usable | (s.steps == 0), here.values, s.values),
+            reach=jnp.where(s.is_cornered, 1, s.reach),
+            reusable=s.steps < self.max_steps,
+            done=close | ~usable | (s.steps >= self.max_steps),
+        )
+
+    def run(self, s: _Search) -> _Search:
+        with hints.repeats(2, is_long=True):
+            s = jax.lax.while_loop(lambda s: s.reusable & ~s.done, self._step, s)
+        return s._replace(reach=tree.finite_or_zero(s.reach))
+
+    def _is_within(self, values: Array, tolerance: Array) -> Array:
+        return tree.every(jnp.abs(self.here.layout.clip(values)) <= tolerance)
+
+    def _trial(self, s: _Search) -> _Trial:
+        here, layout, scales = self.here, self.here.layout, tree.nonzero(self.here.rows.norms)
+        safe_side = jnp.minimum(4 * here.rows.round_off, self.tolerance / 2)
+        # A row that holds is pushed no further, for its margin may be out of reach.
+        margins = jnp.where(s.values > 0, s.margins, jnp.minimum(s.margins, -s.values / 2))
+        aim = jnp.where(layout.is_eq, 0, margins + safe_side)
+        metric = tree.mul(here.x_scales, here.x_scales)
+        subproblem = here.subproblem(euclidean(self.domain), scales, metric, s.reach)
+        subproblem = dataclasses.replace(subproblem, x=s.x, values=(s.values + aim) / scales)
+        solution = subproblem.solve(tree.zeros_like(s.x), jnp.zeros_like(scales))
+        x = self.domain._lift(solution.x)
+        values = hints.as_piece(lambda: self.constraints(x))
+        rows = subproblem.values, (values + aim) / scales, solution.linearized
+        before, after, predicted = (tree.norm(layout.clip(scaled)) for scaled in rows)
+        depth = jnp.max(jnp.where(solution.multipliers != 0, rows[1], -jnp.inf), initial=-jnp.inf)
+        length, force = moves.distance(s.x, x, here.x_scales), tree.norm(solution.multipliers)
+        is_whole = subproblem.edge_shift(solution) == 0
+        return _Trial(x, values, length, before, after, predicted, depth, force, is_whole)
+
+    def _step(self, s: _Search) -> _Search:
+        here, trial = self.here, self._trial(s)
+        within = self._is_within(trial.values, self.tolerance)
+        # A long step that lands deep inside has passed nearer feasible points.
+        overshot = (trial.depth < -trial.before / 20) & (trial.length > _SHORT_STEP / 3)
+        overshot &= within & (2 * s.steps < self.max_steps)
+        accepted = ((trial.after <= trial.before) | within) & ~overshot
+        # A short step that solves the linearisation yet gains little has met a count or round-off.
+        rough = (trial.after > trial.before / 2) & trial.is_whole & (trial.length <= _SHORT_STEP)
+        rough &= jnp.any(~here.layout.is_eq & (s.values > self.tolerance))
+        wider = back_off.doubled(s.margins, s.values / 2)
+        following = s._replace(
+            x=tree.where(accepted, trial.x, s.x),
+            values=jnp.where(accepted, trial.values, s.values),
+            reach=_next_reach(s.reach, trial, accepted, overshot, rough),
+            margins=jnp.where(rough & (s.values > 0), wider, s.margins),
+            steps=s.steps + 1,
+        )
+        fast = accepted & (trial.after <= trial.before / 4)
+        retries = ~accepted & (moves.distance(here.x, s.x, here.x_scales) == 0)
+        retries &= following.reach >= _shortest(s.reach)
+        return following._replace(
+            reusable=(fast | retries) & (following.steps < self.max_steps),
+            done=within & accepted & (self._is_within(trial.values, self.tolerance / 4) | ~fast),
+        )
+
+
+def _next_reach(
+    reach: Array, trial: _Trial, accepted: Array, overshot: Array, rough: Array
+) -> Array:
+    """As for a trust region, by the share of the predicted fall that came true."""
+    gained = trial.before - trial.after >= 0.1 * (trial.before - trial.predicted)
+    grows = rough | (gained & accepted & (trial.after < trial.before))
+    used = jnp.where(trial.force > 0, jnp.minimum(reach, trial.force), reach)
+    longer = jnp.minimum(3 * reach, tree.eps(reach) ** -0.5)
+    return jnp.where(grows, longer, used / jnp.where(overshot, 1.5, 4))
+
+
+def _shortest(reach: Array) -> float:
+    """Of the reaches worth trying."""
+    return tree.eps(reach) ** 0.75

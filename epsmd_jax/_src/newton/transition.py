@@ -142,10 +142,9 @@ class Transition:
         def review() -> tuple[BackOff, Array]:
             problem = self.problems.at(state, self.source)
             evidence = candidate.evidence_at(problem, state.x, asked)
-            true = jnp.where(back_off.resigned, evidence.observed, evidence.bounds)
             _, assumed = problem.mean(lambda f: f(state.x))
             binding, tolerance = point_info.multipliers > 0, point_info.feasibility_tolerance
-            reviewed = back_off.review(model.layout, true, assumed, binding, tolerance)
+            reviewed = back_off.review(model.layout, evidence, assumed, binding, tolerance)
             return tree.where(blocked, (back_off.blocked_at(assumed), jnp.asarray(False)), reviewed)
 
         revised, right = when_any(ending | blocked, review, (back_off, jnp.asarray(True)))
