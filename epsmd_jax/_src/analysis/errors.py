@@ -92,7 +92,7 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     widened, kkt_solver = stepper.approximation(inner, source, widen=model.is_random)
     # Wide kinks give a steady curvature, but would hide some of the sample's error.
     solved, _ = stepper.approximation(inner, source, widen=False)
-    answer = answer_of(model, result)
+    answer = answer_of(result)
     evaluate: Evaluate = widened.evaluate
     if widened.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
         evaluate = _to_second_order(widened, x, answer.multipliers)

@@ -13,9 +13,7 @@ from jax import Array
 from epsmd_jax._src.backends.programs import Memory, can_use_numpy, program
 from epsmd_jax._src.core.state import State
 from epsmd_jax._src.interfaces import second_stage
-from epsmd_jax._src.interfaces.restore import in_memory
-from epsmd_jax._src.long_runs import chunks as long_runs
-from epsmd_jax._src.long_runs import interrupts
+from epsmd_jax._src.long_runs import chunks, interrupts
 from epsmd_jax._src.methods import unrolled
 from epsmd_jax._src.methods.prox_linear import ProxLinear
 from epsmd_jax._src.newton.driver import USUAL_STEPS
@@ -24,7 +22,7 @@ from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.driver import Method, Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.streams import streaming
+from epsmd_jax._src.streams import passes, streaming
 from epsmd_jax._src.support import checks, tree
 from epsmd_jax._src.support.staging import is_number, is_plain
 from epsmd_jax._src.support.tree import PyTree, Scalar
@@ -117,11 +115,11 @@ def solve(
     if state is not None and not isinstance(state, State):
         raise TypeError(f"`state` must be a result's `.state`; got a {type(state).__name__}.")
     checks.enforce([checks.non_negative("checkpoint_seconds", checkpoint_seconds)])
-    watch = long_runs.Watch(bool(progress), checkpoint, checkpoint_seconds)
+    watch = chunks.Watch(bool(progress), checkpoint, checkpoint_seconds)
     if isinstance(args, Stream):
-        census = streaming.census_of(args, problem, x0, setup.tolerances)
+        dataset = passes.dataset_of(args, problem, x0, setup.tolerances)
         key = None if key is None else checks.as_key(key)
-        return streaming.solve(in_memory, setup, plan, census, x0, key, state, watch)
+        return streaming.solve(setup, plan, dataset, x0, key, state, watch)
     key = None if state is not None and key is None else _require_key(problem, key)
     run = setup, plan, x0, key, state
     is_watched, is_long = progress or checkpoint is not None, _may_be_long(setup, plan, x0)
@@ -131,7 +129,7 @@ def solve(
         if can_use_numpy(run):
             with interrupts.deferred() if is_long else contextlib.nullcontext():
                 return _interruptible(*run)
-    result = long_runs.solve(*run, watch) if is_watched or is_long else None
+    result = chunks.solve(*run, watch) if is_watched or is_long else None
     return _transformable(*run) if result is None else result
 
 

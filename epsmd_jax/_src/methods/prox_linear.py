@@ -7,7 +7,7 @@ import optax
 
 from epsmd_jax._src.core.algorithm import StepSize
 from epsmd_jax._src.newton.driver import NewtonDriver
-from epsmd_jax._src.newton.refinement import RefinementStepper
+from epsmd_jax._src.newton.refinement import NewtonStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.driver import Driver, Method, Setup, step_size_requirements
@@ -82,6 +82,6 @@ class ProxLinear(Method):
                 "`method=ProxLinear(optimizer=optax.adam(...))`."
             )
         if not model.per_row:
-            return NewtonDriver(setup, model, RefinementStepper(model, asked, self))
+            return NewtonDriver(setup, model, NewtonStepper(model, asked, self))
         asked.refuse_smoothing()
         return NewtonDriver(setup, model, WorkingSetStepper(model, asked, self))

@@ -14,7 +14,8 @@ from epsmd_jax._src.core.scan import Record, Report
 from epsmd_jax._src.core.state import History, State, after_step, check_escape, is_short
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.derivatives import implicit
-from epsmd_jax._src.newton.stepper import NewtonStepper
+from epsmd_jax._src.newton.refinement import NewtonStepper
+from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.run.derivatives import with_derivatives
 from epsmd_jax._src.run.driver import Driver, Plan
 from epsmd_jax._src.run.result import Result
@@ -34,10 +35,10 @@ _Loop = tuple[Array, _Stage, Record, History]  # With the number of marks passed
 class NewtonDriver(Driver):
     """It keeps the sample, which `finish` would otherwise draw again."""
 
-    stepper: NewtonStepper
+    stepper: NewtonStepper | WorkingSetStepper
 
     def _first(self, x: PyTree, key: Any = None, earlier: Any = None) -> Any:
-        inner = self.stepper.init(x)
+        inner: Any = self.stepper.init(x)
         return inner if earlier is None else self.stepper.warmed(inner, earlier, key)
 
     def _resumed(self, state: State, afresh: Array) -> Any:
@@ -47,7 +48,7 @@ class NewtonDriver(Driver):
         return self.stepper.source(state._inner, state._key, store)
 
     def _step(self, state: State, source: Source, allowed: Array | None = None) -> _Stage:
-        stepper = self.stepper
+        stepper: Any = self.stepper
         inner, verdict, source = hints.as_piece(
             lambda: stepper.transition(*stepper.step(state._inner, state.steps, source), source)
         )
@@ -99,7 +100,7 @@ class NewtonDriver(Driver):
     def differentiable(self, run: Callable[[], Result]) -> Result:
         if self.setup.tolerances.confidence is not None:
             return super().differentiable(run)
-        return with_derivatives(self.model, run, functools.partial(implicit.attach, self.stepper))
+        return with_derivatives(run, functools.partial(implicit.attach, self.stepper))
 
     def transformable(self, x0: PyTree, key: Array | None, state: Any, plan: Plan) -> Result:
         run = functools.partial(self.solve, x0, key, state, plan)

@@ -31,7 +31,6 @@ from epsmd_jax._src.newton.continuation.restoration_phase import Phase, Restorat
 from epsmd_jax._src.newton.continuation.stages import Sampling
 from epsmd_jax._src.newton.local_step import Goal, PointInfo, Restart
 from epsmd_jax._src.newton.state import RefinementState
-from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.subproblems import Subproblems
 from epsmd_jax._src.newton.transition import Event, Transition
 from epsmd_jax._src.problem.model import Model
@@ -44,9 +43,15 @@ from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 
-class RefinementStepper(NewtonStepper):
+class NewtonStepper:
+    """Like a `Stepper`, but its steps share one sample, and end on a test of their own.
+
+    The sample's `Source` is part of the stage. It travels beside the state, since it is large and
+    can be drawn again.
+    """
+
     def __init__(self, model: Model, tolerances: Tolerances, method: Any) -> None:
-        super().__init__(model, tolerances, method)
+        self.model, self.tolerances = model, tolerances
         # Built at once: on first use they could catch the tracers of an inner trace.
         self.problems = Subproblems(model, tolerances)
         self.schedule, self.smoothed = self.problems.schedule, self.problems.smoothed
@@ -117,6 +122,7 @@ class RefinementStepper(NewtonStepper):
     def warmed(
         self, state: RefinementState, earlier: RefinementState, key: Array
     ) -> RefinementState:
+        """A first `state`, with what still holds of the last one of a run on a like problem."""
         warm = state._replace(
             restoration=state.restoration._replace(unit=earlier.restoration.unit),
             sampling=earlier.sampling
@@ -140,11 +146,14 @@ class RefinementStepper(NewtonStepper):
         return self.local.path(state.local, weighted, state.restoration.unit)
 
     def source(self, state: RefinementState, key: Array, store: bool) -> Source:
+        """`store` says that many steps follow."""
         return self.problems.source(state, key, store)
 
     def approximation(
         self, state: RefinementState, source: Source, widen: bool
     ) -> tuple[Approximation, KKTSolver | None]:
+        """The smooth problem whose KKT conditions the answer meets, and any factorisation of it in
+        x itself. `widen` asks for the population's curvature at a kink."""
         problem = self.problems.at(state, source)
         if state.kink_continuation is not None:
             problem = kink_continuation.for_derivatives(

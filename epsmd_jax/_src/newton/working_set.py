@@ -4,6 +4,7 @@ At a solution only about as many rows bind as there are variables, so a small se
 (constraint generation; Kelley, 1960). Only an exchange looks at all the rows.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Self
 
@@ -14,15 +15,16 @@ from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
-from epsmd_jax._src.newton.refinement import RefinementStepper
+from epsmd_jax._src.newton.refinement import NewtonStepper
 from epsmd_jax._src.newton.state import RefinementState
-from epsmd_jax._src.newton.stepper import NewtonStepper
+from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.sampling.schedule import Source
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _ROWS_FOR_EACH_VARIABLE, _FEWEST_ROWS = 8, 256
 # A subset may leave the problem unbounded, so a point that runs off is checked early.
@@ -49,7 +51,14 @@ class WorkingSetState(NamedTuple):
         return self._replace(inner=self.inner.rebuilt(parts), rows=parts["rows"])
 
 
-class WorkingSetStepper(NewtonStepper):
+@dataclasses.dataclass(frozen=True)
+class WorkingSetStepper:
+    """A `NewtonStepper` on whichever rows the state holds."""
+
+    model: Model
+    tolerances: Tolerances
+    method: Any
+
     @functools.cached_property
     def _count(self) -> int:
         wanted = _ROWS_FOR_EACH_VARIABLE * tree.size(self.model.example) + _FEWEST_ROWS
@@ -58,8 +67,8 @@ class WorkingSetStepper(NewtonStepper):
             self.model.num_rows,
         )
 
-    def _on(self, rows: Array | None) -> RefinementStepper:
-        return RefinementStepper(on_subset(self.model, rows), self.tolerances, self.method)
+    def _on(self, rows: Array | None) -> NewtonStepper:
+        return NewtonStepper(on_subset(self.model, rows), self.tolerances, self.method)
 
     def init(self, x: PyTree) -> WorkingSetState:
         rows = jnp.arange(self._count, dtype=jnp.int32) * (self.model.num_rows // self._count)
@@ -81,6 +90,9 @@ class WorkingSetStepper(NewtonStepper):
         self, state: WorkingSetState, source: Source, widen: bool
     ) -> tuple[Approximation, KKTSolver | None]:
         return self._on(None).problems.at(state.inner, source), None
+
+    def central_path(self, state: WorkingSetState, source: Source) -> None:
+        return None
 
     def step(
         self, state: WorkingSetState, count: Array, source: Source

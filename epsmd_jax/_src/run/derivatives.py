@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from epsmd_jax._src.problem import layout
-from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support.tangents import batched_like, detached, with_tangent
 from epsmd_jax._src.support.tree import PyTree
@@ -19,21 +18,22 @@ class Answer(NamedTuple):
     violation: Array
 
 
-def answer_of(model: Model, result: Result) -> Answer:
-    multipliers = layout.flatten((result.eq_multipliers, result.ineq_multipliers), model.dtype)
+def answer_of(result: Result) -> Answer:
+    multipliers = layout.flatten(
+        (result.eq_multipliers, result.ineq_multipliers), result.objective.dtype
+    )
     return Answer(result.x, multipliers, result.objective, result.violation)
 
 
 def with_derivatives(
-    model: Model,
     run: Callable[[], Result],
     attach: Callable[[Result, Answer, list[Array]], Answer] | None = None,
 ) -> Result:
     """`run()`. To `attach` go also all the numbers that it read; without it, `grad` raises."""
     result, inputs = detached(run)
-    answer = batched_like(result.success, answer_of(model, result))
+    answer = batched_like(result.success, answer_of(result))
     answer = attach(result, answer, inputs) if attach else with_tangent(_refuse, answer, inputs)
-    eq, ineq = model.layout.unflatten(answer.multipliers)
+    eq, ineq = result._layout.unflatten(answer.multipliers)
     return result._replace(
         x=answer.x,
         eq_multipliers=eq,

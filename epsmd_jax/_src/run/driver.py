@@ -114,7 +114,7 @@ class Driver(abc.ABC):
 
     def differentiable(self, run: Callable[[], Result]) -> Result:
         """`run()`, with the derivative that its answer has, whatever the steps were."""
-        return with_derivatives(self.model, run)
+        return with_derivatives(run)
 
     def transformable(self, x0: PyTree, key: Array | None, state: Any, plan: Plan) -> Result:
         """`solve`, as `vmap` and `grad` are to see it."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.problem.layout import Layout
@@ -16,7 +17,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.support.staging import Node, is_traced
 from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import causes
-from epsmd_jax._src.verdict.judge import Candidate, judge
+from epsmd_jax._src.verdict.judge import Candidate, Findings, judge, verdict_on
 
 _MOST_NAMED = 5
 _MOST_PRINTED = 12
@@ -74,6 +75,10 @@ class Result(Node):
     _if_feasible: str = ""  # The message, if the steps run out at a feasible point by design.
 
     _static = ("_layout", "_estimates", "_sampling", "_remark", "_if_feasible")
+
+    @property
+    def _verdict(self) -> Array:
+        return self.status + CULPRIT_UNIT * self._culprit
 
     @property
     def estimated(self) -> bool:
@@ -196,7 +201,7 @@ def _on_all_rows(model: Model, candidate: Candidate, key: Array) -> Candidate:
     return candidate._replace(point=point)
 
 
-def outcome(verdict: Array) -> dict[str, Any]:
+def _outcome(verdict: Array) -> dict[str, Any]:
     """The fields of a `Result` that tell the judge's verdict."""
     return {
         "status": verdict % CULPRIT_UNIT,
@@ -228,7 +233,7 @@ def judged(
         penalty=jnp.full_like(point.objective, jnp.nan),
         draws=jnp.asarray(candidate.draws, jnp.int32),
         steps=jnp.int32(0),
-        **outcome(ruling.verdict),
+        **_outcome(ruling.verdict),
         feasible=ruling.feasible,
         history=None,
         state=None,
@@ -238,3 +243,16 @@ def judged(
         _layout=layout,
         _estimates=tuple(model.expectations),
     )
+
+
+def judged_again(
+    result: Result, ending: Any, otherwise: int = Status.OUT_OF_STEPS, optimal: bool = False
+) -> Result:
+    """For figures that were measured apart from the run, as on a `Stream`."""
+    found = Findings(result.feasible, np.bool_(optimal))
+    return result._replace(**_ruled(found, np.int32(ending), np.int32(otherwise)))
+
+
+@program(is_exact=True)
+def _ruled(found: Findings, ending: Array, otherwise: Array) -> dict[str, Any]:
+    return _outcome(verdict_on(found, ending, otherwise))

@@ -15,7 +15,7 @@ from jax import Array
 from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.streams.dataset import Batch, Census, rows_of
+from epsmd_jax._src.streams.dataset import Batch, Dataset, rows_of
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree
 
@@ -78,13 +78,13 @@ def _values_and_slopes(
     return jnp.append(objective, values), jnp.concatenate([gradient[None], jacobian])
 
 
-def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) -> Correction:
+def measure(problem: Problem, dataset: Dataset, model_state: PyTree, x: PyTree) -> Correction:
     """One pass. A batch where a constraint is NaN, for want of a group, does not count for it."""
-    near = jax.tree.map(np.asarray, _values_and_slopes(problem, census.kept, model_state, x))
+    near = jax.tree.map(np.asarray, _values_and_slopes(problem, dataset.kept, model_state, x))
     means: Any = near
-    if not census.is_in_memory:
+    if not dataset.is_in_memory:
         sums, weights = [np.zeros(part.shape) for part in near], np.zeros((2, len(near[0])))
-        for batch in census.batches():
+        for batch in dataset.batches():
             values, slopes = jax.tree.map(
                 np.asarray, _values_and_slopes(problem, batch, model_state, x)
             )
@@ -102,7 +102,7 @@ def measure(problem: Problem, census: Census, model_state: PyTree, x: PyTree) ->
         jnp.asarray(means[0] - near[0], point.dtype),
         jnp.asarray(np.nan_to_num(means[1] - near[1]), point.dtype),
     )
-    return Correction(problem, census.kept, model_state, point, offsets, slopes)
+    return Correction(problem, dataset.kept, model_state, point, offsets, slopes)
 
 
 @program()
@@ -122,22 +122,22 @@ class Curvature(NamedTuple):
     kept: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, census: Census, x: PyTree, multipliers: Array) -> "Curvature":
+    def of(cls, problem: Problem, dataset: Dataset, x: PyTree, multipliers: Array) -> "Curvature":
         """One pass."""
 
         def on(batch: Batch) -> np.ndarray:
             matrix = np.asarray(_hessian(problem, batch, x, multipliers))
             return np.nan_to_num(matrix, nan=0, posinf=0, neginf=0)
 
-        shares = (rows_of(batch) / census.num_rows * on(batch) for batch in census.batches())
-        return cls(np.asarray(sum(shares)), on(census.kept))
+        shares = (rows_of(batch) / dataset.num_rows * on(batch) for batch in dataset.batches())
+        return cls(np.asarray(sum(shares)), on(dataset.kept))
 
-    def missing(self, caution: int) -> np.ndarray:
-        """With caution, only what is positive; with more, a multiple of the diagonal too."""
-        if not caution:
+    def missing(self, level: int) -> np.ndarray:
+        """From level 1, only what is positive; beyond that, a multiple of the diagonal too."""
+        if not level:
             return self.whole - self.kept
         diagonal = np.abs(np.diag(self.whole)) + np.abs(np.diag(self.kept))
         units = np.sqrt(np.outer(diagonal, diagonal))
         values, vectors = np.linalg.eigh((self.whole - self.kept) / np.where(units > 0, units, 1))
         positive = units * ((vectors * np.maximum(values, 0)) @ vectors.T)
-        return positive + (4 ** (caution - 1) - 1) * np.diag(diagonal)
+        return positive + (4 ** (level - 1) - 1) * np.diag(diagonal)

@@ -98,7 +98,7 @@ def _is_varied(rows: Batch) -> bool:
     return any(np.any(np.sum(a[1:] != a[:-1], axis=0) >= _MOST_CATEGORIES) for a in ordered)
 
 
-class Census(NamedTuple):
+class Dataset(NamedTuple):
     """What one pass shows.
 
     Attributes:
@@ -113,7 +113,7 @@ class Census(NamedTuple):
     identity: str
 
     @classmethod
-    def of(cls, stream: Stream) -> "Census":
+    def of(cls, stream: Stream) -> "Dataset":
         random, tally, is_finite = np.random.default_rng(0), Tally(), _has_length(stream)
         held: list[tuple[np.ndarray, Batch]] = []
         rows = count = byte_sum = waiting = most = 0

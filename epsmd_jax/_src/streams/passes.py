@@ -1,128 +1,132 @@
-"""The default method on a `Stream`: solves the corrected problem after each pass."""
+"""The loop over a stream's passes, and `restore` on it.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Each pass measures a point on all the data. The corrected problem then gives the next point.
+"""
+
+import dataclasses
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from epsmd_jax._src.backends.programs import program, unchanging_code
 from epsmd_jax._src.core.status import Status
-from epsmd_jax._src.long_runs import chunks as long_runs
-from epsmd_jax._src.problem import layout
+from epsmd_jax._src.domains import as_domain
+from epsmd_jax._src.feasibility import back_off
+from epsmd_jax._src.problem.oracles import Expectation, PerRow
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.run.driver import Plan, Setup
-from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.streams.corrected import Correction, Curvature, measure
-from epsmd_jax._src.streams.dataset import BrokenPass, Census
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.problem.stream import Stream
+from epsmd_jax._src.run.restoring import in_memory
+from epsmd_jax._src.run.result import Result, judged_again
+from epsmd_jax._src.streams.corrected import Correction, corrected, measure
+from epsmd_jax._src.streams.dataset import BrokenPass, Dataset
+from epsmd_jax._src.support.staging import is_staging, is_traced
 from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.verdict.tolerances import Tolerances
 
-MOST_PASSES = 40
-_MOST_CURVED_VARIABLES = 1024
-_MOST_CAUTION = 6
-_SLOW = 0.25  # Of the last pass's gain.
-
-# `restore` on arrays in memory: `(problem, x, args, max_steps, tolerances, model_state=)`.
-Restore = Callable[..., Result]
+_MOST_PASSES = 40
+_PLAIN_PASSES = 2  # Before a restoration aims further inside.
 
 
-class _Base(NamedTuple):
-    """The best point that a pass has measured."""
+def dataset_of(stream: Stream, problem: Problem, x: PyTree, tolerances: Tolerances) -> Dataset:
+    if is_staging() or is_traced((problem, x)):
+        raise ValueError(
+            "A `Stream` is read in Python, so it cannot be used under `jit`, `vmap` or `grad`."
+        )
+    functions = (problem.objective, problem.eq, problem.ineq)
+    if tolerances.confidence is not None or any(
+        isinstance(fn, Expectation | PerRow) for fn in functions
+    ):
+        raise ValueError(
+            "On a `Stream` every function must be a mean over rows. `PerRow`, `Expectation` and "
+            "`confidence` need the data as arrays in `args`."
+        )
+    return Dataset.of(stream)
 
+
+class Measured(NamedTuple):
     figures: Result
     correction: Correction
-    curvature: Curvature | None = None
+
+
+class Passes(NamedTuple):
+    problem: Problem
+    dataset: Dataset
+    tolerances: Tolerances
+    model_state: PyTree = None
+
+    def measured(self, x: PyTree) -> Measured:
+        correction = measure(self.problem, self.dataset, self.model_state, x)
+        return Measured(self.restored(x, correction, 0), correction)
+
+    def restored(self, x: PyTree, correction: Correction, max_steps: int) -> Result:
+        return in_memory(corrected(self.problem), x, (correction,), max_steps, self.tolerances)
+
+
+class Search(Protocol):
+    def advance(self) -> bool:
+        """Solves the corrected problem and measures its answer. It says whether to go on."""
+
+    def result(self) -> Result: ...
+
+
+def repeat(search: Search) -> Result:
+    """A pass that fails loses nothing that earlier ones found."""
+    try:
+        all(search.advance() for _ in range(_MOST_PASSES))
+    except BrokenPass as error:
+        return cut_short(search.result(), error)
+    return search.result()
 
 
 def cut_short(result: Result, error: BrokenPass) -> Result:
-    return result._replace(
-        status=jnp.int32(Status.INTERRUPTED), success=jnp.asarray(False), _remark=str(error)
-    )
+    return judged_again(result, Status.INTERRUPTED)._replace(_remark=str(error))
 
 
-def _multipliers(solved: Result) -> Array:
-    both = layout.flatten((solved.eq_multipliers, solved.ineq_multipliers), solved.objective.dtype)
-    return tree.finite_or_zero(both)
+@unchanging_code()
+def restore(passes: Passes, x: PyTree, max_steps: int) -> Result:
+    problem, dataset, tolerances, model_state = passes
+    if dataset.is_in_memory:
+        return in_memory(problem, x, dataset.kept, max_steps, tolerances, model_state=model_state)
+    start = passes.measured(as_domain(problem.domain).project(x))
+    return repeat(_Restoration(passes, max_steps, start, start.figures))
 
 
-def _is_worse(new: Result, old: Result, multipliers: Array) -> bool:
-    price = 2 * jnp.sum(jnp.abs(multipliers))
-    now, then = (r.objective + price * jnp.where(r.feasible, 0, r.violation) for r in (new, old))
-    return not now <= then + tree.eps(now) ** 0.5 * jnp.abs(then)
+@dataclasses.dataclass
+class _Restoration:
+    """It keeps the least violated point measured."""
+
+    passes: Passes
+    max_steps: int
+    last: Measured
+    best: Result
+    steps: int = 0
+    rounds: int = 0
+    margins: Array | float = 0.0
+
+    def advance(self) -> bool:
+        here, correction = self.last
+        if here.status != Status.OUT_OF_STEPS or self.steps >= self.max_steps:
+            return False
+        if self.rounds >= _PLAIN_PASSES:
+            self.margins = back_off.doubled(self.margins, _excess(correction, here.x))
+        tightened = correction._replace(offsets=correction.offsets + self.margins)
+        moved = self.passes.restored(here.x, tightened, self.max_steps - self.steps)
+        if moved.status == Status.INFEASIBLE and moved.violation > here.violation / 2:
+            self.best = judged_again(self.best, Status.INFEASIBLE)
+            return False
+        self.last = self.passes.measured(moved.x)
+        self.steps, self.rounds = self.steps + int(moved.steps), self.rounds + 1
+        if (new := self.last.figures).feasible or new.violation < self.best.violation:
+            self.best = new._replace(steps=jnp.int32(self.steps))
+        return True
+
+    def result(self) -> Result:
+        return self.best._replace(model_state=self.passes.model_state)
 
 
-def solve(
-    in_memory: Restore,
-    problem: Problem,
-    setup: Setup,
-    plan: Plan,
-    census: Census,
-    run: long_runs.Run,
-) -> Result:
-    """Goes on until a solve gains nothing. Curvature is measured only once passes go badly."""
-    x, total = run.state.x, plan.marks[-1]
-    can_curve = not census.is_in_memory and tree.size(x) <= _MOST_CURVED_VARIABLES
-
-    def measured(x: PyTree) -> _Base:
-        correction = measure(problem, census, None, x)
-        return _Base(in_memory(setup.problem, x, (correction,), 0, setup.tolerances), correction)
-
-    def solved_at(base: _Base, caution: int) -> Result:
-        missing = base.curvature and base.curvature.missing(max(caution, 0))
-        extra = None if missing is None else jnp.asarray(missing, tree.dtype(x))
-        own = setup._replace(args=(base.correction._replace(curvature=extra),))
-        state, _, _ = long_runs.begin(own, plan, x, None, run.state)
-        state, history, _, _ = long_runs.advance(own, plan, state, run.history, None, total)
-        return long_runs.finish(own, x, state, history, None, np.int32(Status.OUT_OF_STEPS))
-
-    # A caution of −1 leaves the curvature to the rows in memory.
-    base, caution, last_reduction, fault = measured(x), -1, np.inf, None
-    multipliers = jnp.zeros(base.figures._layout.size, tree.dtype(x))
-    for _ in range(MOST_PASSES):
-        solved, here = solved_at(base, caution), base.figures
-        state, history = solved.state, solved.history
-        assert state is not None
-        assert history is not None
-        reduction = abs(float(here.objective - solved.objective))
-        negligible = tree.eps(x) ** 0.7 * jnp.abs(here.objective) + 10 * solved.suboptimality
-        settled = solved.success & here.feasible & (reduction <= negligible) & (caution <= 1)
-        status = Status(int(solved.status))
-        may_retry = can_curve and caution < _MOST_CAUTION and status != Status.INVALID_INPUT
-        may_retry &= status == Status.DIVERGING or caution < 1 or bool(solved.success)
-        if settled or run.is_interrupted or not (solved.success or may_retry):
-            break
-        try:
-            if solved.success:
-                run.reach(state, history, False)
-                multipliers, new = _multipliers(solved), measured(state.x)
-            if solved.success and not _is_worse(new.figures, here, multipliers):
-                is_curved = caution >= 0 or (can_curve and reduction > _SLOW * last_reduction)
-                base, caution, last_reduction = (
-                    new,
-                    max(caution - 1, 0) if is_curved else -1,
-                    reduction,
-                )
-            elif may_retry:
-                caution += 1
-            else:
-                break
-            if caution >= 0 and base.curvature is None:
-                curvature = Curvature.of(problem, census, base.figures.x, multipliers)
-                base = base._replace(curvature=curvature)
-        except BrokenPass as error:
-            fault = error
-            break
-    assert state is not None
-    assert history is not None
-    run.reach(state, history, True)
-    status = Status.INTERRUPTED if run.is_interrupted else Status.STALLED
-    names = ("x", "objective", "violation", "feasible", "_violated")
-    result = solved._replace(
-        **{name: getattr(base.figures, name) for name in names},
-        status=solved.status if settled or not solved.success else jnp.int32(status),
-        success=settled,
-        suboptimality=reduction + solved.suboptimality,
-        draws=jnp.int32(census.num_rows),
-    )
-    return result if fault is None else cut_short(result, fault)
+@program()
+def _excess(correction: Correction, x: PyTree) -> Array:
+    model = correction.model(x)
+    values = model.constraints(x, {}) + correction.offsets[1:]
+    return jnp.pad(jnp.where(model.layout.is_eq, 0, jnp.maximum(values, 0)), (1, 0))

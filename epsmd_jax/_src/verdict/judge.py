@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
@@ -88,8 +89,8 @@ class Findings(NamedTuple):
         unproven: The data cannot show a confidence that was asked for.
     """
 
-    feasible: Array | bool
-    optimal: Array | bool
+    feasible: Array
+    optimal: Array | np.bool_
     fault: Array | int = Status.RUNNING
     stuck: Array | bool = False
     within_reach: Array | bool = False

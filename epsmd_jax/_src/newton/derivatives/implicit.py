@@ -10,7 +10,8 @@ from jax import Array
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.newton.derivatives.sensitivity import Conditions, Inputs
-from epsmd_jax._src.newton.stepper import NewtonStepper
+from epsmd_jax._src.newton.refinement import NewtonStepper
+from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.run.derivatives import Answer
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support.staging import hoist_constants
@@ -18,7 +19,10 @@ from epsmd_jax._src.support.tangents import with_slope_of, with_tangent
 
 
 def attach(
-    stepper: NewtonStepper, result: Result, answer: Answer, run_inputs: list[Array]
+    stepper: NewtonStepper | WorkingSetStepper,
+    result: Result,
+    answer: Answer,
+    run_inputs: list[Array],
 ) -> Answer:
     """`answer`, differentiable in all that the problem holds or closes over."""
     assert result.state is not None
