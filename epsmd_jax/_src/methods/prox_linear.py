@@ -7,7 +7,7 @@ import optax
 
 from epsmd_jax._src.core.algorithm import StepSize
 from epsmd_jax._src.newton.driver import NewtonDriver
-from epsmd_jax._src.newton.refinement import NewtonStepper
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.driver import Driver, Method, Setup, step_size_requirements

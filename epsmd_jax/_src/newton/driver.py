@@ -14,7 +14,7 @@ from epsmd_jax._src.core.scan import Record, Report
 from epsmd_jax._src.core.state import History, State, after_step, check_escape, is_short
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.derivatives import implicit
-from epsmd_jax._src.newton.refinement import NewtonStepper
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.run.derivatives import with_derivatives
 from epsmd_jax._src.run.driver import Driver, Plan

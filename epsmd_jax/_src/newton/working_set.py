@@ -15,8 +15,8 @@ from epsmd_jax._src.core import status
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
-from epsmd_jax._src.newton.refinement import NewtonStepper
 from epsmd_jax._src.newton.state import RefinementState
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.sampling.schedule import Source

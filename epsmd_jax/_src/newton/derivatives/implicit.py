@@ -10,7 +10,7 @@ from jax import Array
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.linear.linalg import spoilt_unless
 from epsmd_jax._src.newton.derivatives.sensitivity import Conditions, Inputs
-from epsmd_jax._src.newton.refinement import NewtonStepper
+from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.run.derivatives import Answer
 from epsmd_jax._src.run.result import Result
