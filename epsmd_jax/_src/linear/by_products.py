@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.linear.conjugate_gradients import Conjugate
 from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max
@@ -26,14 +27,7 @@ class _Factors(NamedTuple):
     shift: Array
 
 
-class _Search(NamedTuple):
-    solution: tuple[Array, Array]  # `(d, y)`, as are the next two.
-    descent: tuple[Array, Array]
-    direction: tuple[Array, Array]
-    residual: Array
-    size: Array
-    concave: Array
-    iteration: Array
+_Search = tuple[Conjugate, Array]  # On `(d, y)`; and whether it has met negative curvature.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,15 +75,15 @@ class ByProducts(KKTSolver):
         inner, definite = self.inner.factor(hessian, shift, jacobian, softness)
         factors, zeros = _Factors(inner, hessian + shift, shift), jnp.zeros_like(softness)
         force = jnp.sqrt(factors.diagonal) * tree.scatter(shift, 7)
-        search = self._search(
+        _, concave = self._search(
             factors, jacobian, softness, (force, zeros), _ACCURACY_TO_TEST, _ITERATIONS_TO_TEST
         )
-        return factors, definite & ~search.concave
+        return factors, definite & ~concave
 
     def solve(
         self, factors: _Factors, jacobian: Array, softness: Array, a: Array, b: Array
     ) -> tuple[Array, Array]:
-        search = self._search(factors, jacobian, softness, (a, b), _ACCURACY, _MOST_ITERATIONS)
+        search, _ = self._search(factors, jacobian, softness, (a, b), _ACCURACY, _MOST_ITERATIONS)
         return search.solution[0], search.solution[1] + search.descent[1]
 
     def _search(
@@ -111,29 +105,19 @@ class ByProducts(KKTSolver):
 
         first, scale = precondition(*sides)
 
-        def is_unfinished(s: _Search) -> Array:
-            return (s.size > accuracy**2 * scale) & ~s.concave & (s.iteration < limit)
+        def is_unfinished(s: Conjugate, concave: Array) -> Array:
+            return (s.size > accuracy**2 * scale) & ~concave & (s.iteration < limit)
 
-        def iterate(s: _Search) -> _Search:
-            d, y = s.direction
+        def iterate(carry: _Search) -> _Search:
+            (s, concave), (d, y), going = carry, carry[0].direction, is_unfinished(*carry)
             image = self.product(d) + factors.shift * d
             bend = tree.vdot(d, image) + tree.vdot(softness * y, y)
-            residual = s.residual - s.size / bend * (image + self.transpose(jacobian, y))
-            descent, size = descend(residual)
-            stepped = _Search(
-                tree.add_scaled(s.solution, s.size / bend, s.direction),
-                descent,
-                tree.add_scaled(descent, size / s.size, s.direction),
-                residual,
-                size,
-                s.concave,
-                s.iteration + 1,
-            )
-            stopped = s._replace(concave=s.concave | is_unfinished(s))
-            return tree.where(is_unfinished(s) & (bend > 0), stepped, stopped)
+            image += self.transpose(jacobian, y)
+            stepped = s.advanced(s.size / bend, s.direction, image, descend)
+            return tree.where(going & (bend > 0), (stepped, concave), (s, concave | going))
 
         residual = (factors.diagonal - factors.shift) * first[0] - self.product(first[0])
         descent, size = descend(residual)
-        start = _Search(first, descent, descent, residual, size, jnp.asarray(False), jnp.int32(0))
+        start = Conjugate(first, residual, descent, descent, size, jnp.int32(0)), jnp.asarray(False)
         with hints.repeats(_ITERATIONS_TO_TEST):
-            return jax.lax.while_loop(lambda s: batch_max(is_unfinished(s)), iterate, start)
+            return jax.lax.while_loop(lambda c: batch_max(is_unfinished(*c)), iterate, start)

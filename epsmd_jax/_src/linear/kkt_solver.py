@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
+from epsmd_jax._src.linear.conjugate_gradients import Conjugate
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
@@ -110,12 +111,7 @@ def products(operator: Callable[[Array], Any], seeds: Array) -> Any:
 
 
 class _Refinement(NamedTuple):
-    direction: Array
-    multipliers: Array
-    residual: Array
-    search: Array
-    size: Array
-    iteration: Array
+    search: Conjugate
     done: Array
 
 
@@ -132,30 +128,18 @@ def without_dual_regularization(
     def refined(a: Array, b: Array) -> tuple[Array, Array]:
         allowed = jnp.maximum(jnp.sqrt(extra * tree.max_abs((share * b) ** 2 / extra)), negligible)
 
-        def iterate(s: _Refinement) -> _Refinement:
-            first = s.iteration == 0
-            direction, response = solve(
-                jnp.where(first, a, 0), jnp.where(first, b, -extra * s.search)
-            )
-            image = s.search - response
-            bend = tree.vdot(extra * s.search, image)
-            length = jnp.where(first, 1, jnp.where(s.done | ~(bend > 0), 0, s.size / bend))
-            residual = s.residual - length * image
-            size = tree.vdot(extra * residual, residual)
-            return _Refinement(
-                s.direction + length * direction,
-                s.multipliers + length * response,
-                residual,
-                residual + jnp.where(first, 0, size / tree.nonzero(s.size)) * s.search,
-                size,
-                s.iteration + 1,
-                (length == 0)
-                | ~jnp.any(jnp.abs(extra * residual) > allowed)
-                | (s.iteration >= _MOST_REFINEMENTS),
-            )
+        def iterate(carry: _Refinement) -> _Refinement:
+            s, first = carry.search, carry.search.iteration == 0
+            move = solve(jnp.where(first, a, 0), jnp.where(first, b, -extra * s.direction))
+            image = s.direction - move[1]
+            bend = tree.vdot(extra * s.direction, image)
+            length = jnp.where(first, 1, jnp.where(carry.done | ~(bend > 0), 0, s.size / bend))
+            s = s.advanced(length, move, image, lambda r: (r, tree.vdot(extra * r, r)))
+            is_accurate = ~jnp.any(jnp.abs(extra * s.residual) > allowed)
+            return _Refinement(s, (length == 0) | is_accurate | (s.iteration > _MOST_REFINEMENTS))
 
         zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-        start = (jnp.zeros_like(a), zeros, zeros, zeros, zero, jnp.int32(0), jnp.asarray(False))
-        return until_all_done(iterate, _Refinement(*start))[:2]
+        start = Conjugate((jnp.zeros_like(a), zeros), zeros, zeros, zeros, zero, jnp.int32(0))
+        return until_all_done(iterate, _Refinement(start, jnp.asarray(False))).search.solution
 
     return refined

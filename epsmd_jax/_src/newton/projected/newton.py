@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epsmd_jax._src.linear.conjugate_gradients import Conjugate
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.tree import PyTree, Scalar
@@ -19,7 +20,7 @@ _MOST_ITERATIONS = 200
 
 
 class Correction(NamedTuple):
-    tilt: PyTree  # To add to the gradient.
+    gradient_shift: PyTree
     move: PyTree  # From the prox-linear point.
     length: Array  # Of the move, in units of `x_scales`.
     truncated: Array
@@ -28,16 +29,10 @@ class Correction(NamedTuple):
 
 
 class _Search(NamedTuple):
-    move: PyTree
-    push: PyTree  # `move = sensitivity(push)`
-    residual: PyTree
-    direction: PyTree
-    direction_push: PyTree
-    size: Array
+    cg: Conjugate  # On pairs of a move and its push, with `move = sensitivity(push)`.
     first_size: Array
     truncated: Array
     concave: Array
-    iteration: Array
     done: Array
 
 
@@ -64,52 +59,40 @@ def newton_correction(
     limit = min(2 * tree.size(x_scales) + 2, _MOST_ITERATIONS)
     flat = 100 * tree.eps(x_scales)
 
+    def precondition(residual: PyTree) -> tuple[PyTree, Array]:
+        descent = sensitivity(residual)
+        return (descent, residual), tree.vdot(residual, descent)
+
     def iterate(s: _Search) -> _Search:
         """Takes the step chosen last time, then chooses the next."""
-        image = tree.add(s.direction_push, tree.sub(hessian(s.direction), proximal(s.direction)))
-        bend = tree.vdot(s.direction, image)
-        started = s.iteration > 0
-        concave = started & (bend <= flat * tree.vdot(s.direction, s.direction_push))
-        reach = _distance_to_sphere(
-            tree.div(s.move, x_scales), tree.div(s.direction, x_scales), radius
-        )
-        truncated = started & (concave | (s.size >= reach * bend))
-        length = jnp.where(truncated, reach, s.size / tree.nonzero(bend))
-        residual = tree.add_scaled(s.residual, -length, image)
-        descent = sensitivity(residual)
-        size = tree.vdot(residual, descent)
-        first_size = jnp.where(started, s.first_size, size)
+        cg, (direction, push), started = s.cg, s.cg.direction, s.cg.iteration > 0
+        image = tree.add(push, tree.sub(hessian(direction), proximal(direction)))
+        bend = tree.vdot(direction, image)
+        concave = started & (bend <= flat * tree.vdot(direction, push))
+        scaled = (tree.div(vector, x_scales) for vector in (cg.solution[0], direction))
+        reach = _distance_to_sphere(radius, *scaled)
+        truncated = started & (concave | (cg.size >= reach * bend))
+        length = jnp.where(truncated, reach, cg.size / tree.nonzero(bend))
+        cg = cg.advanced(length, cg.direction, image, precondition)
+        first_size = jnp.where(started, s.first_size, cg.size)
         # What is left of a residual normal to the face is round-off, not a direction.
-        exhausted = tree.max_abs(proximal(descent)) <= flat * tree.max_abs(residual)
-        ratio = jnp.where(started, size / tree.nonzero(s.size), 0)
-        return _Search(
-            move=tree.add_scaled(s.move, length, s.direction),
-            push=tree.add_scaled(s.push, length, s.direction_push),
-            residual=residual,
-            direction=tree.add_scaled(descent, ratio, s.direction),
-            direction_push=tree.add_scaled(residual, ratio, s.direction_push),
-            size=size,
-            first_size=first_size,
-            truncated=truncated,
-            concave=concave,
-            iteration=s.iteration + 1,
-            done=truncated
-            | exhausted
-            | ~(size > accuracy**2 * first_size)
-            | (s.iteration >= limit),
+        exhausted = tree.max_abs(proximal(cg.descent[0])) <= flat * tree.max_abs(cg.residual)
+        done = (
+            truncated | exhausted | ~(cg.size > accuracy**2 * first_size) | (cg.iteration > limit)
         )
+        return _Search(cg, first_size, truncated, concave, done)
 
-    zeros, zero, no = tree.zeros_like(x_scales), jnp.zeros_like(radius), jnp.asarray(False)
-    start = _Search(zeros, zeros, residual, zeros, zeros, zero, zero, no, no, jnp.int32(0), no)
+    zeros, zero, no = (tree.zeros_like(x_scales),) * 2, jnp.zeros_like(radius), jnp.asarray(False)
+    start = _Search(Conjugate(zeros, residual, zeros, zeros, zero, jnp.int32(0)), zero, no, no, no)
     end = jax.lax.while_loop(lambda s: ~s.done, iterate, start)
+    (move, push), left = end.cg.solution, end.cg.residual
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.
-    normal = tree.sub(end.residual, proximal(sensitivity(end.residual)))
-    tilt = tree.scale(-1.0, tree.add(end.push, normal))
-    length, reduction = tree.norm(tree.div(end.move, x_scales)), tree.vdot(residual, end.move)
-    return Correction(tilt, end.move, length, end.truncated, end.concave, jnp.abs(reduction))
+    shift = tree.scale(-1.0, tree.add(push, tree.sub(left, proximal(sensitivity(left)))))
+    length, reduction = tree.norm(tree.div(move, x_scales)), tree.vdot(residual, move)
+    return Correction(shift, move, length, end.truncated, end.concave, jnp.abs(reduction))
 
 
-def _distance_to_sphere(start: PyTree, direction: PyTree, radius: Array) -> Array:
+def _distance_to_sphere(radius: Array, start: PyTree, direction: PyTree) -> Array:
     length = tree.nonzero(tree.norm(direction))
     along = tree.vdot(start, direction) / length
     room = jnp.maximum(radius**2 - tree.vdot(start, start), 0)

@@ -100,7 +100,7 @@ def newton_step(
             tree.mul(proximal(correction.move), subproblem.metric), domain._entropic_entries(x)
         )
         share = jnp.fmin(_LONGEST_DUAL_MOVE / tree.max_abs(dual_move), 1)
-    tilted = tree.add_scaled(gradient, share, correction.tilt)
+    tilted = tree.add_scaled(gradient, share, correction.gradient_shift)
     # A quadratic bound on the norm cannot overshoot its kink, as a long step on the norm would.
     firm = dataclasses.replace(
         subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4
