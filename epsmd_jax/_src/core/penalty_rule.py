@@ -12,7 +12,7 @@ from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.domains.moves import unblocked
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tangents import with_slope_of
+from epsmd_jax._src.support.tangents import same_change, with_tangent
 from epsmd_jax._src.support.tree import PyTree
 
 SKETCH_SIZE = 16
@@ -50,7 +50,7 @@ def raise_while(
     raised, raises = jax.lax.while_loop(must_rise, rise, (jax.lax.stop_gradient(penalty), 0))
     # Reverse mode cannot pass through the loop, but can through its closed form.
     closed = penalty * kappa ** jnp.asarray(raises, penalty.dtype)
-    return with_slope_of(raised, jnp.where((raises > 0) & (raised >= cap), cap, closed))
+    return with_tangent(same_change, raised, jnp.where((raises > 0) & (raised >= cap), cap, closed))
 
 
 class Window(NamedTuple):

@@ -1,4 +1,4 @@
-"""Solvers for symmetric positive definite systems."""
+"""Solvers for symmetric positive definite systems, and for the derivative of a root."""
 
 import functools
 from collections.abc import Callable
@@ -43,6 +43,27 @@ def iterative_solver(product: Operator, diagonal: Array) -> Operator:
         return length * unit_solution
 
     return solve
+
+
+def root_response(
+    residual: Callable[[Array, tree.PyTree], Array],
+    root: Array,
+    inputs: tree.PyTree,
+    solve: Callable[[Array, Operator, Array], Array],
+    symmetric: bool = False,
+) -> Callable[[tree.PyTree], Array]:
+    """How a root moves with the inputs, by the implicit function theorem.
+
+    `solve` gets what is left of the residual, a product with its Jacobian, and a right-hand side.
+    """
+    left, product = jax.linearize(lambda z: residual(z, inputs), root)
+    inverse = functools.partial(solve, jax.lax.stop_gradient(left))
+
+    def respond(change: tree.PyTree) -> Array:
+        _, push = jax.jvp(functools.partial(residual, root), (inputs,), (change,))
+        return jax.lax.custom_linear_solve(product, -push, inverse, inverse, symmetric)
+
+    return respond
 
 
 def spoilt_unless(is_sound: Array, rhs: Array, solution: Array) -> Array:

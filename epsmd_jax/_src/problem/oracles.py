@@ -12,6 +12,7 @@ from jax import Array
 from epsmd_jax._src.problem import outputs
 from epsmd_jax._src.support import checks
 from epsmd_jax._src.support.staging import Node, is_number, is_staging
+from epsmd_jax._src.support.tangents import with_slope_of
 from epsmd_jax._src.support.tree import PyTree
 
 
@@ -146,7 +147,7 @@ def with_surrogate(exact: PyTree, smooth: PyTree) -> PyTree:
 @jax.jit
 def _with_surrogate(value: Array, surrogate: Array) -> Array:
     """Compiled apart, so that it shows by name in a jaxpr."""
-    return jax.lax.stop_gradient(value) + (surrogate - jax.lax.stop_gradient(surrogate))
+    return with_slope_of(value, surrogate)
 
 
 def unrounded(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

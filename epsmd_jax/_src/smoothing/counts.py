@@ -13,6 +13,7 @@ from epsmd_jax._src.smoothing import kinks
 from epsmd_jax._src.smoothing.continuity import COMPARISONS
 from epsmd_jax._src.smoothing.smooth_functions import Width
 from epsmd_jax._src.support import tree
+from epsmd_jax._src.support.tangents import with_slope_of
 from epsmd_jax._src.support.tree import PyTree
 
 FEWEST = 32  # Comparisons in one operation, for their spread to mean something.
@@ -50,13 +51,11 @@ class _Slopes(kinks.Smoother):
         # The width has a slope too, or shrinking every margin would seem to change the count.
         width = bandwidth_among(rows) / 2 + jax.lax.stop_gradient(tree.finite_or_zero(nearest))
         ratios = (tree.finite_or_zero(rows) / tree.nonzero(width)).reshape(margin.shape)
-        blend = ratios * jax.lax.rsqrt(1 + ratios**2) / 2
-        return sharp + (blend - jax.lax.stop_gradient(blend))
+        return with_slope_of(sharp, ratios * jax.lax.rsqrt(1 + ratios**2) / 2)
 
     def _surrogate(self, equation: Any, exact: Any, smooth: Any) -> Any:
         chosen = super()._surrogate(equation, exact, smooth).soft
-        value = jax.lax.stop_gradient(exact.hard) + (chosen - jax.lax.stop_gradient(chosen))
-        return exact._replace(soft=value, margin=None)
+        return exact._replace(soft=with_slope_of(exact.hard, chosen), margin=None)
 
     def _smoothed(self, equation: Any, inputs: Any, outputs: Any, needed: Any) -> Any:
         return outputs

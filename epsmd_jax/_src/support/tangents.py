@@ -1,4 +1,4 @@
-"""Gives a value that a loop found a derivative of any order, without differentiating the loop."""
+"""Gives a value a derivative of any order, without differentiating what found it."""
 
 import functools
 from collections.abc import Callable
@@ -36,9 +36,14 @@ with_tangent.defjvp(_jvp)
 _spare.defjvp(_jvp)
 
 
-def with_slope_of(value: PyTree, smooth: PyTree) -> PyTree:
-    """`value`, with the derivative of `smooth`."""
-    return with_tangent(lambda _, __, change: change, value, smooth)
+def same_change(_: PyTree, __: PyTree, change: PyTree) -> PyTree:
+    """The rule for inputs that are the value in another form, which no plain call then computes."""
+    return change
+
+
+def with_slope_of(value: Array, smooth: Array) -> Array:
+    """`value`, with the derivative of `smooth`: the straight-through estimator."""
+    return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))
 
 
 def detached(run: Callable[[], PyTree]) -> tuple[PyTree, list[Array]]:

@@ -17,7 +17,7 @@ from jax import Array
 
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.linear.kkt_solver import Functions
-from epsmd_jax._src.linear.linalg import spoilt_unless
+from epsmd_jax._src.linear.linalg import root_response, spoilt_unless
 from epsmd_jax._src.newton.barrier.direction import NewtonSystem
 from epsmd_jax._src.newton.barrier.geometry import Geometry
 from epsmd_jax._src.newton.barrier.state import BarrierState
@@ -99,14 +99,14 @@ def _tangent(
     tangents: PyTree,
 ) -> _Triple:
     inputs, fixed, is_sound = primals
+    # As one vector, since JAX cannot transpose a solve of which a part is known to be zero.
+    root, unravel = tree.ravel(found)
+
+    def inverse(_: Array, __: Any, rhs: Array) -> Array:
+        return spoilt_unless(is_sound, rhs, tree.ravel(solve(fixed, unravel(rhs)))[0])
+
+    def flat(at: Array, given: PyTree) -> Array:
+        return tree.ravel(residual(given, unravel(at)))[0]
+
     with jax.default_matmul_precision("highest"):
-        _, push = jax.jvp(lambda given: residual(given, found), (inputs,), (tangents[0],))
-        # As one vector, since JAX cannot transpose a solve of which a part is known to be zero.
-        flat, unravel = tree.ravel(found)
-        _, product = jax.linearize(lambda at: tree.ravel(residual(inputs, unravel(at)))[0], flat)
-
-        def inverse(_: Any, rhs: Array) -> Array:
-            return spoilt_unless(is_sound, rhs, tree.ravel(solve(fixed, unravel(rhs)))[0])
-
-        rhs = -tree.ravel(push)[0]
-        return unravel(jax.lax.custom_linear_solve(product, rhs, inverse, symmetric=True))
+        return unravel(root_response(flat, root, inputs, inverse, symmetric=True)(tangents[0]))

@@ -15,7 +15,7 @@ from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.run.derivatives import Answer
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.support.staging import hoist_constants
-from epsmd_jax._src.support.tangents import with_slope_of, with_tangent
+from epsmd_jax._src.support.tangents import same_change, with_tangent
 
 
 def attach(
@@ -35,7 +35,7 @@ def attach(
                 asked.is_second_stage & result.feasible & (result.status == Status.STALLED)
             )
             smooth = Answer(*path.answer(asked.smoothing, is_sound), answer.violation)
-            return with_slope_of(answer, smooth)
+            return with_tangent(same_change, answer, smooth)
         problem, kkt_solver = stepper.approximation(state, source, bool(model.expectations))
         evaluate, function_inputs = hoist_constants(problem.evaluate, answer.x)
         project, domain_inputs = hoist_constants(model.domain.project, answer.x)

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.linear.kkt_solver import KKTSolver, Operator, dual_regularization
-from epsmd_jax._src.linear.linalg import spoilt_unless
+from epsmd_jax._src.linear.linalg import root_response, spoilt_unless
 from epsmd_jax._src.run.derivatives import Answer
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import when_any
@@ -83,21 +83,16 @@ class Conditions:
                 (tree.div(tree.sub(x, image), scaling), jnp.where(active, values, weights))
             )[0]
 
-        left, product = jax.linearize(lambda flat: residual(flat, inputs), point)
         guide = None
         if self.kkt_solver is not None and point.size > LARGEST_DENSE:
             guide = self._preconditioner(
                 self.kkt_solver, fixed, fixed_inputs, metric, active, units
             )
-        solve = functools.partial(
-            _checked_solve, forces=jax.lax.stop_gradient(left[: tree.size(answer.x)]), guide=guide
-        )
+        solve = functools.partial(_checked_solve, guide, tree.size(answer.x))
+        of_root = root_response(residual, point, inputs, solve)
 
         def respond(change: Inputs) -> tuple[PyTree, Array]:
-            _, push = jax.jvp(functools.partial(residual, point), (inputs,), (change,))
-            x_slope, weights_slope = unravel(
-                jax.lax.custom_linear_solve(product, -push, solve, solve)
-            )
+            x_slope, weights_slope = unravel(of_root(change))
             return tree.mul(x_slope, scaling), weights_slope / units
 
         return respond
@@ -158,12 +153,11 @@ class Conditions:
         return jax.jvp(envelope, (inputs,), (change,))[1]
 
 
-def _checked_solve(product: Operator, rhs: Array, forces: Array, guide: Operator | None) -> Array:
-    """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate.
-
-    `forces` is what is left of the Lagrangian's gradient.
-    """
-    size, num_primal, eps = rhs.size, forces.size, tree.eps(rhs)
+def _checked_solve(
+    guide: Operator | None, num_primal: int, left: Array, product: Operator, rhs: Array
+) -> Array:
+    """Solves the system, or gives NaN if the answer is not isolated or the solve is inaccurate."""
+    size, forces, eps = rhs.size, left[:num_primal], tree.eps(rhs)
     solve: Operator = functools.partial(_krylov_solve, product, guide)
     if size <= LARGEST_DENSE:
         matrix = jax.vmap(product, out_axes=1)(jnp.eye(size, dtype=rhs.dtype))
