@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
-from epsmd_jax._src.backends.sharing import share_subexpressions
+from epsmd_jax._src.backends.jaxprs import share_subexpressions
 from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.newton.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.newton.projected.newton import newton_correction

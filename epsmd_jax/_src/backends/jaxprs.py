@@ -21,7 +21,7 @@ _ROUGH = re.compile(
     ".*(max|min|callback|custom_|ffi).*|abs|sign|clamp|[lg][te]|sort|top_k|floor|ceil|round|rem|"
     "eigh?|svd|sqrt|while|cond"
 )
-STEPPED = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
+PIECEWISE_CONSTANT = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
 _ENTRYWISE = [
     "abs",
     "add",
@@ -84,24 +84,44 @@ def is_applied(update: Any) -> bool:
     return update is not None and update.outvars[0] is not update.invars[-1]
 
 
+def scatter_window(axes: Any, rank: int, terms: tuple[int, ...]) -> tuple[Any, Any]:
+    """The operand's axes that a scatter's window spans, and its size along each of them all."""
+    dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
+    spanned = tuple(axis for axis in range(rank) if axis not in dropped)
+    sizes = dict(zip(spanned, (terms[axis] for axis in axes.update_window_dims), strict=True))
+    return spanned, tuple(sizes.get(axis, 1) for axis in range(rank))
+
+
 def variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def _bind_inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-    name, called = name_of(equation), walker.callee(equation, inputs)
-    if called and name == "custom_jvp_call":
-        name = walker.function_name(called[0])
-    if called and name in _WRITTEN_OUT:
-        return walker.walk(*called, _bind_inline)
-    return walker.bind(equation, inputs)
+def _is_plain_call(equation: Any, *_: Any) -> bool:
+    name = name_of(equation)
+    if name == "custom_jvp_call":
+        name = walker.function_name(equation.params["call_jaxpr"])
+    return name in _WRITTEN_OUT
 
 
-def flat_trace(function: Callable[..., PyTree], *example: Any) -> tuple[Any, Any]:
-    """The closed jaxpr of `function` with its calls written out, and its output's structure."""
-    traced, shape = jax.make_jaxpr(function, return_shape=True)(*example)
-    flat = jax.make_jaxpr(lambda leaves: walker.walk(traced, leaves, _bind_inline))
-    return flat(jax.tree.leaves(example)), jax.tree.structure(shape)
+def flat_trace(
+    function: Callable[..., PyTree], *example: Any, opens: Callable[..., bool] = _is_plain_call
+) -> tuple[Any, Any]:
+    """The closed jaxpr of `function` with its calls written out, and its output's structure.
+
+    `opens` picks those calls, from the equation, its inputs and the function's own.
+    """
+
+    def flat(leaves: list[Any]) -> list[Any]:
+        def inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+            called = walker.callee(equation, inputs)
+            if called and opens(equation, inputs, leaves):
+                return walker.walk(*called, inline)
+            return walker.bind(equation, inputs)
+
+        return walker.walk(nested, leaves, inline)
+
+    nested, shape = jax.make_jaxpr(function, return_shape=True)(*example)
+    return jax.make_jaxpr(flat)(jax.tree.leaves(example)), jax.tree.structure(shape)
 
 
 def reached_from(jaxpr: Any, sources: Sequence[Any], through_all: bool = False) -> set[Any]:
@@ -142,11 +162,33 @@ def without_dead_code(function: Callable[..., PyTree], *arguments: Any) -> PyTre
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
 
-def identity(equation: Any, inputs: Sequence[Any]) -> Hashable:
-    """A key that is equal only for equations that compute the same thing, or `None`.
+def merging(rule: walker.Rule) -> walker.Rule:
+    """`rule`, applied only once to equations that compute the same thing."""
+    done: dict[Hashable, tuple[Sequence[Any], list[Any]]] = {}
 
-    The inputs are told apart by `id`, so the caller must keep them alive.
+    def once(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        key = _identity(equation, inputs)
+        if key is None or key not in done:
+            done[key] = rule(equation, inputs), inputs  # Kept, so that no other takes their ids.
+        return done[key][0]
+
+    return once
+
+
+def share_subexpressions(function: Callable[[PyTree], PyTree], x: PyTree) -> Callable[..., PyTree]:
+    """`function`, with repeated work merged before it is differentiated.
+
+    The objective and the constraints usually run one model on one batch. XLA merges the two forward
+    passes, but not the two backward ones, whose inputs differ.
     """
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(x)
+    structure: Any = jax.tree.structure(shape)
+    return lambda z: structure.unflatten(
+        walker.walk(traced, jax.tree.leaves(z), merging(walker.bind))
+    )
+
+
+def _identity(equation: Any, inputs: Sequence[Any]) -> Hashable:
     if equation.effects or "callback" in equation.primitive.name:
         return None
 

@@ -9,14 +9,13 @@ from jax.extend import core
 # From an equation and the values of its inputs to those of its outputs.
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
-_BODIES = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
+# The parameters that hold a primitive's jaxprs.
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2"), ("jaxpr",)),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), ("call_jaxpr",)),
+    "custom_vmap_call": ("call",),
 }
+BODIES = _CALLS | {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 
 
 def opened(program: Any) -> tuple[Any, Sequence[Any]]:
@@ -59,9 +58,14 @@ def walk(
 def equations(program: Any) -> Iterator[Any]:
     """Every equation, those of calls and loops included."""
     for equation in opened(program)[0].eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        yield from within(equation)
+
+
+def within(equation: Any) -> Iterator[Any]:
+    """Itself, and then every equation of its bodies."""
+    yield equation
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from equations(inner)
 
 
 def callee(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Sequence[Any]] | None:
@@ -72,7 +76,7 @@ def callee(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Sequence[Any]] | 
         first = lengths.matvec + lengths.vecmat
         solver_inputs = [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
         return params["jaxprs"].solve, solver_inputs
-    return (params[_BODIES[name]], inputs) if name in _BODIES else None
+    return (params[_CALLS[name][0]], inputs) if name in _CALLS else None
 
 
 def function_name(program: Any) -> str:

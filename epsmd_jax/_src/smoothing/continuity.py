@@ -27,8 +27,8 @@ RESPELT = ("eq", "ne", "xor", "max", "min", "reduce_max", "reduce_min")
 # These count it, as a whole number with a smooth twin.
 COUNTING = (*MOVING, "add", "sub", "mul", "neg", "reduce_sum", "convert_element_type")
 _SCALING = ("add", "sub", "mul", "div", "neg", "convert_element_type")
-_STEPPED = ("floor", "ceil", "round")
-_CONSTANT = (*_STEPPED, "stop_gradient")
+_ROUNDING = ("floor", "ceil", "round")
+_CONSTANT = (*_ROUNDING, "stop_gradient")
 
 
 def is_real(atom: Any) -> bool:
@@ -53,7 +53,7 @@ def is_equality(equation: Any) -> bool:
 
 def is_discrete(equation: Any) -> bool:
     """Whether it turns real numbers into a count, an index or a truth."""
-    return equation.primitive.name in _STEPPED or (
+    return equation.primitive.name in _ROUNDING or (
         any(map(is_real, equation.invars)) and not any(map(_is_inexact, equation.outvars))
     )
 

@@ -148,9 +148,7 @@ def _is_from_smooth_library(equation: Any) -> bool:
 
 
 def _has_suspects(equation: Any) -> bool:
-    bodies = core.jaxprs_in_params(equation.params)
-    inner = (one for body in bodies for one in walker.equations(body))
-    return any(_name(one) in SUSPECTS and is_real(one.invars[0]) for one in inner)
+    return any(_name(one) in SUSPECTS and is_real(one.invars[0]) for one in walker.within(equation))
 
 
 def _narrowed(value: _Value) -> Any:
@@ -402,8 +400,7 @@ class Smoother:
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
     ) -> list[_Value]:
         """As under `vmap`, where it runs every branch and then selects. It may guard a callback."""
-        inner = (one for body in equation.params["branches"] for one in walker.equations(body))
-        calls_back = any("callback" in one.primitive.name for one in inner)
+        calls_back = any("callback" in one.primitive.name for one in walker.within(equation))
         if calls_back or equation.effects or equation.params.get("branches_platforms"):
             return _bind(equation, inputs)
 

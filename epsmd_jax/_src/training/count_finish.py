@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.backends.sharing import share_subexpressions
+from epsmd_jax._src.backends.jaxprs import share_subexpressions
 from epsmd_jax._src.feasibility.linearization import Survey
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.smoothing import counts

@@ -96,19 +96,13 @@ def _only_correcting(jaxpr: Any, size: int, counts: set[int], averages: set[int]
 
 def _trace(function: _OfStateAndX, state: PyTree, x: PyTree) -> Any:
     """The function's jaxpr, with each `jit` that is handed the state written out."""
-    nested = jax.make_jaxpr(function)(state, x)
+    size = len(jax.tree.leaves(state))
 
-    def flat(leaves: list[Array], weights: list[Array]) -> list[Array]:
-        known = set(map(id, leaves))
+    def is_handed_the_state(equation: Any, inputs: list[Any], leaves: list[Any]) -> bool:
+        own = set(map(id, leaves[:size]))
+        return jaxprs.name_of(equation) == "jit" and not own.isdisjoint(map(id, inputs))
 
-        def inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-            if jaxprs.name_of(equation) == "jit" and not known.isdisjoint(map(id, inputs)):
-                return walker.walk(equation.params["jaxpr"], inputs, inline)
-            return walker.bind(equation, inputs)
-
-        return walker.walk(nested, [*leaves, *weights], inline)
-
-    return jax.make_jaxpr(flat)(jax.tree.leaves(state), jax.tree.leaves(x))
+    return jaxprs.flat_trace(function, state, x, opens=is_handed_the_state)[0]
 
 
 class _Sources:
@@ -125,8 +119,9 @@ class _Sources:
             read = self.of(equation.invars)
             if equation.primitive.name not in _AVERAGING and not read.isdisjoint(followed):
                 read.add(_NONLINEAR)
-            parts = walker.equations(jaxpr.replace(eqns=[equation]))
-            if _DATA in read and any(part.primitive.name in _REDUCING for part in parts):
+            if _DATA in read and any(
+                e.primitive.name in _REDUCING for e in walker.within(equation)
+            ):
                 read.add(_STATISTIC)
             self._known.update(dict.fromkeys(equation.outvars, read))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epsmd_jax._src.backends.sharing import share_subexpressions
+from epsmd_jax._src.backends.jaxprs import share_subexpressions
 from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.averaging import recent_weight

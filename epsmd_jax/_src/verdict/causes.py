@@ -89,6 +89,6 @@ def is_flat(model: Model, point: Point, has_failed: Array) -> Array:
         gradient = jax.grad(model.objective)(point.x, sample)
         return tree.max_abs(tree.where(jnp.any(violated), pull, gradient)) == 0
 
-    may_be = model.primitives & jaxprs.STEPPED and not model.has_counts
+    may_be = model.primitives & jaxprs.PIECEWISE_CONSTANT and not model.has_counts
     no = jnp.asarray(False)
     return when_any(has_failed, has_no_gradient, no) if may_be else no

@@ -208,7 +208,7 @@ def _reduction_nearby(
     A zero slope of a counted or rounded function proves nothing, so such entries also go far.
     """
     here, domain, layout = candidate.point, model.domain, model.layout
-    lengths = _PROBE_LENGTHS + _PAST_A_STEP * bool(model.primitives & jaxprs.STEPPED)
+    lengths = _PROBE_LENGTHS + _PAST_A_STEP * bool(model.primitives & jaxprs.PIECEWISE_CONSTANT)
 
     def reduction(number: Array) -> Array:
         length = jnp.asarray(lengths, model.dtype)[number // 2] * (1 - 2 * (number % 2))

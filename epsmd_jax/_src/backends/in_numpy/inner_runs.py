@@ -41,7 +41,7 @@ def inner_runs(equation: Any, compiled: dict[Hashable, Any]) -> Callable[..., li
     kinds = zip(own, member.in_avals, strict=True)
     batched = tuple(flag or kind.size <= _LARGEST_COPIED for flag, kind in kinds)
     key = fingerprint(member, with_rules=False), batched
-    program = compiled.setdefault(key, _Program(member, batched))
+    program = compiled[key] = compiled.get(key) or _Program(member, batched)
 
     def part(first: int, arrays: Sequence[Any]) -> list[Any]:
         places = np.minimum(np.arange(first, first + _MEMBERS_AT_ONCE), (size or 1) - 1)

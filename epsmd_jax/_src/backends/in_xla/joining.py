@@ -73,8 +73,8 @@ def _is_known(equation: Any) -> bool:
     name = equation.primitive.name
     dtypes = {atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}
     others = {str(dtype) for dtype in dtypes if dtype not in _NUMBERS}
-    is_exact_reduction = name.startswith("reduce_") and all(d.kind in "biu" for d in dtypes)
-    is_listed = name in _KNOWN.split() or name in _OF_KEYS.split() or is_exact_reduction
+    reduces_integers = name.startswith("reduce_") and all(d.kind in "biu" for d in dtypes)
+    is_listed = name in _KNOWN.split() or name in _OF_KEYS.split() or reduces_integers
     return is_listed and others <= {"key<fry>"}
 
 
@@ -98,15 +98,12 @@ def _scattered(
     """A loop over the terms. Gathering the places themselves shows where each one goes."""
     if not (terms.size and array.size):
         return array
-    axes, sizes = params["dimension_numbers"], np.ones(array.ndim, int)
-    dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
-    spanned = [axis for axis in range(array.ndim) if axis not in dropped]
-    sizes[spanned] = [terms.shape[axis] for axis in axes.update_window_dims]
+    axes = params["dimension_numbers"]
     places = jax.lax.gather(
         jnp.arange(array.size, dtype=jnp.int32).reshape(array.shape),
         indices,
         jax.lax.GatherDimensionNumbers(*axes),
-        sizes.tolist(),
+        jaxprs.scatter_window(axes, array.ndim, terms.shape)[1],
         mode=params["mode"],
         fill_value=array.size,
     )

@@ -13,13 +13,7 @@ from epsmd_jax._src.backends.in_xla import convolutions, reductions
 # From an equation to a function that computes its one output in a better way, or to `None`.
 Replacement = Callable[[Any], Callable[..., Any] | None]
 
-_BODIES = {
-    "jit": ("jaxpr",),
-    "scan": ("jaxpr",),
-    "while": ("cond_jaxpr", "body_jaxpr"),
-    "cond": ("branches",),
-    "closed_call": ("call_jaxpr",),
-}
+_REWRITTEN_INSIDE = ("jit", "closed_call", "scan", "while", "cond")
 _NEUTRAL = {"and": 1, "or": 0, "mul": 1}
 
 
@@ -66,7 +60,7 @@ class _Block:
     def __init__(self, rewrite: _Rewrite) -> None:
         self.equations: list[Any] = []
         self._rewrite, self._replaces = rewrite, True
-        self._written: dict[Hashable, Sequence[Any]] = {}
+        self._append_once = jaxprs.merging(self._append)
 
     def inline(self, program: Any, inputs: Sequence[Any], constants: Any = ()) -> list[Any]:
         outputs = walker.walk(program, inputs, self, constants)
@@ -86,14 +80,12 @@ class _Block:
             return self.inline(*called)
         if (known := _known(equation, inputs)) is not None:
             return [known]
-        key = jaxprs.identity(equation, inputs)
-        if key is None or key not in self._written:
-            self._written[key] = self._append(equation, inputs)
-        return self._written[key]
+        return self._append_once(equation, inputs)
 
     def _append(self, equation: Any, inputs: list[Any]) -> list[Any]:
         params = equation.params
-        if names := _BODIES.get(equation.primitive.name):
+        if equation.primitive.name in _REWRITTEN_INSIDE:
+            names = walker.BODIES[equation.primitive.name]
             params = params | {n: jax.tree.map(self._rewrite.body, params[n]) for n in names}
         outputs = [core.Var(variable.aval) for variable in equation.outvars]
         self.equations.append(equation.replace(inputs, outputs, params=params))

@@ -58,11 +58,15 @@ class Bridge:
         """A vector function that JAX can trace, and differentiate twice."""
         value, keeps_numbers = watched_call(function, self.start)
         is_pure = not keeps_numbers and differences.allows is None
-        traced = _trace(function, self.start) if self.may_trace and is_pure else None
+        traced, has_steps = (
+            _trace(function, self.start) if self.may_trace and is_pure else (None, False)
+        )
         if (
             traced is not None
             and _agree_at(function, traced, self.start)
-            and not (callable(jacobian) and _loses_a_slope(traced, jacobian, self.start))
+            and not (
+                has_steps and callable(jacobian) and _loses_a_slope(traced, jacobian, self.start)
+            )
         ):
             self._traced.append((function, traced))
             return traced
@@ -126,8 +130,8 @@ def _call_back(bridge: int, place: int, x: np.ndarray) -> np.ndarray:
     return _open[bridge].callbacks[place](x)
 
 
-def _trace(function: Callable[[Any], Any], start: np.ndarray) -> Lifted | None:
-    """The user's code runs only this once on tracers."""
+def _trace(function: Callable[[Any], Any], start: np.ndarray) -> tuple[Lifted | None, bool]:
+    """And whether it rounds or counts. The user's code runs only this once on tracers."""
     try:
         with warnings.catch_warnings(action="error"):
             jaxpr = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(function(x), float)))(start)
@@ -137,8 +141,10 @@ def _trace(function: Callable[[Any], Any], start: np.ndarray) -> Lifted | None:
 
         jax.eval_shape(jax.jacrev(traced), start)
     except Exception:
-        return None
-    return traced
+        return None, False
+    return traced, not jaxprs.PIECEWISE_CONSTANT.isdisjoint(
+        map(jaxprs.name_of, walker.equations(jaxpr))
+    )
 
 
 @program(is_exact=True)
@@ -153,8 +159,6 @@ def _dense(matrix: Any) -> np.ndarray:
 
 def _loses_a_slope(traced: Lifted, jacobian: OnHost, x: np.ndarray) -> bool:
     """As a function that rounds or counts does, where the user's `jac` has one."""
-    if not jaxprs.primitives(traced, x) & jaxprs.STEPPED:
-        return False
     found = np.ravel(value_of(Problem(jax.jacrev(traced)), x))
     return bool(np.any((found == 0) & (np.ravel(_dense(jacobian(x.copy()))) != 0)))
 

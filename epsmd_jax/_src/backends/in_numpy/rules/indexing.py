@@ -139,12 +139,10 @@ def _scatter(
     axes, combine = dimension_numbers, _SCATTERS[op.name.removeprefix("scatter")]
     if combine is None and jaxprs.is_applied(update_jaxpr):
         return None
-    dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
-    spanned = tuple(axis for axis in range(len(a.shape)) if axis not in dropped)
-    sizes = dict(zip(spanned, (terms.shape[axis] for axis in axes.update_window_dims), strict=True))
+    spanned, sizes = jaxprs.scatter_window(axes, len(a.shape), terms.shape)
     windows = _Windows(
         a.shape,
-        tuple(sizes.get(axis, 1) for axis in range(len(a.shape))),
+        sizes,
         axes.scatter_dims_to_operand_dims,
         tuple(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)),
         spanned,
