@@ -66,11 +66,8 @@ def candidate_at(
 
     objective, values, gradient = problem.mean(measure)
     tightened = is_tightened(model, asked)
-    found = (
-        truth(x)
-        if not model.is_smooth or state.kink_continuation or tightened
-        else (objective, values)
-    )
+    is_true = not (state.kink_continuation or tightened) and (model.is_smooth or inside is x)
+    found = (objective, values) if is_true else truth(x)
     point = Point(x, *found, tolerance)
     forgone = kkt.forgone(point_info.multipliers, values, tolerance, model.layout)
     x_scales = tree.where(

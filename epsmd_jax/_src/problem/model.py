@@ -157,38 +157,35 @@ class Model:
     def has_counts(self) -> bool:
         return jaxprs.SURROGATE in self.primitives
 
-    @functools.cached_property
-    def counting(self) -> set[str]:
-        """Whether "objective" and "constraints" count comparisons, many at a time."""
-        sample = (
-            tree.zeros_of(lambda: self.draw_expectations(jax.random.key(0)))
-            if self.expectations
-            else {}
-        )
-        return {
-            name
-            for name in ("objective", "constraints")
-            if counts.has_comparisons(
-                functools.partial(getattr(self, name), sample=sample), self.example
-            )
-        }
+    def _counts(self, function: Callable[[PyTree, Sample], Array]) -> bool:
+        """Whether it counts comparisons, many at a time."""
+        sample = tree.zeros_of(lambda: self.draw_expectations(jax.random.key(0)))
+        return counts.has_comparisons(lambda x: function(x, sample), self.example)
 
-    def _sloped(self, name: str, function: Callable[..., Any], x: PyTree, sample: Sample) -> Any:
-        """With a kernel's slope for counts, unless the user gave them one."""
-        own = ("objective",) if name == "objective" else ("eq", "ineq")
-        is_given = any(jaxprs.SURROGATE in self._operations.get(part, ()) for part in own)
-        if is_given or name not in self.counting:
-            return function(x, sample)
-        return counts.with_slopes(lambda z: function(z, sample))(x)
+    @functools.cached_property
+    def objective_counts(self) -> bool:
+        return self._counts(self.objective)
+
+    @functools.cached_property
+    def constraints_count(self) -> bool:
+        return self._counts(self.constraints)
+
+    def _has_own_slope(self, *names: str) -> bool:
+        return any(jaxprs.SURROGATE in self._operations.get(name, ()) for name in names)
 
     def sloped_constraints(self, x: PyTree, sample: Sample) -> Array:
-        return self._sloped("constraints", self.constraints, x, sample)
-
-    def sloped_objective(self, x: PyTree, sample: Sample) -> Array:
-        return self._sloped("objective", self.objective, x, sample)
+        """With a kernel's slope for counts, unless the user gave them one."""
+        if self._has_own_slope("eq", "ineq") or not self.constraints_count:
+            return self.constraints(x, sample)
+        return counts.with_slopes(lambda z: self.constraints(z, sample))(x)
 
     def sloped_objective_and_state(self, x: PyTree, sample: Sample) -> tuple[Array, PyTree]:
-        return self._sloped("objective", self.objective_and_state, x, sample)
+        if self._has_own_slope("objective") or not self.objective_counts:
+            return self.objective_and_state(x, sample)
+        return counts.with_slopes(lambda z: self.objective_and_state(z, sample))(x)
+
+    def sloped_objective(self, x: PyTree, sample: Sample) -> Array:
+        return self.sloped_objective_and_state(x, sample)[0]
 
     @property
     def is_smooth(self) -> bool:

@@ -176,17 +176,12 @@ class Multipliers(NamedTuple):
         excess, is_far = admissible(level, is_eq), jnp.abs(level) > _FAR * self.speed
         closing = is_far * (jnp.abs(last) - jnp.abs(values)) / tree.nonzero(old.noise)
 
-        natural, haste = _FIRST_SHARE * self._exchange(is_eq, values), 1 + _HASTE * old._whiteness
-        push = pushed(self.multipliers, natural, self._error(is_eq, values), _MOST_ASCENT * haste)
-        grows = self.multipliers * level > 0
-        easing = _EASING * jnp.where(grows, jnp.clip(closing, 0, 1), is_far)
-        is_noise = jnp.minimum(2 * old._whiteness, 1) * (1 - _share(2 * abs(trend), old.noise) ** 2)
-        averaging = is_noise * (1 - (1 + self.updates.astype(push.dtype) / _SETTLING) ** -0.5)
-        step = haste * (1 - easing) * (1 - averaging) * push / INTEGRAL_TIME
+        step = self._dual_step(old, is_eq, values, level, closing, is_far)
         if limits.max_penalty is not None:
             # At the cap the weights turn to lie along the violation, as the exact penalty's do.
             turn = MEMORY * tree.norm(self.multipliers) * (_unit(excess) - _unit(wanted))
-            turned = jnp.where(grows & is_far, self.multipliers / INTEGRAL_TIME, step) + turn
+            is_pinned = (self.multipliers * level > 0) & is_far
+            turned = jnp.where(is_pinned, self.multipliers / INTEGRAL_TIME, step) + turn
             step = jnp.where((norm >= limits.max_penalty) & jnp.any(excess != 0), turned, step)
         cut = old._cut(weights, values, work.uphill)
         multipliers = cut * admissible(self.multipliers + limits.multiplier_rate * step, is_eq)
@@ -200,6 +195,18 @@ class Multipliers(NamedTuple):
             wanted * _share(new.penalty, norm), level, distance, closing, work.gross, last
         )
         return new._replace(work=next_work, updates=self.updates + 1), cut
+
+    def _dual_step(
+        self, old: Self, is_eq: ArrayLike, values: Array, level: Array, closing: Array, far: Array
+    ) -> Array:
+        """ρc/T: less for an error that is `far` and `closing`, and for one within the noise."""
+        natural, haste = _FIRST_SHARE * self._exchange(is_eq, values), 1 + _HASTE * old._whiteness
+        push = pushed(self.multipliers, natural, self._error(is_eq, values), _MOST_ASCENT * haste)
+        easing = _EASING * jnp.where(self.multipliers * level > 0, jnp.clip(closing, 0, 1), far)
+        is_small = 1 - _share(2 * abs(old.trend), old.noise) ** 2
+        is_noise = jnp.minimum(2 * old._whiteness, 1) * is_small
+        averaging = is_noise * (1 - (1 + self.updates.astype(push.dtype) / _SETTLING) ** -0.5)
+        return haste * (1 - easing) * (1 - averaging) * push / INTEGRAL_TIME
 
     def _cut(self, weights: Array, values: Array, uphill: Array) -> Array:
         """Under 1 if the last step climbed by more than the values' own change explains."""

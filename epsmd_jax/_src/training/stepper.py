@@ -109,7 +109,8 @@ class TrainingStepper(Stepper):
         # Running statistics would stand still in those steps, and no longer fit the weights.
         has_statistics = bool(running_statistics.leaves_of_kind(model.state, jnp.floating))
         is_plain = not (model.per_row or has_statistics) and self.tolerances.confidence is None
-        return is_plain and model.domain._is_convex and bool(model.counting)
+        is_plain &= model.domain._is_convex
+        return is_plain and (model.objective_counts or model.constraints_count)
 
     @property
     def _follows_statistics(self) -> bool:

@@ -326,12 +326,12 @@ def for_derivatives(
 
     The population's curvature there is a density, which a few draws beside the kink estimate badly.
     """
-    x_scales = state.widths.size
+    sizes = state.widths.size
     if widen:
         scatter, draws = problem.smoothed.motion(_on_two_samples(problem, x)).moves, _draws(problem)
-        x_scales = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), x_scales)
+        sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
     return dataclasses.replace(
         problem,
         strides=None,
-        widths=jax.lax.stop_gradient(state.widths._replace(size=x_scales, keeps_value=None)),
+        widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None)),
     )
