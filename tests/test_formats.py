@@ -1,6 +1,7 @@
 """What each release stored opens whole, and goes on. The fixtures are never written again."""
 
 import pickle
+import re
 import shutil
 
 import jax
@@ -35,13 +36,22 @@ IN_FORMAT_3 = {
 }
 
 
+UP_TO_FORMAT_5 = {
+    "optimizer_state.factor": "driver.caution",
+    "optimizer_state": "driver",
+    "dual_width": "caution",
+    "counters": "watch",
+}
+
+
 def fields(**trees):
-    """Each array that has entries, by its place."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(trees)
-        if leaf.size
-    }
+    """Each array that has entries, by its place up to format 5."""
+
+    def place(path):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        return re.sub("|".join(UP_TO_FORMAT_5), lambda new: UP_TO_FORMAT_5[new[0]], name)
+
+    return {place(path): leaf for path, leaf in jax.tree.leaves_with_path(trees) if leaf.size}
 
 
 def under(prefix, arrays):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from epsmd_jax._src.backends.jaxprs import share_subexpressions
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.newton.projected import penalty_rule, step_size, stopping
 from epsmd_jax._src.newton.projected.newton import newton_correction
 from epsmd_jax._src.problem.layout import Layout
@@ -25,7 +25,7 @@ YES, NO, ONES = jnp.asarray(True), jnp.asarray(False), jnp.ones(2)
 @functools.partial(jax.jit, static_argnums=0)
 def solve_subproblem(matrix_free, rows, values, gradient, penalty):
     x, layout = jnp.zeros(4), Layout.of(jnp.zeros(2), jnp.zeros(5))
-    here = Survey.at(lambda z: values + rows @ z, layout, x, jnp.ones(4), None, matrix_free)
+    here = Linearization.at(lambda z: values + rows @ z, layout, x, jnp.ones(4), None, matrix_free)
     subproblem = here.subproblem(ep.Box(-0.5, 0.5), jnp.ones(7), jnp.full(4, 0.7), penalty)
     return subproblem.solve(gradient, jnp.zeros(7))
 
@@ -61,7 +61,7 @@ def correct(curvatures, radius):
 
 
 def test_newton_correction_solves_a_convex_model_and_stops_at_the_radius_on_a_concave_one():
-    assert_allclose(-correct(jnp.array([4.0, 0.01]), 1e3).tilt, [0.25, 100])
+    assert_allclose(-correct(jnp.array([4.0, 0.01]), 1e3).gradient_shift, [0.25, 100])
     concave = correct(jnp.array([4.0, -1.0]), 5.0)
     assert concave.concave
     assert_allclose(concave.length, 5)
@@ -111,10 +111,10 @@ def test_rescaling_keeps_the_penalty_in_the_users_units():
 
 
 def verdicts(steps, **facts):
-    watch, seen = stopping.Watch.start(), []
+    counters, seen = stopping.Counters.start(), []
     for _ in range(steps):
-        watch, verdict = stopping.review(
-            watch, **{name: jnp.asarray(f) for name, f in facts.items()}
+        counters, verdict = stopping.review(
+            counters, **{name: jnp.asarray(f) for name, f in facts.items()}
         )
         seen.append(ep.Status(int(verdict)).name)
     return seen

@@ -80,7 +80,7 @@ def standard_errors(problem: Problem, result: Result, *, args: Any = ()) -> Stan
     return _standard_errors(problem, result._replace(history=None), checks.as_args(args))
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) -> StandardErrors:
     assert result.state is not None
     max_draws, had_confidence = result._sampling
@@ -97,9 +97,9 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
     if widened.schedule.blocks and tree.size((x, answer.multipliers)) <= LARGEST_DENSE:
         evaluate = _to_second_order(widened, x, answer.multipliers)
 
-    def tilted(tilt: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
+    def perturbed(shift: tuple[PyTree, Array], z: PyTree) -> tuple[Array, Array]:
         objective, values = evaluate(z)
-        return objective + tree.vdot(tilt[0], z), values + tilt[1]
+        return objective + tree.vdot(shift[0], z), values + shift[1]
 
     is_measured = model.layout.is_eq | (not had_confidence)  # By the fitted sample.
 
@@ -120,7 +120,7 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
             yield (errors @ answer.multipliers, (flat, errors)), lambda moves: jnp.sum(moves**2, 0)
 
     conditions = Conditions(
-        tilted,
+        perturbed,
         lambda _, z: model.domain.project(z),
         model.domain._admissible,
         model.layout.num_eq,
@@ -133,10 +133,10 @@ def _standard_errors(problem: Problem, result: Result, args: tuple[Any, ...]) ->
             answer, conditions.metric(answer, model.domain._x_scales(x), inputs), inputs
         )
         for measured, variance in noises():
-            values, tilts = jax.tree.map(
+            values, shifts = jax.tree.map(
                 lambda a: tree.finite_or_zero(a - jnp.nanmean(a, 0, keepdims=True)), measured
             )
-            responses = values, jax.vmap(lambda tilt: respond(Inputs(tilt, ())))(tilts)
+            responses = values, jax.vmap(lambda shift: respond(Inputs(shift, ())))(shifts)
             variances = tree.add(variances, jax.tree.map(variance, responses))
     objective, (moves, multipliers) = jax.tree.map(
         lambda v: jnp.where(result.success, jnp.sqrt(v), jnp.nan), variances

@@ -11,7 +11,7 @@ from jax import Array
 from epsmd_jax._src.analysis.finding import Finding
 from epsmd_jax._src.domains import euclidean
 from epsmd_jax._src.feasibility.certify import Certifier
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
 from epsmd_jax._src.support import checks, tree
@@ -52,7 +52,7 @@ def check_qualification(
     layout, domain, eps = model.layout, model.domain, tree.eps(x)
     x = domain.project(x)
     x_scales = domain._x_scales(x)
-    here = Survey.at(certifier.population.constraints, layout, x, x_scales)
+    here = Linearization.at(certifier.population.constraints, layout, x, x_scales)
     if not tree.all_finite((here.values, here.rows.norms)):
         raise ValueError("The constraints or their gradients are not finite at `x`.")
     scales = tree.nonzero(here.jacobian.row_norms(x_scales))

@@ -56,12 +56,12 @@ def is_plain_function(item: Any) -> bool:
 class Memory:
     """Takes the user's code to be what it was when first met, and so traces it only once.
 
-    One that is `lasting` serves the many calls of a loop, as `jax.jit` would. It then trusts plain
+    `across_calls` it serves the many calls of a loop, as `jax.jit` would. It then trusts plain
     functions alone, since any other object can be edited.
     """
 
-    def __init__(self, lasting: bool) -> None:
-        self._lasting, self._entries = lasting, collections.OrderedDict[Hashable, Any]()
+    def __init__(self, across_calls: bool) -> None:
+        self._across_calls, self._entries = across_calls, collections.OrderedDict[Hashable, Any]()
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -74,14 +74,14 @@ class Memory:
     def recall(
         self, key: "_Key", code: UserCode, search: Callable[[UserCode], "_Found"]
     ) -> "_Found":
-        if self._lasting and not all(map(is_plain_function, code.objects)):
+        if self._across_calls and not all(map(is_plain_function, code.objects)):
             return search(code)
         # Each entry keeps its objects, so that no other can take one's id.
         ids = tuple(map(id, code.objects))
         if (key, ids) not in self._entries:
             if not is_plain():
                 return search(code)
-            if not self._lasting:
+            if not self._across_calls:
                 code.traces = self._entries.setdefault(ids, code).traces
             chosen, fillings = search(code)
             self._entries[key, ids] = (chosen, jax.device_put(fillings)), code.objects
@@ -93,7 +93,7 @@ class Memory:
 @contextlib.contextmanager
 def unchanging_code() -> Iterator[None]:
     """For one call of the user's that enters our programs many times."""
-    with Memory(lasting=False).in_use():
+    with Memory(across_calls=False).in_use():
         yield
 
 
@@ -142,7 +142,7 @@ def _without_collection() -> Iterator[None]:
 
 
 @_without_collection()
-def _build(key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: int) -> _Found:
+def _build(key: _Key, code: UserCode, numbers: list[Any], few_steps: bool, runs: int) -> _Found:
     def run(numbers: list[Any]) -> Any:
         return key.function(*code.join(key.form, numbers))
 
@@ -156,7 +156,7 @@ def _build(key: _Key, code: UserCode, numbers: list[Any], is_exact: bool, runs: 
     # Counts and flags mix with floats throughout, at the floats' precision.
     with (
         jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext(),
+        jax.default_matmul_precision("highest") if few_steps else contextlib.nullcontext(),
     ):
         jaxpr, outputs = jax.make_jaxpr(traced, return_shape=True)(numbers)
     return _Program(key, seen[0], jaxpr, outputs, runs), seen[1]
@@ -178,12 +178,12 @@ def _kept(program: _Program, fillings: list[Any]) -> _Found:
 
 
 def program(
-    is_exact: bool | Callable[..., bool] = False, runs: int = 1
+    few_steps: bool | Callable[..., bool] = False, runs: int = 1
 ) -> Callable[[Entrance], Entrance]:
     """Like `jax.jit`, for arguments that hold the user's functions and objects beside numbers.
 
     Args:
-        is_exact: Whether it is a few costly steps at full precision, or how to tell that from
+        few_steps: Whether it is a few costly steps at full precision, or how to tell that from
             the first argument. A plain call of such a function runs in NumPy.
         runs: How often it is usually called for one problem.
     """
@@ -191,7 +191,7 @@ def program(
     def decorate(function: Entrance) -> Entrance:
         @functools.wraps(function)
         def wrapper(*arguments: Any) -> Any:
-            run, numbers = _resolved(function, arguments, is_exact, runs)
+            run, numbers = _resolved(function, arguments, few_steps, runs)
             return run(numbers)
 
         return wrapper
@@ -213,18 +213,18 @@ def bound(function: Entrance, fixed: Any, *varying: Any) -> Entrance:
 
 
 def _resolved(
-    function: Entrance, arguments: tuple[Any, ...], is_exact: bool | Callable[..., bool], runs: int
+    function: Entrance, arguments: tuple[Any, ...], few_steps: bool | Callable[..., bool], runs: int
 ) -> tuple[Callable[[list[Any]], Any], list[Any]]:
     """What to run, and the numbers to run it on."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jax.numpy_dtype_promotion("standard")(lambda _: function(*arguments)), []
-    exact = is_exact(arguments[0]) if callable(is_exact) else is_exact
+    few = few_steps(arguments[0]) if callable(few_steps) else few_steps
     code = UserCode(arguments)
     form, numbers = code.split(code.arguments)
-    key = _Key(function, form, _token_for.eval_shape(numbers), exact and can_use_numpy(numbers))
+    key = _Key(function, form, _token_for.eval_shape(numbers), few and can_use_numpy(numbers))
 
     def search(code: UserCode) -> _Found:
-        return _kept(*_find(key, code) or _build(key, code, numbers, exact, runs))
+        return _kept(*_find(key, code) or _build(key, code, numbers, few, runs))
 
     memory = _memory.get()
     chosen, fillings = search(code) if memory is None else memory.recall(key, code, search)

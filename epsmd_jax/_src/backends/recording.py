@@ -23,11 +23,11 @@ _hole.def_abstract_eval(lambda *, kind, number: kind)
 class Record(NamedTuple):
     """Attributes:
     calls: For each request, what the function traced to, and the hole for each of its numbers.
-    looks: For each hole whose value shaped the program, a summary and what it gave.
+    guards: For each hole whose value shaped the program, a summary and what it gave.
     """
 
     calls: dict[Request, tuple[Hashable, list[int]]]
-    looks: dict[tuple[int, Summary], Hashable]
+    guards: dict[tuple[int, Summary], Hashable]
 
     def fillings(self, code: UserCode) -> list[Any] | None:
         """The values for the holes, or `None` if the solver would trace otherwise on this code."""
@@ -39,7 +39,7 @@ class Record(NamedTuple):
                 return None
             if (trace.key, holes.place(numbers)) != seen:
                 return None
-        same = all(summary(holes.values[n]) == seen for (n, summary), seen in self.looks.items())
+        same = all(summary(holes.values[n]) == seen for (n, summary), seen in self.guards.items())
         return holes.values if same else None
 
 
@@ -108,7 +108,7 @@ def filling(values: Sequence[Any], rule: walker.Rule) -> walker.Rule:
     )
 
 
-def look_at(constant: Any, summary: Summary) -> Any:
+def guarded_value(constant: Any, summary: Summary) -> Any:
     """A hole's present value, for a program that holds while its `summary` stays the same.
 
     Anything but a hole comes back as it is.
@@ -116,6 +116,6 @@ def look_at(constant: Any, summary: Summary) -> Any:
     recorder = listener.get(None)
     for place, tracer in enumerate(getattr(recorder, "tracers", ())):
         if tracer is constant and not isinstance(recorder.holes.values[place], jax.core.Tracer):
-            recorder.record.looks[place, summary] = summary(recorder.holes.values[place])
+            recorder.record.guards[place, summary] = summary(recorder.holes.values[place])
             return recorder.holes.values[place]
     return constant

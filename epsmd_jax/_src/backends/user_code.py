@@ -115,7 +115,7 @@ class UserCode:
         for name in node._overridable:
             if not getattr(getattr(node, name), "__module__", "").startswith("epsmd_jax."):
                 parts[name] = self._proxy(node, functools.partial(_call_method, name))
-        # A surrogate holds numbers, so what holds one is no longer structure.
+        # A proxy holds numbers, so what holds one is no longer structure.
         return node._replace(**parts | {"_children": (*parts.get("_children", ()), *node._code)})
 
     def _proxy(self, function: Any, invoke: Callable[..., PyTree]) -> Proxy:

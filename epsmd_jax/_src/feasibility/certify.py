@@ -11,7 +11,7 @@ from jax import Array
 
 from epsmd_jax._src.domains import euclidean
 from epsmd_jax._src.feasibility.back_off import BackOff
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.feasibility.restoration import Restored, restore_feasibility
 from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.problem.model import Model
@@ -191,7 +191,7 @@ class Certifier:
         model, domain = self.model, self.model.domain
         objective, gradient = jax.value_and_grad(self.population.objective)(x)
         x_scales = domain._x_scales(x)
-        here = Survey.at(
+        here = Linearization.at(
             self.population.constraints,
             model.layout,
             x,

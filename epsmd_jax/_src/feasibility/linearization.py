@@ -1,4 +1,4 @@
-"""The problem's values and first derivatives at one point."""
+"""The constraints' values and first derivatives at one point."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,9 +16,7 @@ from epsmd_jax._src.verdict import kkt
 
 
 @dataclasses.dataclass(frozen=True)
-class Survey:
-    """The constraints, linearised at `x`."""
-
+class Linearization:
     layout: Layout
     x: PyTree
     x_scales: PyTree
@@ -36,7 +34,7 @@ class Survey:
         feasibility_tol: Scalar | None = None,
         matrix_free: bool | None = None,
         kkt_solver: KKTSolver | None = None,
-    ) -> "Survey":
+    ) -> "Linearization":
         values, jacobian = (
             linearize(constraints, x, matrix_free)
             if kkt_solver is None

@@ -12,7 +12,7 @@ from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.domains.base import uniform
 from epsmd_jax._src.feasibility import back_off
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.linear.by_products import ByProducts
 from epsmd_jax._src.linear.choice import choose_kkt_solver
 from epsmd_jax._src.linear.jacobian import prefers_products
@@ -83,7 +83,7 @@ def restore_feasibility(
         s, _, perturbations = carry
         point = tree.where(s.is_cornered, moves.perturb(domain, s.x, s.steps), s.x)
         x_scales = uniform(x, tree.max_abs(domain._x_scales(point)))
-        here = Survey.at(
+        here = Linearization.at(
             constraints, layout, point, x_scales, feasibility_tol, matrix_free, kkt_solver
         )
         tolerance = tree.finite_or_zero(here.rows.tolerance + noise)
@@ -127,7 +127,7 @@ class _Steps:
 
     constraints: Callable[[PyTree], Array]
     domain: Domain
-    here: Survey
+    here: Linearization
     tolerance: Array
     max_steps: int | Array
 

@@ -115,21 +115,21 @@ def solve(
     if state is not None and not isinstance(state, State):
         raise TypeError(f"`state` must be a result's `.state`; got a {type(state).__name__}.")
     checks.enforce([checks.non_negative("checkpoint_seconds", checkpoint_seconds)])
-    watch = chunks.Watch(bool(progress), checkpoint, checkpoint_seconds)
+    monitor = chunks.Monitor(bool(progress), checkpoint, checkpoint_seconds)
     if isinstance(args, Stream):
         dataset = passes.dataset_of(args, problem, x0, setup.tolerances)
         key = None if key is None else checks.as_key(key)
-        return streaming.solve(setup, plan, dataset, x0, key, state, watch)
+        return streaming.solve(setup, plan, dataset, x0, key, state, monitor)
     key = None if state is not None and key is None else _require_key(problem, key)
     run = setup, plan, x0, key, state
-    is_watched, is_long = progress or checkpoint is not None, _may_be_long(setup, plan, x0)
-    if not is_watched and setup.takes_few_steps():
+    is_monitored, is_long = progress or checkpoint is not None, _may_be_long(setup, plan, x0)
+    if not is_monitored and setup.takes_few_steps():
         if second_stage.is_within_a_problem():
             return second_stage.solve(_transformable, *run)
         if can_use_numpy(run):
             with interrupts.deferred() if is_long else contextlib.nullcontext():
                 return _interruptible(*run)
-    result = chunks.solve(*run, watch) if is_watched or is_long else None
+    result = chunks.solve(*run, monitor) if is_monitored or is_long else None
     return _transformable(*run) if result is None else result
 
 
@@ -155,7 +155,7 @@ def _may_be_long(setup: Setup, plan: Plan, x0: PyTree) -> bool:
     )
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def _interruptible(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
 ) -> Result:
@@ -168,7 +168,7 @@ def _transformable(setup: Setup, plan: Plan, *start: Any) -> Result:
     return _solve(setup, plan, *start)
 
 
-@program(is_exact=Setup.takes_few_steps)
+@program(few_steps=Setup.takes_few_steps)
 def _solve(setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None) -> Result:
     return setup.driver(x0).transformable(x0, key, state, plan)
 
@@ -191,7 +191,7 @@ def init(
     return _init(setup, checks.as_point(x0, "x0"), _require_key(problem, key))
 
 
-@program(is_exact=Setup.takes_few_steps)
+@program(few_steps=Setup.takes_few_steps)
 def _init(setup: Setup, x0: PyTree, key: Array | None) -> State:
     return setup.driver(x0).begin(x0, key, None)
 
@@ -227,11 +227,11 @@ def step(
     if setup.takes_few_steps():
         return _step(setup, state)
     # Tracing the user's code would cost far more than one of these many cheap steps.
-    with _loops.setdefault(problem, Memory(lasting=True)).in_use():
+    with _loops.setdefault(problem, Memory(across_calls=True)).in_use():
         return _step(setup, state)
 
 
-@program(is_exact=Setup.takes_few_steps, runs=USUAL_STEPS)
+@program(few_steps=Setup.takes_few_steps, runs=USUAL_STEPS)
 def _step(setup: Setup, state: State) -> State:
     driver = setup.driver(state.x)
     return driver.single_step(driver.checked(state))

@@ -15,7 +15,7 @@ from jax import Array
 from epsmd_jax._src.backends import jaxprs, walker
 from epsmd_jax._src.backends.fingerprint import digest, fingerprint
 from epsmd_jax._src.backends.in_numpy.running import in_numpy
-from epsmd_jax._src.backends.recording import look_at
+from epsmd_jax._src.backends.recording import guarded_value
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.support.staging import is_traced
 
@@ -75,8 +75,8 @@ def _known_constants(traced: Any) -> list[Any]:
 
     def known(variable: Any, constant: Any) -> Any:
         if variable in deciding:
-            return look_at(constant, digest)
-        value = look_at(constant, _zeros_in)
+            return guarded_value(constant, digest)
+        value = guarded_value(constant, _zeros_in)
         return constant if is_traced(value) or _zeros_in(value) is None else value
 
     # JAX would reuse its cast of a NumPy array that we kept, and so miss an edit of the array.

@@ -59,7 +59,7 @@ class Run:
             self._store.save(state, history, force=is_last or self.is_interrupted)
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """What the user asked to see and to keep."""
 
     progress: bool
@@ -86,20 +86,20 @@ class Watch(NamedTuple):
 
 @unchanging_code()
 def solve(
-    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, watch: Watch
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, monitor: Monitor
 ) -> Result | None:
     """`None` if the run is being traced, and has nothing to show."""
     if is_staging():
-        return _traced(setup, plan, x0, key, state, watch)
+        return _traced(setup, plan, x0, key, state, monitor)
     start, history, best = begin(setup, plan, x0, key, state)
     if is_traced((start, history)):
         figure = history.objective[0] + history.violation[0] + tree.total(start.x)
         # Python can loop under a bare `vmap`, but not under `grad`.
-        if watch.folder is not None or not watch.progress or _is_differentiated(figure):
-            return _traced(setup, plan, x0, key, state, watch)
+        if monitor.folder is not None or not monitor.progress or _is_differentiated(figure):
+            return _traced(setup, plan, x0, key, state, monitor)
 
     total, limit, chunk, running = int(plan.marks[-1]), 0, 1, True
-    with watch.over(setup, plan, start, history) as run:
+    with monitor.over(setup, plan, start, history) as run:
         if run.is_resumed and run.state.status == Status.CONVERGED:
             result = finish(setup, x0, run.state, run.history, None, np.int32(Status.OUT_OF_STEPS))
             if result.success:
@@ -113,7 +113,7 @@ def solve(
             )
             running, seconds = bool(unfinished), time.perf_counter() - began
             # A run that saves often must get the chance to.
-            growth = min(_FASTEST_GROWTH if watch.folder is None else 2, _CHUNK_SECONDS / seconds)
+            growth = min(_FASTEST_GROWTH if monitor.folder is None else 2, _CHUNK_SECONDS / seconds)
             chunk = max(int(chunk * growth), 1)
             limit = min(int(reached) + chunk, total)
             run.reach(state, history, not running)
@@ -127,7 +127,7 @@ def solve(
     )
 
 
-@program(is_exact=Setup.takes_few_steps)
+@program(few_steps=Setup.takes_few_steps)
 def begin(
     setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None
 ) -> tuple[State, History, Point | None]:
@@ -140,7 +140,7 @@ def begin(
     return start, history, driver.first_kept(point)
 
 
-@program(is_exact=Setup.takes_few_steps)
+@program(few_steps=Setup.takes_few_steps)
 def advance(
     setup: Setup, plan: Plan, state: State, history: History, best: Point | None, limit: Array
 ) -> tuple[State, History, Point | None, tuple[Array, Array]]:
@@ -154,7 +154,7 @@ def advance(
     return ended, history, best and kept, (batch_max(unfinished), batch_max(ended.steps))
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def finish(
     setup: Setup, x0: PyTree, state: State, history: History, best: Point | None, otherwise: Array
 ) -> Result:
@@ -180,14 +180,14 @@ def _latest(history: History) -> tuple[Array, ...]:
 
 
 def _traced(
-    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, watch: Watch
+    setup: Setup, plan: Plan, x0: PyTree, key: Array | None, state: State | None, monitor: Monitor
 ) -> Result | None:
-    if watch.folder is not None:
+    if monitor.folder is not None:
         raise ValueError(
             "`checkpoint` writes files, so it cannot be used inside `jit`, `vmap` or `grad`. For a "
             "batch, run it in pieces with `state=`, and call `save_state` and `load_state`."
         )
-    return _solve_with_callbacks(setup, plan, x0, key, state) if watch.progress else None
+    return _solve_with_callbacks(setup, plan, x0, key, state) if monitor.progress else None
 
 
 @program()

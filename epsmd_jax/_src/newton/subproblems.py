@@ -55,7 +55,7 @@ class Subproblems:
             rough,
             widths=state.kink_continuation and state.kink_continuation.widths,
             back_off=state.back_off and state.back_off.offsets,
-            caution=state.kink_continuation and state.kink_continuation.caution,
+            dual_width=state.kink_continuation and state.kink_continuation.dual_width,
             strides=state.kink_continuation and state.kink_continuation.strides,
         )
 

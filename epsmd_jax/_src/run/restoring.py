@@ -46,7 +46,7 @@ def in_memory(
         )
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def _restore(
     problem: Problem,
     x: PyTree,

@@ -253,6 +253,6 @@ def judged_again(
     return result._replace(**_ruled(found, np.int32(ending), np.int32(otherwise)))
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def _ruled(found: Findings, ending: Array, otherwise: Array) -> dict[str, Any]:
     return _outcome(verdict_on(found, ending, otherwise))

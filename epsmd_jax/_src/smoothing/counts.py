@@ -102,11 +102,11 @@ class _Flips(kinks.Smoother):
 
 def largest_flip(function: Callable[[PyTree], Array], x: PyTree, rows: int) -> Array:
     """The most by which each output can rise, if one truth in a count over `rows` changes."""
-    survey = _Flips(None, rows)
-    output = jax.eval_shape(lambda z: survey.call(function, z)[0], x)
-    if not survey.sites:
+    finder = _Flips(None, rows)
+    output = jax.eval_shape(lambda z: finder.call(function, z)[0], x)
+    if not finder.sites:
         return jnp.zeros(output.shape, output.dtype)
-    shares = [jnp.zeros(site.shape, output.dtype) for site in survey.sites]
+    shares = [jnp.zeros(site.shape, output.dtype) for site in finder.sites]
     _, pullback = jax.vjp(lambda moved: _Flips(moved, rows).call(function, x)[1], shares)
 
     def largest(row: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Smooth surrogates for functions with kinks, each within about `width` of its original.
+"""Smooth forms of functions with kinks, each within about `width` of its original.
 
 They are what a log barrier makes of the inequalities behind a kink. Their curvature fades as a
 power of the distance, not exponentially, so Newton's method sees a kink from afar.
@@ -21,7 +21,7 @@ class Width(NamedTuple):
     """Attributes:
     size: How far the smoothing reaches. At zero the kink is sharp.
     slope: For a choice between branches: how fast they part, as its margin grows.
-    caution: If given, the curvature is a primal-dual method's, whose dual is the slope at this
+    dual_width: If given, the curvature is a primal-dual method's, whose dual is the slope at this
         many times the size (Chan, Golub and Mulet, 1999). Newton's step then does not overshoot a
         kink that has just been narrowed. Values and slopes do not change.
     keeps_value: If true, only the derivatives are smoothed.
@@ -30,7 +30,7 @@ class Width(NamedTuple):
 
     size: Array
     slope: Array
-    caution: Array | None = None
+    dual_width: Array | None = None
     keeps_value: Array | None = None
     bandwidth: Array | None = None
 
@@ -46,10 +46,10 @@ class Width(NamedTuple):
 
 def _stiffening(argument: Array, square: Array, weight: Array, width: Width) -> Array | float:
     """Zero, as is its slope, with the added curvature. `square` is the distance from the kink's."""
-    if width.caution is None:
+    if width.dual_width is None:
         return 0.0
     fixed = jax.lax.stop_gradient
-    added = jax.lax.rsqrt(1 + square) - jax.lax.rsqrt(width.caution**2 + square)
+    added = jax.lax.rsqrt(1 + square) - jax.lax.rsqrt(width.dual_width**2 + square)
     return fixed(weight * added / (1 + square)) * (argument - fixed(argument)) ** 2 * width.size / 2
 
 

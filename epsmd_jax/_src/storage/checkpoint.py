@@ -2,7 +2,7 @@
 
 A folder holds one subfolder `save-<n>` for each of the two newest saves. Each is written under
 another name, flushed to the disk, and then renamed. It holds the arrays as `arrays`: the state's,
-named by their place in it, and under `lasting` those that every version understands. It also holds
+named by their place in it, and under `portable` those that every version understands. It also holds
 `header`: JSON with `format`, each array's SHA-256, and the signature.
 """
 
@@ -31,7 +31,7 @@ from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import is_key, is_traced
 from epsmd_jax._src.support.tree import PyTree
 
-FORMAT = 5
+FORMAT = 6
 _KEPT = 2
 _DRAFT = "save-unfinished"
 _OWN = "state._inner."
@@ -130,7 +130,7 @@ class _Store:
         arrays = {
             name: signature.on_host(leaf)
             for name, leaf in _names(
-                content | {"lasting": content["state"]._inner.portable()}
+                content | {"portable": content["state"]._inner.portable()}
             ).items()
             if leaf.size
         }
@@ -187,21 +187,21 @@ class _Store:
         return migration.migrated(arrays, header["format"])
 
     def state(self, arrays: dict[str, np.ndarray], like: State) -> State:
-        """The steps' own part is rebuilt from the lasting one if it is not of today's form."""
+        """The steps' own part is rebuilt from the portable one if it is not of today's form."""
         own = {n: leaf for n, leaf in _names({"state": like}).items() if n.startswith(_OWN)}
         if {n for n, leaf in own.items() if leaf.size} == {n for n in arrays if n.startswith(_OWN)}:
             return self.rebuild(arrays, {"state": like})["state"]
         blank = jax.tree.map(jnp.zeros_like, like._inner)
         parts = blank.portable()
         for name, part in parts.items():
-            wanted = _names({"lasting": {name: part}})
+            wanted = _names({"portable": {name: part}})
             if name == "x" or wanted.keys() & arrays.keys():
                 fitting = {
                     n: migration.fitted(name, arrays.get(n), leaf) for n, leaf in wanted.items()
                 }
-                if name == "driver":
+                if name == "optimizer_state":
                     fitting |= _schedules_counts(wanted, arrays)
-                parts[name] = self.rebuild(fitting, {"lasting": {name: part}})["lasting"][name]
+                parts[name] = self.rebuild(fitting, {"portable": {name: part}})["portable"][name]
         shell = self.rebuild(arrays, {"state": like._replace(_inner=None)})["state"]
         return shell._replace(_inner=blank.rebuilt(parts))
 

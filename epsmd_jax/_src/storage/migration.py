@@ -13,7 +13,7 @@ _SUCCEEDS = {
     "TrainingState": ("NoisyState", "TrainingState"),
     "SubgradientState": ("SubgradientState",),
 }
-# For each lasting part, the fields that held it, the likeliest first.
+# For each portable part, the fields that held it, the likeliest first.
 _FIELDS = {
     "x": ("local.x", "x"),
     "multipliers": ("local.multipliers", "multipliers", "average_weights"),
@@ -48,6 +48,13 @@ _OWN_PLACE = re.compile(
     r"state\._inner\.(inner\.)?(attempts(\.aim)?|facts(\.sizes)?|sharpening|margins|local\."
     r"(units(\.sizes)?|strength|barrier\.weight|trust\.(last_shift|kicks)|progress\.least_gain))\b"
 )
+_SINCE_FORMAT_5 = {
+    r"lasting\.": "portable.",
+    r"(state\._inner|portable)\.driver\.caution$": r"\1.driver.factor",
+    r"(state\._inner|portable)\.driver\b": r"\1.optimizer_state",
+    r"(state\._inner(\.inner)?\.kink_continuation)\.caution$": r"\1.dual_width",
+    r"(state\._inner(\.inner)?\.local)\.watch\b": r"\1.counters",
+}
 
 
 def serves(kind: str, header: dict[str, Any]) -> bool:
@@ -56,20 +63,18 @@ def serves(kind: str, header: dict[str, Any]) -> bool:
 
 
 def migrated(arrays: Arrays, version: int) -> Arrays:
-    """With today's names, and with the lasting part."""
-    if version > 3:
-        return _with_todays_dual(arrays)
+    """With today's names, and with the portable part."""
 
     def renamed(place: re.Match[str]) -> str:
         return re.sub(r"barrier\.weight|\w+", lambda word: _RENAMED.get(word[0], word[0]), place[0])
 
-    if version < 3:
-        return _with_todays_dual(arrays) | _lasting(arrays)
-    return {
-        _OWN_PLACE.sub(renamed, name): array
-        for name, array in _with_todays_dual(arrays).items()
-        if not name.endswith(("local.barrier.turns", "attempts.is_near"))
-    }
+    arrays = _with_todays_dual(arrays) | (_portable(arrays) if version < 3 else {})
+    if version == 3:
+        kept = (n for n in arrays if not n.endswith(("local.barrier.turns", "attempts.is_near")))
+        arrays = {_OWN_PLACE.sub(renamed, name): arrays[name] for name in kept}
+    for old, new in _SINCE_FORMAT_5.items() if version < 6 else ():
+        arrays = {re.sub(f"^{old}", new, name): array for name, array in arrays.items()}
+    return arrays
 
 
 def _with_todays_dual(arrays: Arrays) -> Arrays:
@@ -89,7 +94,7 @@ def _with_todays_dual(arrays: Arrays) -> Arrays:
     return others | {place + name: array for name, array in new.items()}
 
 
-def _lasting(arrays: Arrays) -> Arrays:
+def _portable(arrays: Arrays) -> Arrays:
     """Formats 1 and 2 had only the steps' own fields."""
     own = "state._inner."
     old = {

@@ -19,7 +19,7 @@ from epsmd_jax._src.newton.continuation.stages import Sampling
 from epsmd_jax._src.newton.local_step import PointInfo
 from epsmd_jax._src.newton.projected.penalty_rule import Weights
 from epsmd_jax._src.newton.projected.step import ProjectedState
-from epsmd_jax._src.newton.projected.stopping import Watch
+from epsmd_jax._src.newton.projected.stopping import Counters
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.newton.working_set import WorkingSetState
 from epsmd_jax._src.problem.layout import Layout
@@ -27,7 +27,7 @@ from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.holdout import Shortage
 from epsmd_jax._src.training.multipliers import Multipliers
 from epsmd_jax._src.training.row_multipliers import RowMultipliers
-from epsmd_jax._src.training.stepper import Caution, TrainingState
+from epsmd_jax._src.training.stepper import Backtracking, TrainingState
 from epsmd_jax._src.training.transforms.links import ExactPenaltyState, MirrorMapState
 from epsmd_jax._src.training.transforms.one_pass import PenaltyTermState
 from epsmd_jax._src.training.transforms.per_row import PerRowState, _UnlistedRowState
@@ -39,7 +39,7 @@ IN_RESULTS: dict[str, type] = {
     "BackOff": BackOff,
     "BarrierState": BarrierState,
     "Causes": Causes,
-    "Caution": Caution,
+    "Caution": Backtracking,
     "History": History,
     "Iterate": Iterate,
     "KinkContinuation": KinkContinuation,
@@ -61,7 +61,7 @@ IN_RESULTS: dict[str, type] = {
     "SubgradientState": SubgradientState,
     "TrainingState": TrainingState,
     "Trust": Trust,
-    "Watch": Watch,
+    "Watch": Counters,
     "Weights": Weights,
     "Window": Window,
     "WorkingSetState": WorkingSetState,

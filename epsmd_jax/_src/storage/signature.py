@@ -70,7 +70,7 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
     }
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def _probe(
     problem: Problem, args: tuple[Any, ...], zeros: PyTree, model_state: PyTree
 ) -> tuple[jax.Array, jax.Array]:

@@ -14,7 +14,7 @@ from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import as_domain
 from epsmd_jax._src.feasibility.restoration import MOST_STEPS
 from epsmd_jax._src.long_runs import chunks
-from epsmd_jax._src.long_runs.chunks import Watch
+from epsmd_jax._src.long_runs.chunks import Monitor
 from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result, judged_again
 from epsmd_jax._src.run.scan_driver import TRAINED, ScanDriver
@@ -40,7 +40,7 @@ def solve(
     x0: PyTree,
     key: Array | None,
     state: State | None,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Result:
     # A shuffled stream keeps other rows each time, so a checkpoint knows it by its checksum.
     known_by = setup._replace(args=jax.tree.map(lambda leaf: np.ones_like(leaf[:2]), dataset.kept))
@@ -53,7 +53,7 @@ def solve(
         )
         setup = setup._replace(problem=corrected(problem), args=(correction,))
     state, history, _ = chunks.begin(setup, plan, x0, key, state)
-    with watch.over(known_by, plan, state, history, dataset.identity) as run:
+    with monitor.over(known_by, plan, state, history, dataset.identity) as run:
         if run.is_resumed:
             run.state = chunks.begin(setup, plan, x0, None, run.state)[0]
         if is_driven:

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.backends.jaxprs import share_subexpressions
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.support import tree
@@ -39,7 +39,7 @@ def polished(population: Population, start: PyTree) -> PyTree:
     evaluate = share_subexpressions(lambda x: (population.objective(x), constraints(x)), start)
     size = tree.nonzero(tree.norm(start) / tree.size(start) ** 0.5)
     x_scales = jax.tree.map(lambda leaf: jnp.full_like(leaf, size), start)
-    rows = Survey.at(constraints, layout, start, x_scales).rows
+    rows = Linearization.at(constraints, layout, start, x_scales).rows
     force = tree.nonzero(size * tree.norm(jax.grad(population.objective)(start)))
     adam, rate = optax.scale_by_adam(), optax.cosine_decay_schedule(_RATE, _STEPS)
 

@@ -38,18 +38,18 @@ from epsmd_jax._src.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.verdict.judge import Candidate
 
 _AVERAGING_POWER = 5.0
-_LASTING = ("x", "average", "driver", "latent", "model_state")
-_CAUTION_FALL, _CAUTION_RISE = 4.0, 1.1
+_PORTABLE = ("x", "average", "optimizer_state", "latent", "model_state")
+_FACTOR_FALL, _FACTOR_RISE = 4.0, 1.1
 
 
-class Caution(NamedTuple):
-    caution: Array  # Shortens the given step size after a step has landed on NaN.
+class Backtracking(NamedTuple):
+    factor: Array  # Shortens the given step size after a step has landed on NaN.
 
 
 class TrainingState(NamedTuple):
     """Attributes:
     dual: The multipliers of all but a `PerRow`, which has `row_duals`.
-    driver: The optimiser's state, or `Caution`.
+    optimizer_state: The optimiser's state, or `Backtracking`.
     latent: The dual point, on a domain where x does not determine it.
     """
 
@@ -58,7 +58,7 @@ class TrainingState(NamedTuple):
     average: PyTree
     average_weights: Array
     dual: Multipliers
-    driver: Any
+    optimizer_state: Any
     mean_direction: PyTree
     failures: Array
     row_duals: RowMultipliers | None
@@ -70,13 +70,13 @@ class TrainingState(NamedTuple):
         return self.dual.penalty
 
     def portable(self) -> dict[str, PyTree]:
-        kept = {name: getattr(self, name) for name in _LASTING}
+        kept = {name: getattr(self, name) for name in _PORTABLE}
         return kept | {"multipliers": self.average_weights, "penalty": self.penalty}
 
     def rebuilt(self, parts: dict[str, PyTree]) -> Self:
         weights = parts["multipliers"]
         return self._replace(
-            **{name: parts[name] for name in _LASTING},
+            **{name: parts[name] for name in _PORTABLE},
             previous=parts["x"],
             average_weights=weights,
             dual=self.dual._replace(multipliers=weights, penalty=parts["penalty"]),
@@ -134,7 +134,9 @@ class TrainingStepper(Stepper):
             average=x,
             average_weights=dual.multipliers,
             dual=dual,
-            driver=Caution(jnp.ones((), model.dtype)) if optimizer is None else optimizer.init(x),
+            optimizer_state=Backtracking(jnp.ones((), model.dtype))
+            if optimizer is None
+            else optimizer.init(x),
             mean_direction=None if optimizer is None else normal_force.start_mean(model.domain, x),
             failures=jnp.int32(0),
             row_duals=row_duals,
@@ -233,7 +235,9 @@ class TrainingStepper(Stepper):
 
         retreated = before._replace(x=before.previous)
         if self.method.optimizer is None:
-            retreated = retreated._replace(driver=Caution(before.driver.caution / _CAUTION_FALL))
+            retreated = retreated._replace(
+                optimizer_state=Backtracking(before.optimizer_state.factor / _FACTOR_FALL)
+            )
         kept = tree.where(when_any(failed, was_finite, jnp.asarray(False)), retreated, before)
         failures = jnp.where(failed, before.failures + 1, 0)
         verdict = status.first_of((failures >= MOST_FAILURES, event.fault))
@@ -245,17 +249,21 @@ class TrainingStepper(Stepper):
         domain, x = self.model.domain, state.x
         if self.method.optimizer is None:
             length = step_size_at(self.method.step_size, count, self.model.dtype)
-            updates = tree.scale(-state.driver.caution * length, direction)
+            updates = tree.scale(-state.optimizer_state.factor * length, direction)
             state = state._replace(
-                driver=Caution(jnp.minimum(_CAUTION_RISE * state.driver.caution, 1))
+                optimizer_state=Backtracking(
+                    jnp.minimum(_FACTOR_RISE * state.optimizer_state.factor, 1)
+                )
             )
         else:
             direction, mean = normal_force.let_through(
                 domain, x, direction, state.mean_direction, count
             )
             optimizer = optax.with_extra_args_support(self.method.optimizer)
-            updates, driver = optimizer.update(direction, state.driver, x, value=objective)
-            state = state._replace(driver=driver, mean_direction=mean)
+            updates, optimizer_state = optimizer.update(
+                direction, state.optimizer_state, x, value=objective
+            )
+            state = state._replace(optimizer_state=optimizer_state, mean_direction=mean)
         moved_to, y = mirror_step(
             domain, domain.to_dual(x) if state.latent is None else state.latent, updates, -1.0
         )

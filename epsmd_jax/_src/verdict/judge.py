@@ -32,7 +32,7 @@ class Optimality(NamedTuple):
     gradient: The Lagrangian's, by one plain reverse pass.
     gradient_limit: For each entry.
     x_scales: A large move, for each entry.
-    error: What the objective is known to forgo, as to a surrogate that differs from it.
+    error: What the objective is known to forgo, as to its smoothed form.
     accuracy: How much it may forgo.
     evaluate: The true functions, if they may have a kink or jump that the steps did not see.
     """

@@ -147,7 +147,7 @@ def _trace(function: Callable[[Any], Any], start: np.ndarray) -> tuple[Lifted | 
     )
 
 
-@program(is_exact=True)
+@program(few_steps=True)
 def value_of(problem: Any, x: Array) -> Array:
     """A function's value, from inside a `Problem` so that nothing is compiled."""
     return problem.objective(x)

@@ -1,4 +1,4 @@
-"""A smooth, deterministic surrogate for a problem: its mean on a sample, with the kinks smoothed.
+"""A smooth, deterministic form of a problem: its mean on a sample, with the kinks smoothed.
 
 Values and derivatives are means too, so they are summed block by block. Memory does not grow
 with the sample.
@@ -36,7 +36,7 @@ class Approximation:
     back_off: Added to the constraints.
     exact_counts: Whether a `with_surrogate` keeps its exact value.
     weight: A factor on the objective.
-    caution: As in `Width`.
+    dual_width: As in `Width`.
     strides: If not zero, the true functions are differenced over these, and nothing is smoothed.
     """
 
@@ -49,7 +49,7 @@ class Approximation:
     back_off: Array | None = None
     exact_counts: bool = False
     weight: Array | None = None
-    caution: Array | None = None
+    dual_width: Array | None = None
     strides: PyTree = None
 
     @property
@@ -60,7 +60,7 @@ class Approximation:
     @property
     def rough(self) -> "Approximation":
         """For curvature."""
-        widths = self.widths and self.widths._replace(caution=self.caution)
+        widths = self.widths and self.widths._replace(dual_width=self.dual_width)
         return dataclasses.replace(self, stage=self.rough_stage, widths=widths)
 
     def on(self, sample: Sample) -> Evaluate:

@@ -67,8 +67,7 @@ class Direction(NamedTuple):
     slope: Array  # Of the objective and the barrier, along the move.
     bend: Array  # The model's curvature along it.
     residual: Array  # The scaled violation that the linearisation leaves.
-    # The force that was added to the objective's: the linear damping, and any perturbation.
-    tilt: Array
+    gradient_shift: Array  # The linear damping, and any perturbation.
     perturbing: Array
 
 
@@ -273,8 +272,8 @@ class NewtonSystem:
             * self.metric
             * here.x_scales
         )
-        tilt = perturbation * tree.scatter(perturbation, seed) + self.linear_damping
-        gradient = here.slopes.gradient + tilt
+        gradient_shift = perturbation * tree.scatter(perturbation, seed) + self.linear_damping
+        gradient = here.slopes.gradient + gradient_shift
         aims = jnp.where(geometry.exists, state.barrier + correction, 0)
         move, multiplier_moves, gap_moves, dual_moves, a = self.moves(aims, gradient, self.solve)
         slack_moves, change = geometry.split(gap_moves)[1], here.apply(move)
@@ -291,6 +290,6 @@ class NewtonSystem:
                 state.iterate.slacks + slack_moves,
                 state.scaling.scales,
             ),
-            tilt=tilt,
+            gradient_shift=gradient_shift,
             perturbing=perturbing,
         )

@@ -167,7 +167,7 @@ class LineSearch:
         objective, values = evaluate(point)
         slacks = geometry.tighten(values, slacks)
         ratios = jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps)
-        objective += tree.vdot(self.direction.tilt, point - here.point)
+        objective += tree.vdot(self.direction.gradient_shift, point - here.point)
         objective -= state.barrier * _sum_of_logs(ratios)
         residual, penalty_parameter = (
             geometry.residual(values, slacks, state.scaling.scales),

@@ -28,7 +28,7 @@ from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict.point import Point
 
 _FIRST_SHARE = 0.1
-_CAUTION_RISE = 3.0
+_DUAL_WIDTH_RISE = 3.0
 _DRIFT = 4.0
 _SHRINK, _SHRINK_ON_FAILURE = 6.0, 100.0
 # What may be left to gain, as a share of the smoothing error: on the way, and at the end.
@@ -67,7 +67,7 @@ class KinkContinuation(NamedTuple):
     strides: As in `Approximation`.
     value: The size of the objective's terms.
     last_error: The error before the widths last shrank.
-    caution: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
+    dual_width: As in `Width`. It rises when steps overshoot, and must be one for a verdict.
     travelling: Whether the last step had more to gain than the smoothing explains. Only then may
         the reach grow with x, since a wide kink can itself drive x further out.
     """
@@ -80,7 +80,7 @@ class KinkContinuation(NamedTuple):
     strides: PyTree
     value: Array
     last_error: Array
-    caution: Array
+    dual_width: Array
     travelling: Array
 
     @classmethod
@@ -92,19 +92,19 @@ class KinkContinuation(NamedTuple):
 
     def reset(self) -> Self:
         blank = tree.zeros_like(self)
-        return blank._replace(share=blank.share + _FIRST_SHARE, caution=blank.caution + 1)
+        return blank._replace(share=blank.share + _FIRST_SHARE, dual_width=blank.dual_width + 1)
 
     def widened(self, distance: Array) -> Self:
         """For a start that is off by this share of its sizes."""
         share = jnp.clip(distance, self.share, _FIRST_SHARE)
-        return self._replace(share=share, caution=jnp.ones_like(share), last_error=0 * share)
+        return self._replace(share=share, dual_width=jnp.ones_like(share), last_error=0 * share)
 
     def aimed(self, goal: Goal, error: "Error") -> Goal:
         return goal._replace(
             accuracy=jnp.maximum(error.accuracy, self.finest_reduction),
             tolerable=error.wanted,
             saturates=self.has_kernel,
-            final=goal.final & error.small & (self.caution <= 1),
+            final=goal.final & error.small & (self.dual_width <= 1),
         )
 
     @property
@@ -113,7 +113,7 @@ class KinkContinuation(NamedTuple):
 
     @property
     def has_kernel(self) -> Array:
-        """Whether the surrogate differs from the sample's own staircase on purpose."""
+        """Whether the smoothed form differs from the sample's own staircase on purpose."""
         return jnp.asarray(False) if self.bandwidths is None else jnp.any(self.bandwidths > 0)
 
     @property
@@ -279,15 +279,17 @@ def after_step(
     state: KinkContinuation, error: Error, info: StepInfo, x: PyTree
 ) -> tuple[KinkContinuation, StepInfo]:
     """The next state, and the report of a step from `x` as it stands for the true problem."""
-    caution = state.caution * jnp.where(info.struggling, _CAUTION_RISE, 1 / _SHRINK)
-    caution = jnp.where(info.settled | state.is_sizing, 1, jnp.clip(caution, 1, 1 / state.share))
+    dual_width = state.dual_width * jnp.where(info.struggling, _DUAL_WIDTH_RISE, 1 / _SHRINK)
+    dual_width = jnp.where(
+        info.settled | state.is_sizing, 1, jnp.clip(dual_width, 1, 1 / state.share)
+    )
     info = info._replace(
-        settled=info.settled & (state.caution <= 1),
+        settled=info.settled & (state.dual_width <= 1),
         point=Point(x, *error.true, info.point.tolerance),
         point_info=info.point_info._replace(accuracy=info.point_info.accuracy + error.wanted),
     )
     return state._replace(
-        caution=caution,
+        dual_width=dual_width,
         value=tree.finite_or_zero(info.value),
         travelling=info.reduction > 2 * error.size,
     ), info
@@ -310,7 +312,7 @@ def narrowed(
     needed = jnp.sqrt(2 * error.size / tree.nonzero(error.wanted))
     factor = jnp.where(distant, jnp.clip(needed, _SHRINK, _SHRINK_ON_FAILURE), _SHRINK)
     narrower = state._replace(
-        caution=factor,
+        dual_width=factor,
         share=state.share / jnp.where(retrying, _SHRINK_ON_FAILURE, factor),
         last_error=error.size,
     )

@@ -100,7 +100,7 @@ def newton_step(
             tree.mul(proximal(correction.move), subproblem.metric), domain._entropic_entries(x)
         )
         share = jnp.fmin(_LONGEST_DUAL_MOVE / tree.max_abs(dual_move), 1)
-    tilted = tree.add_scaled(gradient, share, correction.gradient_shift)
+    shifted = tree.add_scaled(gradient, share, correction.gradient_shift)
     # A quadratic bound on the norm cannot overshoot its kink, as a long step on the norm would.
     firm = dataclasses.replace(
         subproblem, softness=plain.shift, penalty=subproblem.penalty * eps**-0.4
@@ -111,7 +111,7 @@ def newton_step(
     ) -> tuple[Array, Array, Proposal]:
         """The second attempt aims off by the first one's error, to follow curved constraints."""
         values, guess, best = carry
-        solution = dataclasses.replace(firm, values=values).solve(tilted, guess)
+        solution = dataclasses.replace(firm, values=values).solve(shifted, guess)
         trial = _lifted(subproblem, solution, safeguard)
         merit, reached, straying = safeguard.judge(trial)
         multipliers = jnp.where(

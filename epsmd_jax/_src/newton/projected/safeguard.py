@@ -9,7 +9,7 @@ from jax import Array
 
 from epsmd_jax._src.core.kernels import penalty_value
 from epsmd_jax._src.domains import moves
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
 from epsmd_jax._src.newton.projected.penalty_rule import Weights, is_straying
 from epsmd_jax._src.problem.model import Model
@@ -27,7 +27,7 @@ class Safeguard:
 
     model: Model
     evaluate: Evaluate
-    here: Survey
+    here: Linearization
     objective: Array
     slopes: PyTree
     weights: Weights

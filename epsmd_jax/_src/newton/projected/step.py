@@ -12,7 +12,7 @@ from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.domains import Domain, euclidean, moves
-from epsmd_jax._src.feasibility.linearization import Survey
+from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
 from epsmd_jax._src.newton.approximation.sample_average import Approximation, Evaluate
 from epsmd_jax._src.newton.local_step import Goal, LocalStep, PointInfo, Restart, StepInfo
@@ -46,7 +46,7 @@ class ProjectedState(NamedTuple):
     step_size: Array  # Zero until chosen.
     radius: Array  # Zero before the first step.
     steep: Array | None
-    watch: stopping.Watch
+    counters: stopping.Counters
     last_move: Array
 
 
@@ -80,7 +80,7 @@ class ProjectedStep(LocalStep):
         steep = jnp.asarray(False) if may_be_steep else None
         weights = Weights.unknown(size, dtype)
         return ProjectedState(
-            x, x, rows, zero, weights, zero, zero, steep, stopping.Watch.start(), zero
+            x, x, rows, zero, weights, zero, zero, steep, stopping.Counters.start(), zero
         )
 
     def _begin(self, state: ProjectedState, evaluate: Evaluate) -> ProjectedState:
@@ -94,7 +94,7 @@ class ProjectedStep(LocalStep):
             step_size=jnp.zeros_like(state.radius),
             radius=jnp.full_like(state.radius, step_size.first_length(x)),
             steep=steep,
-            watch=stopping.Watch.start(),
+            counters=stopping.Counters.start(),
         )
 
     def restarted(self, state: ProjectedState, level: Array) -> ProjectedState:
@@ -111,7 +111,7 @@ class ProjectedStep(LocalStep):
         model, domain, evaluate = self.model, self.model.domain, problem.evaluate
         state = when_any(state.radius == 0, lambda: self._begin(state, evaluate), state)
         x_scales = domain._x_scales(state.x)
-        here = Survey.at(
+        here = Linearization.at(
             lambda z: evaluate(z)[1],
             model.layout,
             state.x,
@@ -184,8 +184,8 @@ class ProjectedStep(LocalStep):
         decrease = jnp.where(moving, safeguard.merit - best.merit, 0)
         reduction = jnp.abs(plain.predicted_decrease) + outcome.reduction
 
-        watch, verdict = stopping.review(
-            state.watch,
+        counters, verdict = stopping.review(
+            state.counters,
             feasible=here.feasible,
             probe_failed=(probing & ~moving)
             | (goal.final & here.feasible & (reduction < goal.accuracy)),
@@ -206,7 +206,7 @@ class ProjectedStep(LocalStep):
             weights=weights,
             step_size=next_step_size,
             radius=outcome.radius,
-            watch=watch,
+            counters=counters,
             last_move=moves.distance(state.x, x, here.x_scales),
         )
         # A goal that is met early excuses the gradient that goes with it.
@@ -232,7 +232,7 @@ class ProjectedStep(LocalStep):
         self,
         state: ProjectedState,
         evaluate: Evaluate,
-        here: Survey,
+        here: Linearization,
         objective: LocalObjective,
         goal: Goal,
     ) -> Safeguard:
@@ -293,7 +293,7 @@ def _correct(
     plain_length = tree.norm(tree.div(plain.move, safeguard.here.x_scales))
     radius = jnp.where(
         probing,
-        state.watch.probe_radius(plain_length.dtype),
+        state.counters.probe_radius(plain_length.dtype),
         jnp.maximum(state.radius, 0.1 * plain_length),
     )
     newton, correction = newton_step(

@@ -20,7 +20,7 @@ _MOST_PROBES = 4
 _MOST_IDLE_STEPS = 60
 
 
-class Watch(NamedTuple):
+class Counters(NamedTuple):
     failed_probes: Array
     idle_steps: Array
 
@@ -33,19 +33,19 @@ class Watch(NamedTuple):
 
 
 def review(
-    watch: Watch, *, feasible: Array, probe_failed: Array, concave: Array, progressed: Array
-) -> tuple[Watch, Array]:
-    """The next watch and the verdict.
+    counters: Counters, *, feasible: Array, probe_failed: Array, concave: Array, progressed: Array
+) -> tuple[Counters, Array]:
+    """The next counters and the verdict.
 
     Args:
-        watch: The counters so far.
+        counters: Those so far.
         feasible: Whether x is within tolerance.
         probe_failed: Whether x passed a first-order test and the probe found no way down.
         concave: Whether the probe met curvature that a shorter one might use.
         progressed: Whether the merit fell by more than its round-off error.
     """
-    failed_probes = jnp.where(probe_failed, watch.failed_probes + 1, 0)
-    idle_steps = jnp.where(progressed, 0, watch.idle_steps + 1)
+    failed_probes = jnp.where(probe_failed, counters.failed_probes + 1, 0)
+    idle_steps = jnp.where(progressed, 0, counters.idle_steps + 1)
     minimal = probe_failed & (~concave | (failed_probes >= _MOST_PROBES))
     idle = idle_steps >= _MOST_IDLE_STEPS
     restart = minimal | idle
@@ -54,7 +54,9 @@ def review(
         (idle & feasible, Status.STALLED),
         (restart, Status.INFEASIBLE),
     )
-    return Watch(jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps)), verdict
+    return Counters(
+        jnp.where(restart, 0, failed_probes), jnp.where(restart, 0, idle_steps)
+    ), verdict
 
 
 def first_order_test(

@@ -192,7 +192,7 @@ def transformation(
     It is traced anew at each such call if one of the user's `functions` is an object, which may
     have been edited.
     """
-    memory = Memory(lasting=True)
+    memory = Memory(across_calls=True)
     is_editable = not all(map(is_plain_function, filter(callable, functions)))
 
     def unshared(params: PyTree) -> Any:
