@@ -185,7 +185,7 @@ def flip_a_byte(content):
         ("arrays", lambda content: content[: len(content) // 2], "damaged"),
         ("arrays", flip_a_byte, "damaged"),
         ("header", lambda content: b"", "damaged"),
-        ("header", lambda content: content.replace(b'"format": 1', b'"format": 6'), "newer"),
+        ("header", lambda content: content.replace(b'"format": 1', b'"format": 99'), "newer"),
     ],
     ids=["cut", "flipped", "emptied", "newer"],
 )
