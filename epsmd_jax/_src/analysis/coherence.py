@@ -15,8 +15,7 @@ from epsmd_jax._src.interfaces.kernels import directional_derivative, penalty_va
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.sampling.population import Population
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 
 _EXPECTATION_SAMPLES = 256
 _NEIGHBOURHOOD = 1e-2

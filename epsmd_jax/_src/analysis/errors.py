@@ -26,8 +26,7 @@ from epsmd_jax._src.run.derivatives import answer_of
 from epsmd_jax._src.run.driver import Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.holdout import Holdout
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _PARTS = 256

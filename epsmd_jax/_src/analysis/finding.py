@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

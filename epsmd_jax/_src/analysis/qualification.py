@@ -14,8 +14,7 @@ from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem, constraint_key
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

@@ -10,7 +10,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from epsmd_jax._src.backends import walker
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 SURROGATE, UNROUNDED = "_with_surrogate", "_unrounded"
 WHOLE_RUN = "whole_run"

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from epsmd_jax._src.backends import walker
 from epsmd_jax._src.backends.user_code import Request, UserCode, listener
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 Summary = Callable[[Any], Hashable]
 

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import hoist_constants
-from epsmd_jax._src.support.tree import PyTree
 
 
 def lacks_reverse_mode(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:

@@ -15,8 +15,8 @@ from jax.extend import core
 
 from epsmd_jax._src.backends import walker
 from epsmd_jax._src.backends.fingerprint import fingerprint
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import Node, is_number
-from epsmd_jax._src.support.tree import PyTree
 
 # What answers a `Proxy`: it has `code`, and `call(slot, arguments)`.
 listener: contextvars.ContextVar[Any] = contextvars.ContextVar("listener")

@@ -10,8 +10,7 @@ from jax import Array
 from epsmd_jax._src.core import kernels
 from epsmd_jax._src.core.penalty_rule import Window, let_through, raise_while
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 StepSize = Scalar | Callable[[Array], Any]
 

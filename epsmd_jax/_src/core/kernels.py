@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 
 Pullback = Callable[[Array], tuple[PyTree]]  # From w to Jᵀw.
 

@@ -10,10 +10,9 @@ from jax import Array
 from epsmd_jax._src.core.kernels import penalty_update_test
 from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.domains.moves import unblocked
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
 from epsmd_jax._src.support.tangents import same_change, with_tangent
-from epsmd_jax._src.support.tree import PyTree
 
 SKETCH_SIZE = 16
 _SHORTEST_WINDOW = 20

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.core.status import CULPRIT_UNIT, Status
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

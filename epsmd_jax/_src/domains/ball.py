@@ -11,8 +11,7 @@ from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, spread
 from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.simplex import rescaled
 from epsmd_jax._src.domains.simplex_projection import project_on_simplex
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

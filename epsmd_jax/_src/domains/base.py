@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains.chart import Chart
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import PyTree
 
 
 class Domain(Node):

@@ -11,9 +11,8 @@ from jax import Array
 
 from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, spread
 from epsmd_jax._src.domains.chart import Chart
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.support.staging import is_traced
-from epsmd_jax._src.support.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

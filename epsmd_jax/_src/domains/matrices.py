@@ -14,8 +14,7 @@ from epsmd_jax._src.domains.chart import Chart, join
 from epsmd_jax._src.domains.roots import root_chart
 from epsmd_jax._src.domains.simplex import enter_interior, scaled_softmax
 from epsmd_jax._src.domains.simplex_projection import project_on_simplex
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 
 _OnSpectrum = Callable[[Array, Array], Array]
 

@@ -4,8 +4,7 @@ import jax
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 def random_inward(domain: Domain, x: PyTree, seed: int | Array) -> PyTree:

@@ -9,8 +9,7 @@ from jax import Array
 
 from epsmd_jax._src.domains.base import Domain, chart_of
 from epsmd_jax._src.domains.chart import Chart, join
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 
 
 def _is_domain(node: Any) -> bool:

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import jax
 
 from epsmd_jax._src.domains.base import Domain, as_floats
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

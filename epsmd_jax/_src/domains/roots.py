@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.domains.chart import Chart
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import Scalar
+from epsmd_jax._src.support import Scalar, tree
 
 # The share of its diagonal that is added to a start, since a singular root is a saddle point.
 _LIFT = 1e-4

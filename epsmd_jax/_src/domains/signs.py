@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from epsmd_jax._src.domains.base import Domain, as_floats
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,7 @@ from jax.scipy.special import xlogy
 from epsmd_jax._src.domains.base import Domain, as_floats, flat_chart, uniform
 from epsmd_jax._src.domains.chart import Chart
 from epsmd_jax._src.domains.simplex_projection import below_peak, project_on_simplex
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 
 _START_SHARE = 1e-3
 

@@ -18,8 +18,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Evidence, Holdout
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
-from epsmd_jax._src.support import hints, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, hints, tree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import REDUCTION_SLACK, Candidate, Optimality
 from epsmd_jax._src.verdict.point import Point

@@ -11,9 +11,8 @@ from jax import Array
 from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances

@@ -10,8 +10,7 @@ from epsmd_jax._src.feasibility.subproblem import Subproblem
 from epsmd_jax._src.linear.jacobian import Jacobian, factored, linearize
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.verdict import kkt
 
 

@@ -19,8 +19,7 @@ from epsmd_jax._src.linear.jacobian import prefers_products
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.sampling.holdout import Shortage
-from epsmd_jax._src.support import hints, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, hints, tree
 
 MOST_STEPS = 200
 _FIRST_REACH = 1e3

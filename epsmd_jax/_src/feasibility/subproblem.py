@@ -19,9 +19,8 @@ from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.linear import linalg
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.support.staging import until_all_done
-from epsmd_jax._src.support.tree import PyTree, Scalar
 
 
 class Solution(NamedTuple):

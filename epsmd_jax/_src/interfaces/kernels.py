@@ -13,8 +13,7 @@ from epsmd_jax._src.domains.base import as_floats
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 
 
 def _bind(

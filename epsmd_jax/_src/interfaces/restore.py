@@ -10,8 +10,7 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.restoring import in_memory
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.streams import passes
-from epsmd_jax._src.support import checks
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, checks
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

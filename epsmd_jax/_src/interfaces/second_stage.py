@@ -14,8 +14,7 @@ from epsmd_jax._src.backends import user_code
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 def is_within_a_problem() -> bool:

@@ -23,9 +23,8 @@ from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.run.driver import Method, Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.streams import passes, streaming
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 from epsmd_jax._src.support.staging import is_number, is_plain
-from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _MOST_VARIABLES_AT_ONCE, _MOST_NUMBERS_AT_ONCE = 200, 1_000_000

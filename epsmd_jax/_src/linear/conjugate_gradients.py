@@ -10,8 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 # From a residual to its preconditioned form, and the inner product of the two.
 Preconditioner = Callable[[PyTree], tuple[PyTree, Array]]

@@ -8,8 +8,7 @@ from jax import Array
 
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.linear.jacobian import TreeOperator
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 def hessian_product(

@@ -16,8 +16,7 @@ from epsmd_jax._src.linear.kkt_solver import (
     products,
     without_dual_regularization,
 )
-from epsmd_jax._src.support import hints, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, hints, tree
 
 TreeOperator = Callable[[PyTree], PyTree]
 

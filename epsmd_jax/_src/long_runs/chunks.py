@@ -25,9 +25,8 @@ from epsmd_jax._src.long_runs.progress import Bar, summarize
 from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.storage.checkpoint import RunStore
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import batch_max, is_staging, is_traced
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.point import Point
 
 _CHUNK_SECONDS = 0.25

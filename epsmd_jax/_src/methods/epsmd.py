@@ -12,8 +12,7 @@ from epsmd_jax._src.core.algorithm import Evaluation, Rule, StepSize
 from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.domains import Reals, as_domain
 from epsmd_jax._src.methods.subgradient import Subgradient
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.training.transforms import common
 
 

@@ -11,8 +11,7 @@ from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.newton.working_set import WorkingSetStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.run.driver import Driver, Method, Setup, step_size_requirements
-from epsmd_jax._src.support import checks
-from epsmd_jax._src.support.tree import Scalar
+from epsmd_jax._src.support import Scalar, checks
 from epsmd_jax._src.training.stepper import TrainingDriver, TrainingStepper
 
 

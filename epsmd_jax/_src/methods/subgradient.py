@@ -23,8 +23,7 @@ from epsmd_jax._src.run.driver import Driver, Method, Plan, Setup, step_size_req
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.scan_driver import ScanDriver
 from epsmd_jax._src.run.stepper import MOST_FAILURES, Stepper
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point

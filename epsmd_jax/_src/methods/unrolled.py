@@ -21,10 +21,9 @@ from epsmd_jax._src.run.driver import Plan
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.scan_driver import ScanDriver, final_key
 from epsmd_jax._src.sampling.population import Population
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tangents import detached, with_tangent
-from epsmd_jax._src.support.tree import PyTree
 
 
 @jax.tree_util.register_static

@@ -11,8 +11,7 @@ from epsmd_jax._src.newton.approximation.sample_average import Approximation, Ev
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Evidence, Holdout
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.judge import Candidate, Optimality
 from epsmd_jax._src.verdict.point import Point

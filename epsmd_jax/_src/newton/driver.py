@@ -20,9 +20,8 @@ from epsmd_jax._src.run.derivatives import with_derivatives
 from epsmd_jax._src.run.driver import Driver, Plan
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.sampling.schedule import Source
-from epsmd_jax._src.support import hints, tree
+from epsmd_jax._src.support import PyTree, hints, tree
 from epsmd_jax._src.support.staging import batch_max
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 
 USUAL_STEPS = 30

@@ -9,8 +9,7 @@ from jax import Array
 
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.verdict.point import Point
 
 

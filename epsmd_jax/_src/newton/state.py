@@ -10,7 +10,7 @@ from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuatio
 from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase
 from epsmd_jax._src.newton.continuation.stages import Sampling
 from epsmd_jax._src.newton.local_step import PointInfo
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 
 class RefinementState(NamedTuple):

@@ -35,9 +35,8 @@ from epsmd_jax._src.newton.subproblems import Subproblems
 from epsmd_jax._src.newton.transition import Event, Transition
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.schedule import Source
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances

@@ -11,8 +11,8 @@ from epsmd_jax._src.newton.approximation.smoothed import SmoothedProblem
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.schedule import Schedule, Source
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 

@@ -11,8 +11,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.feasibility.back_off import BackOff
 from epsmd_jax._src.newton import candidate
 from epsmd_jax._src.newton.continuation import kink_continuation
@@ -22,9 +21,8 @@ from epsmd_jax._src.newton.local_step import PointInfo, Restart, StepInfo
 from epsmd_jax._src.newton.state import RefinementState
 from epsmd_jax._src.newton.subproblems import Subproblems
 from epsmd_jax._src.sampling.schedule import Source
-from epsmd_jax._src.support import hints, tree
+from epsmd_jax._src.support import PyTree, hints, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 
 
 class Event(NamedTuple):
@@ -109,7 +107,7 @@ class Transition:
             kink_continuation=state.kink_continuation and state.kink_continuation.reset(),
         )
         event = event._replace(x=tree.where(has_failed, before.start, event.x))
-        event = event.with_verdict(status.first_of((before.stage == last, event.info.verdict)))
+        event = event.with_verdict(first_of((before.stage == last, event.info.verdict)))
         return (
             tree.where(has_failed, anew, state._replace(sampling=sampling)),
             event.restarting(has_failed, Restart.BLANK),
@@ -160,5 +158,5 @@ class Transition:
             ),
             back_off=tree.where(again, revised, back_off),
         )
-        event = event.with_verdict(status.first_of((lost, failure), (~again, verdict)))
+        event = event.with_verdict(first_of((lost, failure), (~again, verdict)))
         return state, event.restarting(again, Restart.WARM)

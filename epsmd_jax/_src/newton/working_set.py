@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.linear.kkt_solver import KKTSolver
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.newton.state import RefinementState
@@ -20,9 +19,8 @@ from epsmd_jax._src.newton.stepper import NewtonStepper
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.rows import Table, on_subset, worst_rows
 from epsmd_jax._src.sampling.schedule import Source
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
@@ -131,7 +129,7 @@ class WorkingSetStepper:
         exchanged = state._replace(inner=stepper.init(state.x), rows=rows)
         state, verdict = (
             tree.where(violated, exchanged, state),
-            status.first_of((~violated, verdict)),
+            first_of((~violated, verdict)),
         )
         return state, verdict, stepper.problems.redrawn(state.inner, source)
 

@@ -17,8 +17,7 @@ from epsmd_jax._src.problem.oracles import Expectation, Minibatch, PerRow, count
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.smoothing import counts
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 FUNCTIONS = ("objective", "eq", "ineq")
 # Of the largest float: a row's square must stay finite.

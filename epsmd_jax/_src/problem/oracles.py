@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem import outputs
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import PyTree, checks
 from epsmd_jax._src.support.staging import Node, is_number, is_staging
 from epsmd_jax._src.support.tangents import with_slope_of
-from epsmd_jax._src.support.tree import PyTree
 
 
 def _require_function(name: str, value: Any) -> None:

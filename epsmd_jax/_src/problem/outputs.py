@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import is_number, is_traced
-from epsmd_jax._src.support.tree import PyTree
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,

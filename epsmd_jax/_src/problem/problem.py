@@ -8,9 +8,8 @@ from jax import Array
 
 from epsmd_jax._src.domains import Reals, as_domain
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, Oracle, PerRow
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import PyTree, checks
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

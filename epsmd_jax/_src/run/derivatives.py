@@ -7,8 +7,8 @@ from jax import Array
 
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.run.result import Result
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.tangents import batched_like, detached, with_tangent
-from epsmd_jax._src.support.tree import PyTree
 
 
 class Answer(NamedTuple):

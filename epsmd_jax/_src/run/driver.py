@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import StepSize
 from epsmd_jax._src.core.scan import Report
 from epsmd_jax._src.core.state import History, State, first_state
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.derivatives import with_derivatives
 from epsmd_jax._src.run.result import Result, judged
 from epsmd_jax._src.sampling.holdout import for_fitting
-from epsmd_jax._src.support import checks, hints, tree
+from epsmd_jax._src.support import PyTree, checks, hints, tree
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -126,7 +124,7 @@ class Driver(abc.ABC):
         state = self.begin(x0, key, state, plan.marks[-1])
         state, history, kept = self.run(state, plan, None, report)
         stopped = state._verdict == Status.INTERRUPTED  # By `report`; the state can go on.
-        state = state._replace(_verdict=status.first_of((~stopped, state._verdict)))
+        state = state._replace(_verdict=first_of((~stopped, state._verdict)))
         otherwise = jnp.where(stopped, Status.INTERRUPTED, Status.OUT_OF_STEPS)
         return self.finish(state, history, kept, otherwise)
 
@@ -146,7 +144,7 @@ class Driver(abc.ABC):
             valid &= tree.all_finite(x)
             earlier = setup.earlier and self.checked(setup.earlier, "warm_start")._inner
             inner = self._first(tree.where(valid, x, x0), key, earlier)
-            return first_state(inner, key, status.first_of((~valid, Status.INVALID_INPUT)))
+            return first_state(inner, key, first_of((~valid, Status.INVALID_INPUT)))
         state = self.checked(state)
         if key is not None:
             state = state._replace(
@@ -155,7 +153,7 @@ class Driver(abc.ABC):
         # An ended run goes on, since its arguments, domain or tolerances may have changed.
         ended = state.steps >= max_steps
         inner = self._resumed(state, ~ended & (state._verdict != Status.RUNNING))
-        verdict = status.first_of((~valid, Status.INVALID_INPUT), (ended, state._verdict))
+        verdict = first_of((~valid, Status.INVALID_INPUT), (ended, state._verdict))
         return state._replace(_inner=inner, _verdict=verdict)
 
     def checked(self, state: State, name: str = "state") -> State:

@@ -8,17 +8,15 @@ from jax import Array
 
 from epsmd_jax._src.backends.in_xla.whole_run import as_whole_run
 from epsmd_jax._src.backends.programs import program
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.feasibility.certify import Certifier
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.run.derivatives import with_derivatives
 from epsmd_jax._src.run.result import Result, judged
 from epsmd_jax._src.sampling.holdout import for_fitting
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.support.staging import is_plain
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -69,7 +67,7 @@ def _restore(
         found = Point(point.x, objective, point.values, point.tolerance)
         unknown = jnp.full_like(point.values, jnp.nan)
         candidate = Candidate(found, unknown, None, stuck=point.stuck, shortage=point.shortage)
-        ending = status.first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))
+        ending = first_of((~valid | ~tree.all_finite(x), Status.INVALID_INPUT))
         result = judged(model, candidate, key, ending, Status.OUT_OF_STEPS)
         return result._replace(steps=point.steps)
 

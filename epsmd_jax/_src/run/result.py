@@ -14,8 +14,8 @@ from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.core.status import CULPRIT_UNIT, CULPRITS, Status
 from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
+from epsmd_jax._src.support import PyTree, Scalar
 from epsmd_jax._src.support.staging import Node, is_traced
-from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.verdict import causes
 from epsmd_jax._src.verdict.judge import Candidate, Findings, judge, verdict_on
 

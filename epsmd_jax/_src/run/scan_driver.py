@@ -15,8 +15,7 @@ from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.run.driver import Driver, Plan
 from epsmd_jax._src.run.result import Result
 from epsmd_jax._src.run.stepper import Stepper
-from epsmd_jax._src.support import hints
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, hints
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.point import Point
 

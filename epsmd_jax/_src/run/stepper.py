@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.verdict.judge import Candidate
 from epsmd_jax._src.verdict.tolerances import Tolerances
 

@@ -22,8 +22,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.smoothing import counts
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 _HELD_SHARE = 1 / 3
 _FEWEST = 20

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.model import Model, Sample
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 _NUMBERS_AT_ONCE = 2**16
 _NOISE_SAMPLES = 32

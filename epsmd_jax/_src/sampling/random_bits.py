@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from epsmd_jax._src.backends import jaxprs, walker
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 _MOVES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda keys, dimensions: [keys.squeeze(dimensions)],

@@ -11,7 +11,7 @@ from jax import Array
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import take_rows
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 _SIDES = ("eq", "ineq")
 

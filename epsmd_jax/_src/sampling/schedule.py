@@ -11,9 +11,8 @@ from jax import Array
 from epsmd_jax._src.problem.model import Draws, Model, Sample
 from epsmd_jax._src.sampling import rotation, sobol
 from epsmd_jax._src.sampling.random_bits import Sampler
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 
 GROWTH = 8
 _DRAWS_IN_A_BLOCK = (8, 512)

@@ -12,9 +12,8 @@ from epsmd_jax._src.backends import jaxprs
 from epsmd_jax._src.smoothing import kinks
 from epsmd_jax._src.smoothing.continuity import COMPARISONS
 from epsmd_jax._src.smoothing.smooth_functions import Width
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.tangents import with_slope_of
-from epsmd_jax._src.support.tree import PyTree
 
 FEWEST = 32  # Comparisons in one operation, for their spread to mean something.
 _BANDWIDTH = 1.5

@@ -25,7 +25,7 @@ from epsmd_jax._src.smoothing import smooth_functions as smooth
 from epsmd_jax._src.smoothing.continuity import COMPARISONS, is_real
 from epsmd_jax._src.smoothing.kink_rules import RULES
 from epsmd_jax._src.smoothing.smooth_functions import Width
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 SUSPECTS = {*RULES, *COMPARISONS, jaxprs.SURROGATE, jaxprs.STAGE_WIDTH}
 # The functions in these files of JAX are smooth, though their code has branches.

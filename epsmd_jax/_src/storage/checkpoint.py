@@ -26,10 +26,9 @@ from epsmd_jax._src.core.state import History, State
 from epsmd_jax._src.problem.problem import Problem, require_problem
 from epsmd_jax._src.run.driver import Plan, Setup
 from epsmd_jax._src.storage import migration, signature
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import PyTree, checks
 from epsmd_jax._src.support.extras import import_extra
 from epsmd_jax._src.support.staging import is_key, is_traced
-from epsmd_jax._src.support.tree import PyTree
 
 FORMAT = 6
 _KEPT = 2

@@ -3,78 +3,55 @@
 A class may move or be renamed, but its name here never changes.
 """
 
+import pkgutil
 import sys
 import types
 
-from epsmd_jax._src.core.algorithm import Rule
-from epsmd_jax._src.core.penalty_rule import Window
-from epsmd_jax._src.core.state import History, State
-from epsmd_jax._src.feasibility.back_off import BackOff
-from epsmd_jax._src.methods.epsmd import EpsmdState
-from epsmd_jax._src.methods.subgradient import SubgradientState
-from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Progress, Scaling, Trust
-from epsmd_jax._src.newton.continuation.kink_continuation import KinkContinuation
-from epsmd_jax._src.newton.continuation.restoration_phase import RestorationPhase
-from epsmd_jax._src.newton.continuation.stages import Sampling
-from epsmd_jax._src.newton.local_step import PointInfo
-from epsmd_jax._src.newton.projected.penalty_rule import Weights
-from epsmd_jax._src.newton.projected.step import ProjectedState
-from epsmd_jax._src.newton.projected.stopping import Counters
-from epsmd_jax._src.newton.state import RefinementState
-from epsmd_jax._src.newton.working_set import WorkingSetState
-from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.run.result import Result
-from epsmd_jax._src.sampling.holdout import Shortage
-from epsmd_jax._src.training.multipliers import Multipliers
-from epsmd_jax._src.training.row_multipliers import RowMultipliers
-from epsmd_jax._src.training.stepper import Backtracking, TrainingState
-from epsmd_jax._src.training.transforms.links import ExactPenaltyState, MirrorMapState
-from epsmd_jax._src.training.transforms.one_pass import PenaltyTermState
-from epsmd_jax._src.training.transforms.per_row import PerRowState, _UnlistedRowState
-from epsmd_jax._src.training.transforms.report import ConstraintReport
-from epsmd_jax._src.verdict.causes import Causes
-from epsmd_jax._src.verdict.point import Point
 
-IN_RESULTS: dict[str, type] = {
-    "BackOff": BackOff,
-    "BarrierState": BarrierState,
-    "Causes": Causes,
-    "Caution": Backtracking,
-    "History": History,
-    "Iterate": Iterate,
-    "KinkContinuation": KinkContinuation,
-    "Layout": Layout,
-    "Multipliers": Multipliers,
-    "Point": Point,
-    "PointInfo": PointInfo,
-    "Progress": Progress,
-    "ProjectedState": ProjectedState,
-    "RefinementState": RefinementState,
-    "RestorationPhase": RestorationPhase,
-    "Result": Result,
-    "RowMultipliers": RowMultipliers,
-    "Rule": Rule,
-    "Sampling": Sampling,
-    "Scaling": Scaling,
-    "Shortage": Shortage,
-    "State": State,
-    "SubgradientState": SubgradientState,
-    "TrainingState": TrainingState,
-    "Trust": Trust,
-    "Watch": Counters,
-    "Weights": Weights,
-    "Window": Window,
-    "WorkingSetState": WorkingSetState,
+def _classes(table: dict[str, str]) -> dict[str, type]:
+    """From each module's entries: a stable name, and after "=" today's name if that differs."""
+    return {
+        entry.partition("=")[0]: pkgutil.resolve_name(
+            f"epsmd_jax._src.{module}:{entry.split('=')[-1]}"
+        )
+        for module, entries in table.items()
+        for entry in entries.split()
+    }
+
+
+_IN_RESULTS = {
+    "core.algorithm": "Rule",
+    "core.penalty_rule": "Window",
+    "core.state": "History State",
+    "feasibility.back_off": "BackOff",
+    "methods.subgradient": "SubgradientState",
+    "newton.barrier.state": "BarrierState Iterate Progress Scaling Trust",
+    "newton.continuation.kink_continuation": "KinkContinuation",
+    "newton.continuation.restoration_phase": "RestorationPhase",
+    "newton.continuation.stages": "Sampling",
+    "newton.local_step": "PointInfo",
+    "newton.projected.penalty_rule": "Weights",
+    "newton.projected.step": "ProjectedState",
+    "newton.projected.stopping": "Watch=Counters",
+    "newton.state": "RefinementState",
+    "newton.working_set": "WorkingSetState",
+    "problem.layout": "Layout",
+    "run.result": "Result",
+    "sampling.holdout": "Shortage",
+    "training.multipliers": "Multipliers",
+    "training.row_multipliers": "RowMultipliers",
+    "training.stepper": "Caution=Backtracking TrainingState",
+    "verdict.causes": "Causes",
+    "verdict.point": "Point",
 }
-CLASSES = IN_RESULTS | {
-    "ConstraintReport": ConstraintReport,
-    "EpsmdState": EpsmdState,
-    "ExactPenaltyState": ExactPenaltyState,
-    "MirrorMapState": MirrorMapState,
-    "PenaltyTermState": PenaltyTermState,
-    "PerRowState": PerRowState,
-    "_UnlistedRowState": _UnlistedRowState,
+_IN_CHAINS = {
+    "methods.epsmd": "EpsmdState",
+    "training.transforms.links": "ExactPenaltyState MirrorMapState",
+    "training.transforms.one_pass": "PenaltyTermState",
+    "training.transforms.per_row": "PerRowState _UnlistedRowState",
+    "training.transforms.report": "ConstraintReport",
 }
+IN_RESULTS, CLASSES = _classes(_IN_RESULTS), _classes(_IN_RESULTS | _IN_CHAINS)
 NAMES = {kind: name for name, kind in CLASSES.items()}
 
 # A pickle names each class's module too. These are the ones that a release had, and we lack.

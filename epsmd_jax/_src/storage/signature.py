@@ -12,9 +12,8 @@ from epsmd_jax._src.core.state import State
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.storage.names import NAMES
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import is_key, is_number
-from epsmd_jax._src.support.tree import PyTree
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -16,8 +16,7 @@ from epsmd_jax._src.backends.programs import program
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.streams.dataset import Batch, Dataset, rows_of
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 class Correction(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from epsmd_jax._src.problem.stream import Stream
 from epsmd_jax._src.streams.fingerprints import Tally
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 Batch = tuple[Any, ...]
 

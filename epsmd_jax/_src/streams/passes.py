@@ -20,8 +20,8 @@ from epsmd_jax._src.run.restoring import in_memory
 from epsmd_jax._src.run.result import Result, judged_again
 from epsmd_jax._src.streams.corrected import Correction, corrected, measure
 from epsmd_jax._src.streams.dataset import BrokenPass, Dataset
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import is_staging, is_traced
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict.tolerances import Tolerances
 
 _MOST_PASSES = 40

@@ -23,8 +23,7 @@ from epsmd_jax._src.streams.corrected import corrected, measure
 from epsmd_jax._src.streams.dataset import Batch, BrokenPass, Dataset, rows_of
 from epsmd_jax._src.streams.passes import Passes
 from epsmd_jax._src.streams.trust_region import TrustRegion
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 def _kept_only(dataset: Dataset) -> Dataset:

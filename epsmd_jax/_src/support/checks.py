@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import is_number, is_traced
-from epsmd_jax._src.support.tree import PyTree
 
 _LARGEST_DENSIFIED = 2**22
 

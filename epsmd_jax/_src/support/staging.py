@@ -11,8 +11,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from epsmd_jax._src.support import hints
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, hints
 
 
 class _Ending(Protocol):

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from epsmd_jax._src.support import PyTree
 from epsmd_jax._src.support.staging import hoist_constants
-from epsmd_jax._src.support.tree import PyTree
 
 # From the value, the inputs and their tangents to the value's tangent. It may hold no tracer.
 TangentRule = Callable[[PyTree, PyTree, PyTree], PyTree]

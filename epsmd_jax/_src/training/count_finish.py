@@ -16,8 +16,7 @@ from epsmd_jax._src.backends.jaxprs import share_subexpressions
 from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.sampling.population import Population
 from epsmd_jax._src.smoothing import counts
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.verdict.point import Point
 
 _STEPS = 600

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from epsmd_jax._src.backends import jaxprs, walker
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 def _guarded(equation: Any, inputs: list[Any]) -> Sequence[Any]:

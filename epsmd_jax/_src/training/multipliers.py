@@ -26,8 +26,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from epsmd_jax._src.problem.layout import Layout, is_combinatorial
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 GAIN = 0.8  # α.
 INTEGRAL_TIME = 60.0  # T. Adam lags by 10 steps, and by 33 at β₁ = 0.97.

@@ -11,8 +11,7 @@ from jax import Array
 from epsmd_jax._src.core.averaging import smoothing_weight
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.domains.moves import unblocked
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 _MEMORY = 0.1
 _REACH = 0.05

@@ -15,9 +15,8 @@ from jax import Array
 
 from epsmd_jax._src.core.averaging import track_length
 from epsmd_jax._src.linear.jacobian import linearize
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.training.multipliers import GAIN, INTEGRAL_TIME, admissible, pushed
 
 _LARGEST_ERROR = 2.0

@@ -20,8 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs, walker
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 _OfStateAndX = Callable[[PyTree, PyTree], Any]
 _AVERAGING = {"add", "sub", "mul", "div", "select_n", "convert_element_type", "stop_gradient"}

@@ -10,12 +10,11 @@ import optax
 from jax import Array
 
 from epsmd_jax._src.backends.jaxprs import share_subexpressions
-from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import step_size_at
 from epsmd_jax._src.core.averaging import recent_weight
 from epsmd_jax._src.core.bursts import Steps
 from epsmd_jax._src.core.kernels import mirror_step
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, blame, first_of
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility import fallback, restoration
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
@@ -23,9 +22,8 @@ from epsmd_jax._src.problem.model import Model, Sample
 from epsmd_jax._src.run.scan_driver import ScanDriver
 from epsmd_jax._src.run.stepper import MOST_FAILURES, Stepper
 from epsmd_jax._src.sampling.rows import Table, on_subset
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.training import (
     count_finish,
     empty_groups,
@@ -215,9 +213,7 @@ class TrainingStepper(Stepper):
             row_duals=row_duals,
             model_state=model_state,
         )
-        return stepped, _Event(
-            state, status.blame(objective, binding, model.layout.num_eq, is_finite)
-        )
+        return stepped, _Event(state, blame(objective, binding, model.layout.num_eq, is_finite))
 
     def transition(
         self, state: TrainingState, event: _Event, sample: Sample
@@ -240,7 +236,7 @@ class TrainingStepper(Stepper):
             )
         kept = tree.where(when_any(failed, was_finite, jnp.asarray(False)), retreated, before)
         failures = jnp.where(failed, before.failures + 1, 0)
-        verdict = status.first_of((failures >= MOST_FAILURES, event.fault))
+        verdict = first_of((failures >= MOST_FAILURES, event.fault))
         return tree.where(failed, kept, state)._replace(failures=failures), verdict
 
     def _move(

@@ -13,12 +13,10 @@ import numpy as np
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, blame, first_of
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.sampling.holdout import Shortage
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.verdict import causes, kkt
 from epsmd_jax._src.verdict.point import Point
 
@@ -103,7 +101,7 @@ def verdict_on(
     """The one place where a status is decided. `ending` and `otherwise` are as in `judge`."""
     running, converged = ending == Status.RUNNING, ending == Status.CONVERGED
     stuck, feasible = (ending == Status.INFEASIBLE) | (running & found.stuck), found.feasible
-    return status.first_of(
+    return first_of(
         ((running | converged) & (found.fault != Status.RUNNING), found.fault),
         (running & (otherwise == Status.INTERRUPTED), otherwise),
         ((running | converged) & feasible & found.optimal, success),
@@ -153,7 +151,7 @@ def judge(
     findings = Findings(
         feasible,
         optimal,
-        status.blame(examined, point.constraints, layout.num_eq, jnp.asarray(True)),
+        blame(examined, point.constraints, layout.num_eq, jnp.asarray(True)),
         candidate.stuck,
         holds | candidate.inexact | is_flat,  # A violation with no slope may end a step away.
         unproven & candidate.passed,

@@ -10,8 +10,7 @@ from epsmd_jax._src.domains import Domain, Reals
 from epsmd_jax._src.domains.moves import mirrored, unblocked
 from epsmd_jax._src.linear.jacobian import Jacobian, TreeOperator
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 
 class Rows(NamedTuple):

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 
 class Point(NamedTuple):

@@ -3,9 +3,8 @@
 import dataclasses
 from collections.abc import Iterator
 
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import Scalar, checks
 from epsmd_jax._src.support.staging import Node
-from epsmd_jax._src.support.tree import Scalar
 
 _DEFAULT_DRAWS = 2**15
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.domains import Domain
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 MOST_VARIABLES = 10  # Curvature takes four evaluations for each pair.
 

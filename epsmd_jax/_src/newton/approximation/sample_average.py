@@ -17,9 +17,8 @@ from epsmd_jax._src.newton.approximation.smoothed import SmoothedProblem
 from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.smoothing.smooth_functions import Width
-from epsmd_jax._src.support import hints, tree
+from epsmd_jax._src.support import PyTree, hints, tree
 from epsmd_jax._src.support.staging import batch_max, when_any
-from epsmd_jax._src.support.tree import PyTree
 
 Evaluate = Callable[[PyTree], tuple[Array, Array]]
 Output = TypeVar("Output")

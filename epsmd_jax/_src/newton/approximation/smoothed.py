@@ -17,8 +17,7 @@ from epsmd_jax._src.sampling.schedule import Schedule, Source
 from epsmd_jax._src.smoothing import counts, kinks
 from epsmd_jax._src.smoothing.kinks import Site
 from epsmd_jax._src.smoothing.smooth_functions import Width
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 # On a sample of this size, the axes that run over draws or rows can be told by their length.
 ODD_COUNT = 1009

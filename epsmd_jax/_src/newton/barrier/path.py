@@ -21,10 +21,9 @@ from epsmd_jax._src.linear.linalg import root_response, spoilt_unless
 from epsmd_jax._src.newton.barrier.direction import NewtonSystem
 from epsmd_jax._src.newton.barrier.geometry import Geometry
 from epsmd_jax._src.newton.barrier.state import BarrierState
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.support.staging import hoist_constants
 from epsmd_jax._src.support.tangents import batched_like, with_tangent
-from epsmd_jax._src.support.tree import PyTree, Scalar
 
 _Triple = tuple[Array, Array, Array]  # For the point, the constraints and the bounds.
 

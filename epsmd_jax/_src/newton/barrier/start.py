@@ -5,15 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
+from epsmd_jax._src.core.status import blame, first_of
 from epsmd_jax._src.newton.barrier import variable_scaling
 from epsmd_jax._src.newton.barrier.direction import NewtonSystem
 from epsmd_jax._src.newton.barrier.geometry import Geometry
 from epsmd_jax._src.newton.barrier.local_model import LocalModel
 from epsmd_jax._src.newton.barrier.state import BarrierState, Iterate, Scaling, Trust
 from epsmd_jax._src.newton.barrier.stopping import MOST_IDLE_STEPS
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import Scalar
+from epsmd_jax._src.support import Scalar, tree
 
 # The first gaps, as shares of their lengths, and the first barrier, as a share of the force. A run
 # that goes on from an answer starts far closer to the bounds.
@@ -145,5 +144,5 @@ def retreat(system: NewtonSystem, before: BarrierState) -> tuple[Array, BarrierS
     undefined_start = fresh & ~tree.all_finite((objective, values))
     failed = ~sound & ~waiting & ((idle >= MOST_IDLE_STEPS) | undefined_start)
     rows = geometry.num_constraints
-    fault = status.blame(objective, values[:rows], int(geometry.is_eq[:rows].sum()), sound)
-    return sound & ~waiting, tree.where(failed, before, retreated), status.first_of((failed, fault))
+    fault = blame(objective, values[:rows], int(geometry.is_eq[:rows].sum()), sound)
+    return sound & ~waiting, tree.where(failed, before, retreated), first_of((failed, fault))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.newton.barrier.geometry import Geometry
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree
 
 
 class Iterate(NamedTuple):

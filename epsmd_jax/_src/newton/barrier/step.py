@@ -28,9 +28,8 @@ from epsmd_jax._src.newton.barrier.search import LineSearch, Trial
 from epsmd_jax._src.newton.barrier.state import BarrierState
 from epsmd_jax._src.newton.local_step import Goal, LocalStep, Restart, StepInfo
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.tolerances import Tolerances
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.newton.barrier.direction import (
     Direction,
@@ -218,7 +217,7 @@ def review(
     stuck = convergence.locally_infeasible | (idle >= MOST_IDLE_STEPS)
     # Infeasible problems with kinks would only crawl, since the scaling follows the objective.
     stuck |= convergence.dominant & ~nearly_feasible & goal.may_give_way
-    verdict = status.first_of(
+    verdict = first_of(
         (convergence.converged, Status.CONVERGED),
         (
             stuck & (convergence.feasible | (nearly_feasible & ~convergence.locally_infeasible)),

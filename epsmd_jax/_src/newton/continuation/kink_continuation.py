@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.newton.approximation.sample_average import Approximation
 from epsmd_jax._src.newton.approximation.smoothed import ODD_COUNT, SmoothedProblem
 from epsmd_jax._src.newton.local_step import Goal, PointInfo, StepInfo
@@ -23,8 +22,7 @@ from epsmd_jax._src.problem.model import Sample
 from epsmd_jax._src.smoothing import counts
 from epsmd_jax._src.smoothing.kinks import Site
 from epsmd_jax._src.smoothing.smooth_functions import Width
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.verdict.point import Point
 
 _FIRST_SHARE = 0.1
@@ -316,7 +314,7 @@ def narrowed(
         share=state.share / jnp.where(retrying, _SHRINK_ON_FAILURE, factor),
         last_error=error.size,
     )
-    verdict = status.first_of((solved & ~shrinking, Status.STALLED), (~shrinking, info.verdict))
+    verdict = first_of((solved & ~shrinking, Status.STALLED), (~shrinking, info.verdict))
     info = info._replace(verdict=verdict, settled=info.settled & error.small)
     return tree.where(shrinking, narrower, state), info, retrying
 

@@ -13,12 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.newton.local_step import Goal, Restart, StepInfo
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.verdict.judge import negligible
 from epsmd_jax._src.verdict.point import Point
 
@@ -184,7 +182,7 @@ class RestorationPhase(NamedTuple):
         # The two last phases have no move for a run that crawls.
         gives_up = (phase >= Phase.LEAST_VIOLATION) & events.long_outside & ~events.ended
         gives_up &= jnp.isfinite(info.point.objective)
-        verdict = status.first_of((gives_up, Status.STALLED), (clears == 0, info.verdict))
+        verdict = first_of((gives_up, Status.STALLED), (clears == 0, info.verdict))
         moved = following, restart, tree.where(goes_back == 1, self.best.x, info.point.x), verdict
 
         rescaled = self._replace(unit=info.value, waited=0 * self.waited)

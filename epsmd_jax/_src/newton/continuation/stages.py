@@ -8,8 +8,7 @@ from jax import Array
 from epsmd_jax._src.core.status import Status
 from epsmd_jax._src.newton.local_step import Goal, StepInfo
 from epsmd_jax._src.sampling.schedule import GROWTH
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 # What may be left to gain on a sample, as a share of what its noise alone would show.
 _EARLY_SHARE, _LAST_SHARE = 0.5, 0.02

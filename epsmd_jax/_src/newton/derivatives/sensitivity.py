@@ -19,9 +19,8 @@ from epsmd_jax._src.linear.jacobian import linearize
 from epsmd_jax._src.linear.kkt_solver import KKTSolver, Operator, dual_regularization
 from epsmd_jax._src.linear.linalg import root_response, spoilt_unless
 from epsmd_jax._src.run.derivatives import Answer
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 
 LARGEST_DENSE = 1024
 _FLAT = 4.0  # In roundings.

@@ -13,8 +13,7 @@ from jax import Array
 
 from epsmd_jax._src.linear.conjugate_gradients import Conjugate
 from epsmd_jax._src.linear.jacobian import TreeOperator
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 _MOST_ITERATIONS = 200
 

@@ -10,8 +10,7 @@ from epsmd_jax._src.linear.curvature import hessian
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.verdict import kkt
 
 

@@ -12,8 +12,7 @@ from epsmd_jax._src.feasibility.subproblem import Solution, Subproblem
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.newton.projected.newton import Correction, newton_correction
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 
 _SUFFICIENT_DECREASE = 0.1
 _LARGEST_SOLVED_TIGHTLY = 32

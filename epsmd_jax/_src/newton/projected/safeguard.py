@@ -13,8 +13,7 @@ from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
 from epsmd_jax._src.newton.projected.penalty_rule import Weights, is_straying
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
 from epsmd_jax._src.core.algorithm import step_size_at
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, blame, first_of
 from epsmd_jax._src.domains import Domain, euclidean, moves
 from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.linear.curvature import is_steep_at_boundary
@@ -23,9 +22,8 @@ from epsmd_jax._src.newton.projected.proposals import PlainStep, Proposal, newto
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
 from epsmd_jax._src.problem.layout import is_combinatorial
 from epsmd_jax._src.problem.model import Model
-from epsmd_jax._src.support import tree
+from epsmd_jax._src.support import PyTree, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.verdict import kkt
 from epsmd_jax._src.verdict.point import Point
 from epsmd_jax._src.verdict.tolerances import Tolerances
@@ -138,14 +136,14 @@ class ProjectedStep(LocalStep):
 
         # A point with values but no gradient is backed away from.
         smooth = tree.all_finite((objective.gradient, here.rows.norms))
-        fault = status.blame(objective.value, here.values, here.layout.num_eq, smooth)
+        fault = blame(objective.value, here.values, here.layout.num_eq, smooth)
         can_retreat = tree.all_finite((objective.value, here.values)) & (
             moves.distance(state.x, state.previous, x_scales) > 0
         )
         retreated = state._replace(
             x=state.previous, step_size=state.step_size / 8, radius=state.radius / 4
         )
-        failure = failure._replace(verdict=status.first_of((~can_retreat, fault)))
+        failure = failure._replace(verdict=first_of((~can_retreat, fault)))
         return tree.where(
             fault == Status.RUNNING, outcome, (tree.where(can_retreat, retreated, state), failure)
         )
@@ -216,7 +214,7 @@ class ProjectedStep(LocalStep):
             lambda own, size: _GRADIENT_SLACK * (own + slope / size), limit, here.x_scales
         )
         return stepped, StepInfo(
-            verdict=status.first_of((goal.final | ~converged, verdict)),
+            verdict=first_of((goal.final | ~converged, verdict)),
             point=point,
             settled=converged | (reduction < goal.accuracy),
             reduction=jnp.where(converged, jnp.minimum(reduction, safeguard.noise), reduction),

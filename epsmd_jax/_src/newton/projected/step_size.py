@@ -8,8 +8,7 @@ from jax import Array
 
 from epsmd_jax._src.newton.projected.newton import Correction
 from epsmd_jax._src.newton.projected.proposals import PlainStep
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, tree
 
 _FACTOR = 4.0
 _MOST_FORCE_LENGTHS = 30.0

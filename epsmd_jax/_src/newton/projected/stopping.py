@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import status
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, first_of
 from epsmd_jax._src.domains.moves import unblocked
 from epsmd_jax._src.newton.projected.objective import LocalObjective
 from epsmd_jax._src.newton.projected.penalty_rule import dominates
 from epsmd_jax._src.newton.projected.safeguard import Safeguard
-from epsmd_jax._src.support import tree
-from epsmd_jax._src.support.tree import PyTree, Scalar
+from epsmd_jax._src.support import PyTree, Scalar, tree
 from epsmd_jax._src.verdict import kkt
 
 _MOST_PROBES = 4
@@ -49,7 +47,7 @@ def review(
     minimal = probe_failed & (~concave | (failed_probes >= _MOST_PROBES))
     idle = idle_steps >= _MOST_IDLE_STEPS
     restart = minimal | idle
-    verdict = status.first_of(
+    verdict = first_of(
         (minimal & feasible, Status.CONVERGED),
         (idle & feasible, Status.STALLED),
         (restart, Status.INFEASIBLE),

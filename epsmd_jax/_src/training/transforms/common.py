@@ -19,9 +19,8 @@ from epsmd_jax._src.problem.layout import Layout
 from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import Expectation, Minibatch, take_rows
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 from epsmd_jax._src.support.staging import Node, is_number, is_staging, when_any
-from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.training.multipliers import Limits, default_patience
 
 Constraint = Callable[..., PyTree] | None

@@ -11,9 +11,8 @@ from epsmd_jax._src.core.kernels import mirror_step
 from epsmd_jax._src.domains import Reals, as_domain
 from epsmd_jax._src.problem.oracles import PerRow
 from epsmd_jax._src.problem.problem import Problem
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, Scalar, checks, tree
 from epsmd_jax._src.support.staging import when_any
-from epsmd_jax._src.support.tree import PyTree, Scalar
 from epsmd_jax._src.training import empty_groups, normal_force
 from epsmd_jax._src.training.multipliers import Multipliers, Work
 from epsmd_jax._src.training.transforms import common, one_pass

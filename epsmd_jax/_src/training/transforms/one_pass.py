@@ -11,9 +11,8 @@ from epsmd_jax._src.backends.manual_axes import varying_axes
 from epsmd_jax._src.domains import Domain
 from epsmd_jax._src.problem import layout
 from epsmd_jax._src.problem.layout import Layout
-from epsmd_jax._src.support import checks, tree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.support.staging import is_number
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.training import normal_force
 from epsmd_jax._src.training.multipliers import Multipliers, Work
 from epsmd_jax._src.training.transforms import common

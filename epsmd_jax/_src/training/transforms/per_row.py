@@ -16,8 +16,7 @@ from epsmd_jax._src.problem.model import Model
 from epsmd_jax._src.problem.oracles import PerRow, count_rows, take_rows
 from epsmd_jax._src.problem.problem import Problem
 from epsmd_jax._src.sampling.rows import Table
-from epsmd_jax._src.support import checks, tree
-from epsmd_jax._src.support.tree import PyTree
+from epsmd_jax._src.support import PyTree, checks, tree
 from epsmd_jax._src.training.row_multipliers import RowMultipliers
 from epsmd_jax._src.training.transforms import common
 

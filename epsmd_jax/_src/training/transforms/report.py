@@ -10,9 +10,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from epsmd_jax._src.support import checks
+from epsmd_jax._src.support import PyTree, checks
 from epsmd_jax._src.support.staging import is_traced
-from epsmd_jax._src.support.tree import PyTree
 from epsmd_jax._src.training.multipliers import MEMORY
 from epsmd_jax._src.training.transforms import common
 from epsmd_jax._src.training.transforms.links import ExactPenaltyState
