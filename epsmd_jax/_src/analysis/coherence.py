@@ -89,12 +89,8 @@ def check_coherence(
         worst = jnp.argmax(jnp.where(broken, slopes, -jnp.inf))
         worst = jnp.where(jnp.any(gaps < -noise), jnp.nanargmin(gaps), worst)
         found = jnp.where(gaps[worst] < -noise, -1, broken[worst].astype(int))
-        return (
-            jax.tree.map(lambda leaf: leaf[worst], points),
-            slopes[worst],
-            found,
-            jnp.isfinite(slopes).sum(),
-        )
+        witness = jax.tree.map(lambda leaf: leaf[worst], points)
+        return witness, slopes[worst], found, jnp.isfinite(slopes).sum()
 
     def finding(target: PyTree, share: float) -> Finding:
         reach = _extent(model.domain, target) if radius is None else jnp.asarray(radius)
@@ -107,11 +103,8 @@ def check_coherence(
             reason = "P_p is lower at the witness: a wrong minimiser, or the penalty is too small."
             return Finding(True, point, reason)
         if found:
-            return Finding(
-                True,
-                point,
-                f"Not coherent: at the witness, P_p has slope {slope:.3g} towards a minimiser.",
-            )
+            reason = f"Not coherent: at the witness, P_p has slope {slope:.3g} towards a minimiser."
+            return Finding(True, point, reason)
         return Finding(
             False, None, f"None of {tried} points breaks coherence. Finding none is no proof."
         )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends.programs import program
+from epsmd_jax._src.linear.curvature import lagrangian
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.methods.prox_linear import ProxLinear
 from epsmd_jax._src.newton.approximation.sample_average import Approximation, Evaluate
@@ -149,12 +150,11 @@ def _to_second_order(problem: Approximation, x: PyTree, multipliers: Array) -> E
     (point, unravel), dense = tree.ravel(x), Dense(problem.schedule.model.has_forward_mode)
 
     def derivatives(evaluate: Evaluate) -> Any:
-        def lagrangian(z: Array) -> Array:
-            objective, values = evaluate(unravel(z))
-            return objective + tree.vdot(multipliers, values)
+        def flat(z: Array) -> tuple[Array, Array]:
+            return evaluate(unravel(z))
 
-        hessian = dense.hessian(jax.linearize(jax.grad(lagrangian), point)[1], point)
-        return dense.slopes(lambda z: evaluate(unravel(z)), point), hessian
+        _, product = jax.linearize(jax.grad(lagrangian(flat, multipliers)), point)
+        return dense.slopes(flat, point), dense.hessian(product, point)
 
     slopes, hessian = problem.mean(derivatives)
 

@@ -117,13 +117,8 @@ def _callback(value: Any, depth: int) -> Hashable:
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
         if value.__globals__.get("__name__", "").startswith("jax."):  # Its containers are private.
             cells = [tuple(cell.items()) if isinstance(cell, dict) else cell for cell in cells]
-        parts = [
-            value.__code__,
-            value.__globals__,
-            value.__defaults__,
-            value.__kwdefaults__,
-            *cells,
-        ]
+        defaults = value.__defaults__, value.__kwdefaults__
+        parts = [value.__code__, value.__globals__, *defaults, *cells]
     elif isinstance(value, functools.partial):
         parts = [value.func, *value.args, *value.keywords.items()]
     elif isinstance(value, tuple):

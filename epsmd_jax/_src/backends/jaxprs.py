@@ -22,38 +22,15 @@ _ROUGH = re.compile(
     "eigh?|svd|sqrt|while|cond"
 )
 PIECEWISE_CONSTANT = {"lt", "le", "gt", "ge", "sign", "round", "floor", "ceil", "argmax", "argmin"}
-_ENTRYWISE = [
-    "abs",
-    "add",
-    "convert_element_type",
-    "cos",
-    "div",
-    "exp",
-    "integer_pow",
-    "log",
-    "max",
-    "min",
-    "mul",
-    "neg",
-    "pow",
-    "sin",
-    "sqrt",
-    "square",
-    "sub",
-    "tanh",
-    "eq",
-    "select_n",
-]
+_ENTRYWISE = """abs add convert_element_type cos div eq exp integer_pow log max min mul neg pow
+    select_n sin sqrt square sub tanh"""
 
 
 def name_of(equation: Any) -> str:
     """The primitive's name, but for the calls that we leave as marks."""
     mark = equation.params.get("name")
-    return (
-        mark
-        if mark in (SURROGATE, UNROUNDED, STAGE_WIDTH, STAGE_ANSWER)
-        else equation.primitive.name
-    )
+    is_ours = mark in (SURROGATE, UNROUNDED, STAGE_WIDTH, STAGE_ANSWER)
+    return mark if is_ours else equation.primitive.name
 
 
 def primitives(function: Callable[..., PyTree], *example: Any) -> set[str]:
@@ -216,7 +193,7 @@ def is_entrywise(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
             continue
         if name in ("slice", "reshape", "squeeze", "transpose", "concatenate"):
             origins[equation.outvars[0]] = (name, str(equation.params), found)
-        elif name in _ENTRYWISE and len(set(found)) == 1:
+        elif name in _ENTRYWISE.split() and len(set(found)) == 1:
             origins[equation.outvars[0]] = found[0]
         else:
             return False

@@ -1,5 +1,6 @@
 """Gives reverse mode to a function that has only forward mode, as one with a `while_loop` does."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -40,14 +41,10 @@ def _reversible(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         for place, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
                 jacobian = _reversible(jax.jacfwd(function, place))(*primals)
-                slopes = jax.tree.map(
-                    lambda total, part, t=tangent: (
-                        total
-                        + jnp.tensordot(part, t, t.ndim, precision="highest").astype(total.dtype)
-                    ),
-                    slopes,
-                    jacobian,
+                along = functools.partial(
+                    jnp.tensordot, b=tangent, axes=tangent.ndim, precision="highest"
                 )
+                slopes = tree.add(slopes, tree.cast_like(jax.tree.map(along, jacobian), slopes))
         return outputs, slopes
 
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -80,13 +80,7 @@ class Steps:
 
     def _use_burst(self, state: State, burst: Burst, wanted: Array, length: Array) -> State:
         def sample(index: Array) -> Sample:
-            row = burst.used + index
-            return jax.tree.map(
-                lambda leaf: jax.lax.dynamic_index_in_dim(
-                    leaf, row, keepdims=False, allow_negative_indices=False
-                ),
-                burst.samples,
-            )
+            return tree.row(burst.samples, burst.used + index)
 
         def check_from(first: Array | int, state: State) -> State:
             return jax.lax.fori_loop(

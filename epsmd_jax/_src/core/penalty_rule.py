@@ -25,11 +25,8 @@ def let_through(domain: Domain, x: PyTree, direction: PyTree, step_size: Array) 
     """The test must see only the part of `direction` that X does not block."""
     if isinstance(domain, Reals):
         return direction
-    resolvable = (
-        tree.eps(x) ** 0.5
-        * tree.max_abs(domain._x_scales(x))
-        / tree.nonzero(tree.max_abs(direction))
-    )
+    least_move = tree.eps(x) ** 0.5 * tree.max_abs(domain._x_scales(x))
+    resolvable = least_move / tree.nonzero(tree.max_abs(direction))
     metric = tree.scale(jnp.maximum(step_size, resolvable), tree.ones_like(x))
     return unblocked(domain, x, direction, metric)
 

@@ -54,13 +54,8 @@ class Simplex(Domain):
             flat, _ = tree.ravel(x)
             return [(flat, jnp.asarray(self.total, flat.dtype))]
         stacks = [jnp.moveaxis(leaf, self.axis, -1) for leaf in jax.tree.leaves(x)]
-        return [
-            (
-                rows,
-                jnp.broadcast_to(jnp.asarray(self.total, rows.dtype), rows.shape[:-1])[..., None],
-            )
-            for rows in stacks
-        ]
+        totals = (jnp.full(rows.shape[:-1], self.total, rows.dtype)[..., None] for rows in stacks)
+        return list(zip(stacks, totals, strict=True))
 
     def _on_each(self, function: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
         """Applies `function(entries, total)` to every simplex."""
@@ -102,11 +97,9 @@ class Simplex(Domain):
         return jax.tree.map(jnp.log, self._lift(as_floats(x)))
 
     def _lift(self, x: PyTree) -> PyTree:
-        return (
-            x
-            if self._is_euclidean
-            else jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
-        )
+        if self._is_euclidean:
+            return x
+        return jax.tree.map(lambda leaf: jnp.maximum(leaf, _floor(leaf)), x)
 
     def regularizer(self, x: PyTree) -> Array:
         if self._is_euclidean:

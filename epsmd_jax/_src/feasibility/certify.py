@@ -92,15 +92,10 @@ class Certifier:
         dense_rows = None if tree.size(x) < count else False
 
         def one_round(carry: _Rounds) -> _Rounds:
-            subset = dataclasses.replace(
-                self,
-                matrix_free=dense_rows,
-                model=on_subset(model, worst_rows(table.severity(carry.values), count)),
-            )
-            point, shaped = (
-                subset.restore(carry.x, jnp.minimum(max_steps, _STEPS_IN_A_ROUND)),
-                subset.model.layout,
-            )
+            rows = worst_rows(table.severity(carry.values), count)
+            subset = dataclasses.replace(self, matrix_free=dense_rows, model=on_subset(model, rows))
+            point = subset.restore(carry.x, jnp.minimum(max_steps, _STEPS_IN_A_ROUND))
+            shaped = subset.model.layout
             values = table.on(point.x, {})
             steps = carry.best.steps + point.steps
             point = point._replace(
@@ -113,14 +108,8 @@ class Certifier:
             idle = jnp.where(size < 0.9 * carry.least, 0, carry.idle + 1)
             stuck = ~met & (point.stuck | (idle >= _MOST_IDLE_ROUNDS))
             best = tree.where(better, point, carry.best)._replace(steps=steps, stuck=stuck)
-            return _Rounds(
-                point.x,
-                values,
-                best,
-                jnp.fmin(size, carry.least),
-                idle,
-                met | stuck | (steps >= _STEPS_IN_A_ROUND * max_steps),
-            )
+            done = met | stuck | (steps >= _STEPS_IN_A_ROUND * max_steps)
+            return _Rounds(point.x, values, best, jnp.fmin(size, carry.least), idle, done)
 
         zeros, no = jnp.zeros(model.layout.size, model.dtype), jnp.asarray(False)
         first = Restored(x, zeros, zeros, jnp.int32(0), no)
@@ -157,16 +146,11 @@ class Certifier:
             )
             point = point._replace(values=fitted, steps=last.steps + point.steps)
             point, evidence = tree.where(met | first, (point, evidence), (last, carry.evidence))
-            return _Calibration(
-                point,
-                evidence,
-                tree.where(met, revised, halved),
-                jnp.where(met, back_off.offsets, carry.last_met),
-                retreats,
-                jnp.where(
-                    met, right | revised.is_exhausted, first | (retreats > _MOST_RETREATS + 1)
-                ),
-            )
+            following = tree.where(met, revised, halved)
+            last_met = jnp.where(met, back_off.offsets, carry.last_met)
+            gives_up = first | (retreats > _MOST_RETREATS + 1)
+            done = jnp.where(met, right | revised.is_exhausted, gives_up)
+            return _Calibration(point, evidence, following, last_met, retreats, done)
 
         back_off, no = BackOff.start(layout.size, self.model.dtype), jnp.asarray(False)
         zeros = back_off.offsets
@@ -190,14 +174,8 @@ class Certifier:
         model, domain = self.model, self.model.domain
         objective, gradient = jax.value_and_grad(self.population.objective)(x)
         x_scales = domain._x_scales(x)
-        here = Linearization.at(
-            self.population.constraints,
-            model.layout,
-            x,
-            x_scales,
-            self.tolerances.feasibility,
-            self.matrix_free,
-        )
+        constraints, asked = self.population.constraints, self.tolerances.feasibility
+        here = Linearization.at(constraints, model.layout, x, x_scales, asked, self.matrix_free)
         scales = tree.nonzero(here.rows.norms)
         force = tree.nonzero(tree.norm(tree.mul(gradient, x_scales)))
         metric = domain._admissible(tree.scale(0.1 / force, tree.mul(x_scales, x_scales)))
@@ -249,10 +227,8 @@ class Certifier:
         # No more may be forgone than a move within the limit could gain.
         forgone = kkt.forgone(multipliers, point.values, slack, model.layout)
         accuracy = tree.max_abs(tree.mul(limit, x_scales))
-        return Candidate(
-            Point(x, objective, point.values, point.tolerance),
-            multipliers,
-            Optimality(lagrangian_gradient, limit, x_scales, forgone, accuracy / REDUCTION_SLACK),
-            stuck=point.stuck,
-            shortage=point.shortage,
+        found = Point(x, objective, point.values, point.tolerance)
+        shown = Optimality(
+            lagrangian_gradient, limit, x_scales, forgone, accuracy / REDUCTION_SLACK
         )
+        return Candidate(found, multipliers, shown, stuck=point.stuck, shortage=point.shortage)

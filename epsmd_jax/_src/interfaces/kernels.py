@@ -27,11 +27,8 @@ def _bind(
         raise ValueError("A problem with an `Expectation` needs `key=jax.random.key(0)`.")
     sample: Sample = {} if key is None else model.draw(checks.as_key(key))
     penalty = jnp.where(checks.all_hold(requirements), penalty, jnp.nan).astype(model.dtype)
-    return (
-        lambda point: model.evaluate(point, sample),
-        model.layout_on(sample) if model.per_row else model.layout,
-        penalty,
-    )
+    layout = model.layout_on(sample) if model.per_row else model.layout
+    return lambda point: model.evaluate(point, sample), layout, penalty
 
 
 def penalty_value(
@@ -161,15 +158,10 @@ def directional_derivative(
     rates = jnp.where(constraints == 0, jnp.abs(layout.clip(slopes)), jnp.sign(violation) * slopes)
     norm, weights = kernels.norm_and_weights(violation, beta)
     largest = jnp.abs(violation) == tree.max_abs(violation)
-    slope = jnp.select(
-        [norm == 0, beta == 1, beta == jnp.inf],
-        [
-            kernels.norm_and_weights(rates, beta)[0],
-            jnp.sum(rates),
-            jnp.max(rates, where=largest, initial=-jnp.inf),
-        ],
-        jnp.sum(jnp.abs(weights) * rates),
-    )
+    steepest = jnp.max(rates, where=largest, initial=-jnp.inf)
+    at_kinks = [kernels.norm_and_weights(rates, beta)[0], jnp.sum(rates), steepest]
+    elsewhere = jnp.sum(jnp.abs(weights) * rates)
+    slope = jnp.select([norm == 0, beta == 1, beta == jnp.inf], at_kinks, elsewhere)
     return objective_slope + penalty * slope
 
 

@@ -102,13 +102,11 @@ def solve(
     >>> print(result.x.round(4), result.ineq_multipliers.round(4), result.success)
     [1. 1.] 2.0 True
     """
-    setup = _setup(
-        problem,
-        () if isinstance(args, Stream) else args,
-        method,
-        Tolerances(feasibility_tol, optimality_tol, num_samples, max_draws, confidence, smoothing),
-        model_state,
-    )._replace(earlier=_earlier(warm_start, state))
+    asked = Tolerances(
+        feasibility_tol, optimality_tol, num_samples, max_draws, confidence, smoothing
+    )
+    setup = _setup(problem, () if isinstance(args, Stream) else args, method, asked, model_state)
+    setup = setup._replace(earlier=_earlier(warm_start, state))
     plan = _plan(max_steps, history_stride, save_iterates)
     x0 = checks.as_point(x0, "x0")
     if state is not None and not isinstance(state, State):

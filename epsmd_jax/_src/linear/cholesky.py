@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from epsmd_jax._src.support import hints
+from epsmd_jax._src.support import hints, tree
 
 # Up to this size, a compiled program's call to LAPACK costs more than its arithmetic.
 _LARGEST_INVERTED = 32
@@ -38,7 +38,7 @@ def _inverse_factor(matrix: Array) -> Array:
     order = jnp.arange(size, dtype=jnp.int32)
 
     def eliminate(rows: Array, pivot: Array) -> tuple[Array, Array]:
-        row = jax.lax.dynamic_index_in_dim(rows, pivot, 0, False, allow_negative_indices=False)
+        row = tree.row(rows, pivot)
         root = jnp.sqrt(jax.lax.dynamic_index_in_dim(row, pivot, allow_negative_indices=False))
         row = jnp.where(order == pivot, 1, row) / root
         ratios = jnp.where(order > pivot, row, 0)

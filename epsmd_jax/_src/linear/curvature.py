@@ -11,6 +11,16 @@ from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.support import PyTree, tree
 
 
+def lagrangian(
+    evaluate: Callable[[PyTree], tuple[Array, Array]], multipliers: Array
+) -> Callable[[PyTree], Array]:
+    def at(x: PyTree) -> Array:
+        objective, values = evaluate(x)
+        return objective + tree.vdot(multipliers, values)
+
+    return at
+
+
 def hessian_product(
     function: Callable[[PyTree], Array],
     x: PyTree,

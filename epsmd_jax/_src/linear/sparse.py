@@ -91,11 +91,8 @@ class Sparse(KKTSolver):
             return kkt_solver
         diagonal = scipy.sparse.eye_array(size, dtype=bool, format="csr")
         lighter = cls(patterns._replace(hessian=diagonal), is_long)
-        return (
-            ByProducts(lighter)
-            if _LIGHTER * lighter._storage.work < kkt_solver._storage.work
-            else kkt_solver
-        )
+        is_lighter = _LIGHTER * lighter._storage.work < kkt_solver._storage.work
+        return ByProducts(lighter) if is_lighter else kkt_solver
 
     def _is_true_to(self, patterns: Patterns) -> bool:
         """Whether the matrices that it reads off the colours give a true product too."""

@@ -116,14 +116,8 @@ def solve(
             chunk = max(int(chunk * growth), 1)
             limit = min(int(reached) + chunk, total)
             run.reach(state, history, not running)
-    return finish(
-        setup,
-        x0,
-        run.state,
-        run.history,
-        best,
-        np.int32(Status.INTERRUPTED if running else Status.OUT_OF_STEPS),
-    )
+    otherwise = Status.INTERRUPTED if running else Status.OUT_OF_STEPS
+    return finish(setup, x0, run.state, run.history, best, np.int32(otherwise))
 
 
 @program(few_steps=Setup.takes_few_steps)

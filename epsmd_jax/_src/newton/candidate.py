@@ -77,11 +77,8 @@ def candidate_at(
     candidate = Candidate(point, point_info.multipliers, shown, left, draws)
     if not tightened:
         errors = jnp.append(found[0] - objective, point_info.multipliers * (found[1] - values))
-        error, accuracy, incumbent = (
-            forgone + tree.total(jnp.abs(errors)),
-            shown.accuracy,
-            state.restoration.best,
-        )
+        error = forgone + tree.total(jnp.abs(errors))
+        accuracy, incumbent = shown.accuracy, state.restoration.best
         if (kinks := state.kink_continuation) is not None:
             # A kernel differs from the sample's staircase on purpose, by about this much.
             steps = _STAIRCASE / jnp.sqrt(jnp.where(draws > 0, draws, jnp.inf).astype(model.dtype))

@@ -25,6 +25,9 @@ from epsmd_jax._src.support.staging import batch_max
 from epsmd_jax._src.verdict.judge import Candidate
 
 USUAL_STEPS = 30
+_write_row = functools.partial(
+    jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
+)
 
 _Stage = tuple[State, Source]
 _Loop = tuple[Array, _Stage, Record, History]  # With the number of marks passed.
@@ -71,12 +74,11 @@ class NewtonDriver(Driver):
 
         def to_mark(loop: _Loop) -> _Loop:
             number, stage, record, history = loop
-            at: Any = {"index": number, "axis": 0, "allow_negative_indices": False}
-            mark = jax.lax.dynamic_index_in_dim(marks, keepdims=False, **at)
+            mark = tree.row(marks, number)
             with hints.repeats(1, is_long=True):
                 stage = jax.lax.while_loop(lambda stage: is_short(stage[0], mark), step, stage)
             record = record.updated(observe, stage[0])
-            write = functools.partial(jax.lax.dynamic_update_index_in_dim, **at)
+            write = functools.partial(_write_row, index=number)
             return number + 1, stage, record, jax.tree.map(write, history, record.entry)
 
         def is_unfinished(loop: _Loop) -> Array:

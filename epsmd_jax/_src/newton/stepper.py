@@ -103,16 +103,10 @@ class NewtonStepper:
             Point.none(x, self.model.layout)[1:3],
         )
         best = Point(kept, *values, best.tolerance)
-        renewed = (
-            state.restoration.forgetting(self.model.layout),
-            blank.kink_continuation,
-            blank.back_off,
-        )
-        restoration, kinks, back_off = tree.where(
-            afresh,
-            renewed,
-            (state.restoration._replace(best=best), state.kink_continuation, state.back_off),
-        )
+        restoration = state.restoration.forgetting(self.model.layout)
+        renewed = restoration, blank.kink_continuation, blank.back_off
+        going_on = state.restoration._replace(best=best), state.kink_continuation, state.back_off
+        restoration, kinks, back_off = tree.where(afresh, renewed, going_on)
         local = self.local.resumed(state.local._replace(x=x), afresh)
         return state._replace(
             local=local, restoration=restoration, kink_continuation=kinks, back_off=back_off

@@ -87,11 +87,8 @@ class Transition:
 
     def _grow_sample(self, state: RefinementState, event: Event) -> Answer:
         """A small sample may fail by chance. The run then begins again, on the last one."""
-        before, smoothed, last = (
-            state.sampling,
-            self.problems.smoothed,
-            self.problems.schedule.last_stage,
-        )
+        before, smoothed = state.sampling, self.problems.smoothed
+        last = self.problems.schedule.last_stage
         assert before is not None
         sampling, has_failed = before.grown(state.x, event.info, last)
         if sampling.axis is not None:
@@ -152,11 +149,7 @@ class Transition:
             revised = tree.where(lost, revised.resign(), revised)
             lost, failure = back_off.resigned & (lost | (ending & right)), Status.TOO_LITTLE_DATA
         again = ~right & ~lost
-        state = state._replace(
-            restoration=tree.where(
-                again, state.restoration.forgetting(model.layout), state.restoration
-            ),
-            back_off=tree.where(again, revised, back_off),
-        )
+        renewed = state._replace(restoration=state.restoration.forgetting(model.layout))
+        state = tree.where(again, renewed._replace(back_off=revised), state)
         event = event.with_verdict(first_of((lost, failure), (~again, verdict)))
         return state, event.restarting(again, Restart.WARM)

@@ -127,10 +127,8 @@ class WorkingSetStepper:
             reach=jnp.where(ending | runaway, tree.max_abs(state.x), state.reach)
         )
         exchanged = state._replace(inner=stepper.init(state.x), rows=rows)
-        state, verdict = (
-            tree.where(violated, exchanged, state),
-            first_of((~violated, verdict)),
-        )
+        state = tree.where(violated, exchanged, state)
+        verdict = first_of((~violated, verdict))
         return state, verdict, stepper.problems.redrawn(state.inner, source)
 
     def finish(self, state: WorkingSetState, source: Source) -> Candidate:

@@ -60,11 +60,8 @@ class Model:
         self.expectations = self._named(Expectation)
         self.all_rows = count_rows(args) if self._named(Minibatch) else 0
         self.num_rows = self.all_rows if rows is None else len(rows)
-        self.minibatches = {
-            name: batch
-            for name, batch in self._named(Minibatch).items()
-            if batch.size < self.num_rows
-        }
+        batches = self._named(Minibatch).items()
+        self.minibatches = {name: batch for name, batch in batches if batch.size < self.num_rows}
         self.per_row = self._named(PerRow)
         if len({oracle.size for oracle in self.per_row.values()}) > 1:
             raise ValueError("`eq` and `ineq` must have the same `size` if both are `PerRow`.")
@@ -283,18 +280,12 @@ class Model:
                 lambda draw: self.call(name, x, {name: draw}), axis_size=len(draws.weights)
             )(draws.stacked)
             shares = draws.weights / jnp.sum(draws.weights)
-            return jax.tree.map(
-                lambda leaf: jnp.tensordot(
-                    shares, leaf.astype(shares.dtype), 1, precision="highest"
-                ),
-                values,
-            )
+            weighted = functools.partial(jnp.tensordot, shares, axes=1, precision="highest")
+            return jax.tree.map(lambda leaf: weighted(leaf.astype(shares.dtype)), values)
         function = self._bound(name, sample)
-        return (
-            reverse_mode.through_forward_mode(function, x)
-            if name in self._forward_only
-            else function(x)
-        )
+        if name in self._forward_only:
+            return reverse_mode.through_forward_mode(function, x)
+        return function(x)
 
     def _bound(
         self, name: str, sample: Sample, with_state: bool = False
@@ -316,10 +307,7 @@ class Model:
             if self.state is None:
                 return outputs.checked_objective(output)
             value, state = outputs.checked_pair(output, self.state)
-            return (
-                (outputs.checked_objective(value), state)
-                if with_state
-                else outputs.checked_objective(value)
-            )
+            value = outputs.checked_objective(value)
+            return (value, state) if with_state else value
 
         return checked

@@ -34,13 +34,9 @@ def with_derivatives(
     answer = batched_like(result.success, answer_of(result))
     answer = attach(result, answer, inputs) if attach else with_tangent(_refuse, answer, inputs)
     eq, ineq = result._layout.unflatten(answer.multipliers)
-    return result._replace(
-        x=answer.x,
-        eq_multipliers=eq,
-        ineq_multipliers=ineq,
-        objective=answer.objective,
-        violation=answer.violation,
-    )
+    x, _, objective, violation = answer
+    result = result._replace(eq_multipliers=eq, ineq_multipliers=ineq)
+    return result._replace(x=x, objective=objective, violation=violation)
 
 
 def _refuse(*_: Any) -> Any:

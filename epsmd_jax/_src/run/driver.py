@@ -132,13 +132,8 @@ class Driver(abc.ABC):
         self, x0: PyTree, key: Array | None, state: State | None, max_steps: Array | int = 0
     ) -> State:
         setup, domain = self.setup, self.model.domain
-        valid = checks.all_hold(
-            [
-                *domain._requirements(),
-                *setup.method._requirements(),
-                *setup.tolerances.requirements(),
-            ]
-        )
+        settings = *setup.method._requirements(), *setup.tolerances.requirements()
+        valid = checks.all_hold([*domain._requirements(), *settings])
         if state is None:
             x, key = domain._enter(x0), jax.random.key(0) if key is None else key
             valid &= tree.all_finite(x)

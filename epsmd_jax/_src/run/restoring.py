@@ -32,16 +32,8 @@ def in_memory(
     model_state: PyTree = None,
 ) -> Result:
     with jax.debug_nans(False):  # The figures that it does not examine are NaN by design.
-        return _restore(
-            problem,
-            x,
-            args,
-            jax.random.key(0) if key is None else key,
-            max_steps,
-            tolerances,
-            model_state,
-            is_plain(),
-        )
+        key = jax.random.key(0) if key is None else key
+        return _restore(problem, x, args, key, max_steps, tolerances, model_state, is_plain())
 
 
 @program(few_steps=True)

@@ -116,11 +116,8 @@ class Result(Node):
                 sentences.append(f"{CULPRITS[culprit]} gave NaN or infinity.")
         if causes_found := self._causes.sentences(members):
             # The general advice would only mislead.
-            sentences = [
-                status.message.split(". ")[0].rstrip(".") + ".",
-                *sentences[1:],
-                *causes_found,
-            ]
+            sentences = [status.message.split(". ")[0].rstrip(".") + ".", *sentences[1:]]
+            sentences += causes_found
         if status == Status.TOO_LITTLE_DATA and self._causes.shortage is not None:
             sentences.append(self._causes.what_would_do(members))
         violated = np.reshape(self._violated, (members.size, self._layout.size))[members]

@@ -55,11 +55,8 @@ class Population:
             count, mean, squares = moments
             offset = tree.sub(draw, mean)
             updated = tree.add_scaled(mean, 1 / (count + 1), offset)
-            advanced = (
-                count + 1,
-                updated,
-                tree.add(squares, tree.mul(offset, tree.sub(draw, updated))),
-            )
+            squares = tree.add(squares, tree.mul(offset, tree.sub(draw, updated)))
+            advanced = count + 1, updated, squares
             return tree.where(tree.all_finite(draw), advanced, moments), None
 
         zeros = tree.zeros_like((x, multipliers))

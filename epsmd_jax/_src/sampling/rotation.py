@@ -43,10 +43,8 @@ def axis_across(bits: Array, margins: Array) -> Array:
     centred /= jnp.linalg.norm(centred, axis=0, keepdims=True)
     moments = normals.T @ centred
     slopes = jax.scipy.linalg.solve(normals.T @ normals, moments, assume_a="pos")
-    fits, axes = (
-        jnp.sum(slopes * moments, 0),
-        slopes / jnp.linalg.norm(slopes, axis=0, keepdims=True),
-    )
+    fits = jnp.sum(slopes * moments, 0)
+    axes = slopes / jnp.linalg.norm(slopes, axis=0, keepdims=True)
     is_crossed = jnp.any(margins > 0, 0) & jnp.any(margins < 0, 0)
     helps = is_crossed & (fits > _LEAST_FIT) & (jnp.max(axes**2, 0) < _MOST_ALIGNED)
     return jnp.where(jnp.any(helps), axes[:, jnp.argmax(jnp.where(helps, fits, 0))], 0)

@@ -35,12 +35,7 @@ class Table:
 
     def _parts(self, shaped: layout.Layout, flat: Array) -> list[Array]:
         trees = dict(zip(_SIDES, shaped.unflatten(flat), strict=True))
-        return [
-            leaf
-            for name in _SIDES
-            if name in self.model.per_row
-            for leaf in jax.tree.leaves(trees[name])
-        ]
+        return jax.tree.leaves([trees[name] for name in _SIDES if name in self.model.per_row])
 
     def of(self, shaped: layout.Layout, flat: Array) -> Array:
         return jnp.concatenate(

@@ -94,12 +94,7 @@ class Schedule:
             return {}
         if source.stored is None:
             return self._draw(source, jnp.int32(number))
-        return jax.tree.map(
-            lambda leaf: jax.lax.dynamic_index_in_dim(
-                leaf, number, 0, False, allow_negative_indices=False
-            ),
-            source.stored,
-        )
+        return tree.row(source.stored, number)
 
     def independent_sample(self, source: Source, count: int, number: Array | int = 0) -> Sample:
         """Shaped like a block, but of another size, and never of Sobol points."""

@@ -10,17 +10,8 @@ from epsmd_jax._src.backends import jaxprs, walker
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 # What a primitive does to a truth. These move it, and its margin with it.
-MOVING = (
-    *REARRANGING,
-    "concatenate",
-    "stack",
-    "slice",
-    "dynamic_slice",
-    "gather",
-    "rev",
-    "tile",
-    "copy",
-)
+_SELECTING = ("slice", "dynamic_slice", "gather")
+MOVING = (*REARRANGING, *_SELECTING, "concatenate", "stack", "rev", "tile", "copy")
 # These combine it with others. Any of the second kind can be spelt with the first.
 LOGICAL = ("and", "or", "not", "reduce_and", "reduce_or")
 RESPELT = ("eq", "ne", "xor", "max", "min", "reduce_max", "reduce_min")

@@ -36,20 +36,8 @@ _KEEPING_SQUARES = (
 )
 _ARITHMETIC = (
     *continuity.REARRANGING,
-    *(
-        "abs",
-        "add",
-        "concatenate",
-        "div",
-        "max",
-        "min",
-        "mul",
-        "neg",
-        "reduce_sum",
-        "slice",
-        "stack",
-        "sub",
-    ),
+    *("abs", "add", "div", "max", "min", "mul", "neg", "reduce_sum", "sub"),
+    *("concatenate", "slice", "stack"),
 )
 _TURNS_MEASURED = 8
 
@@ -152,11 +140,9 @@ def _has_suspects(equation: Any) -> bool:
 
 
 def _narrowed(value: _Value) -> Any:
-    return (
-        value.soft
-        if value.soft is value.hard
-        else jnp.asarray(value.soft, jnp.result_type(value.hard))
-    )
+    if value.soft is value.hard:
+        return value.soft
+    return jnp.asarray(value.soft, jnp.result_type(value.hard))
 
 
 def _bind_soft(equation: Any, inputs: list[_Value]) -> Sequence[Any]:
@@ -440,17 +426,12 @@ class Smoother:
     def _scan(
         self, equation: Any, inputs: list[_Value], varies: list[bool], needed: list[bool]
     ) -> list[_Value]:
-        params, given = (
-            equation.params,
-            [(v.hard, _narrowed(v))[: 1 + (v.soft is not v.hard)] for v in inputs],
-        )
+        params = equation.params
+        given = [(v.hard, _narrowed(v))[: 1 + (v.soft is not v.hard)] for v in inputs]
         fixed, carried, scanned = walker.scan_inputs(equation, given)
         start, count = [self._packed(_unpacked(parts)) for parts in carried], len(carried)
-        run = self._pairs(
-            params["jaxpr"],
-            continuity.varying_in_scan(equation, varies),
-            [True] * count + needed[count:],
-        )
+        varies = continuity.varying_in_scan(equation, varies)
+        run = self._pairs(params["jaxpr"], varies, [True] * count + needed[count:])
 
         def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
             outputs, _ = run([*fixed, *carry, *rows])

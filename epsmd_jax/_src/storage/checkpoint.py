@@ -126,18 +126,10 @@ class _Store:
         saves, options = self.saves(), self._orbax.args
         if saves and not self._verified:
             self.read()
-        arrays = {
-            name: signature.on_host(leaf)
-            for name, leaf in _names(
-                content | {"portable": content["state"]._inner.portable()}
-            ).items()
-            if leaf.size
-        }
-        header = {
-            "format": FORMAT,
-            "digests": {n: signature.digest(a) for n, a in arrays.items()},
-            **self._signature,
-        }
+        named = _names(content | {"portable": content["state"]._inner.portable()})
+        arrays = {name: signature.on_host(leaf) for name, leaf in named.items() if leaf.size}
+        digests = {name: signature.digest(array) for name, array in arrays.items()}
+        header = {"format": FORMAT, "digests": digests, **self._signature}
         target = self._folder / f"save-{int(saves[-1].name[5:]) + 1 if saves else 0}"
         self._folder.mkdir(parents=True, exist_ok=True)
         for unfinished in self._folder.glob(f"{_DRAFT}*"):
@@ -213,11 +205,9 @@ class _Store:
                 raise self.error(f"comes from another problem or method: `{name}` does not fit")
             spread = isinstance(model, jax.Array) and len(model.sharding.device_set) > 1
             placed = jax.device_put(array, model.sharding if spread else None)
-            leaves.append(
-                jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
-                if is_key(leaf)
-                else placed
-            )
+            if is_key(leaf):
+                placed = jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+            leaves.append(placed)
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 

@@ -10,13 +10,8 @@ import types
 
 def _classes(table: dict[str, str]) -> dict[str, type]:
     """From each module's entries: a stable name, and after "=" today's name if that differs."""
-    return {
-        entry.partition("=")[0]: pkgutil.resolve_name(
-            f"epsmd_jax._src.{module}:{entry.split('=')[-1]}"
-        )
-        for module, entries in table.items()
-        for entry in entries.split()
-    }
+    places = ((module, e.split("=")) for module, entries in table.items() for e in entries.split())
+    return {e[0]: pkgutil.resolve_name(f"epsmd_jax._src.{module}:{e[-1]}") for module, e in places}
 
 
 _IN_RESULTS = {

@@ -45,11 +45,8 @@ def signature(problem: Problem, args: tuple[Any, ...], state: State) -> dict[str
     model_state = jax.tree.map(lambda leaf: _fixed_like(leaf, len(batch)), state.model_state)
 
     def of_first_member(leaf: Any) -> Any:
-        return (
-            leaf[(0,) * len(batch)]
-            if is_number(leaf) and np.shape(leaf)[: len(batch)] == batch
-            else leaf
-        )
+        is_batched = is_number(leaf) and np.shape(leaf)[: len(batch)] == batch
+        return leaf[(0,) * len(batch)] if is_batched else leaf
 
     figures: Any = ((), ())
     # Which `args` are batched is not known, so both readings are tried.
@@ -81,12 +78,8 @@ def _probe(
         )
         objective, constraints = model.evaluate(x, model.draw_expectations(jax.random.key(0)))
         mix = jnp.abs(tree.scatter(constraints, 4))
-        sizes += [
-            objective,
-            tree.vdot(mix, jnp.abs(constraints)),
-            tree.norm(x),
-            model.layout.num_eq,
-        ]
+        mixed = tree.vdot(mix, jnp.abs(constraints))
+        sizes += [objective, mixed, tree.norm(x), model.layout.num_eq]
         signs.append(tree.vdot(mix, jnp.maximum(constraints, 0)))
     return jnp.nan_to_num(jnp.asarray(sizes, model.dtype)), jnp.nan_to_num(jnp.asarray(signs))
 
@@ -105,9 +98,5 @@ def same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
         )
 
     data = current["data"] if stored["format"] > 2 else current["data"].partition(";")[0]
-    return (
-        all(stored.get(name, "") == current[name] for name in ("dtype", "numbers"))
-        and stored.get("data", "") == data
-        and agree("values")
-        and agree("signs")
-    )
+    is_alike = all(stored.get(name, "") == current[name] for name in ("dtype", "numbers"))
+    return is_alike and stored.get("data", "") == data and agree("values") and agree("signs")

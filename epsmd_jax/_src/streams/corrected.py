@@ -97,10 +97,8 @@ def measure(problem: Problem, dataset: Dataset, model_state: PyTree, x: PyTree) 
             sums[1] / np.maximum(weights[1, :, None], 1),
         )
     point = tree.ravel(x)[0]
-    offsets, slopes = (
-        jnp.asarray(means[0] - near[0], point.dtype),
-        jnp.asarray(np.nan_to_num(means[1] - near[1]), point.dtype),
-    )
+    offsets = jnp.asarray(means[0] - near[0], point.dtype)
+    slopes = jnp.asarray(np.nan_to_num(means[1] - near[1]), point.dtype)
     return Correction(problem, dataset.kept, model_state, point, offsets, slopes)
 
 

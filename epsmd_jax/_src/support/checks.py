@@ -73,11 +73,9 @@ def _plain(node: Any) -> Any:
         return node.to_numpy()
     if hasattr(node, "tocsr") and hasattr(node, "toarray"):
         is_small = node.shape[0] * node.shape[-1] <= _LARGEST_DENSIFIED
-        return (
-            node.toarray()
-            if is_small
-            else import_module("jax.experimental.sparse").BCOO.from_scipy_sparse(node)
-        )
+        if is_small:
+            return node.toarray()
+        return import_module("jax.experimental.sparse").BCOO.from_scipy_sparse(node)
     return node
 
 

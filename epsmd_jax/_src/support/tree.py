@@ -68,9 +68,10 @@ def stack(*trees: PyTree) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def unstack(tree: PyTree) -> list[PyTree]:
-    count = len(jax.tree.leaves(tree)[0])
-    return [jax.tree.map(operator.itemgetter(index), tree) for index in range(count)]
+def row(tree: PyTree, index: Array | int) -> PyTree:
+    """Each leaf's entry at an index that is in range, and not negative."""
+    take = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: take(leaf, index, keepdims=False), tree)
 
 
 def total(tree: PyTree) -> Array:

@@ -50,12 +50,9 @@ def polished(population: Population, start: PyTree) -> PyTree:
         update, moments = adam.update(tree.finite_or_zero(tree.scale(size, direction)), carry.adam)
         moved = tree.add_scaled(carry.x, -size * jnp.asarray(rate(count), size.dtype), update)
         holds = jnp.all(layout.is_eq | (values <= 0))
-        return _Carry(
-            domain._lift(domain.project(moved)),
-            moments,
-            carry.penalty * jnp.where(holds, 1 / _FALL, _RISE),
-            carry.best.or_better(here, layout),
-        )
+        penalty, best = carry.penalty * jnp.where(holds, 1 / _FALL, _RISE), carry.best
+        x = domain._lift(domain.project(moved))
+        return _Carry(x, moments, penalty, best.or_better(here, layout))
 
     first = _Carry(start, adam.init(start), jnp.ones_like(size), Point.none(start, layout))
     return jax.lax.fori_loop(0, _STEPS, step, first).best.x

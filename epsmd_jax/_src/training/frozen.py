@@ -28,23 +28,16 @@ def frozen_leaves(optimizer: Any, x: PyTree, average: PyTree) -> PyTree:
 
     def is_open(carry: tuple[Any, PyTree, Array, Array]) -> Array:
         _, frozen, seen, calls = carry
-        return (
-            jnp.stack(jax.tree.leaves(frozen)).any()
-            & (seen < _UPDATES_TO_SEE)
-            & (calls < _MOST_CALLS)
-        )
+        may_be_frozen = jnp.stack(jax.tree.leaves(frozen)).any()
+        return may_be_frozen & (seen < _UPDATES_TO_SEE) & (calls < _MOST_CALLS)
 
     def ask(carry: tuple[Any, PyTree, Array, Array]) -> tuple[Any, PyTree, Array, Array]:
         state, frozen, seen, calls = carry
         value = jnp.ones((), tree.dtype(x))
         updates, state = optimizer.update(tree.scatter(x, 0), state, x, value=value)
         is_zero = jax.tree.map(lambda update: jnp.all(update == 0), updates)
-        return (
-            state,
-            jax.tree.map(jnp.logical_and, frozen, is_zero),
-            seen + ~tree.every(is_zero),
-            calls + 1,
-        )
+        frozen = jax.tree.map(jnp.logical_and, frozen, is_zero)
+        return state, frozen, seen + ~tree.every(is_zero), calls + 1
 
     start = optimizer.init(x), still, jnp.int32(0), jnp.int32(0)
     _, frozen, seen, _ = jax.lax.while_loop(is_open, ask, start)

@@ -46,14 +46,8 @@ class RowMultipliers(NamedTuple):
     @classmethod
     def start(cls, num_rows: int, size: int, columns: int, dtype: Any) -> Self:
         table, pending = jnp.zeros((num_rows, columns), dtype), jnp.zeros((size, columns), dtype)
-        return cls(
-            table,
-            jnp.zeros(size, jnp.int32),
-            pending,
-            jnp.zeros((), dtype),
-            jnp.zeros(columns, dtype),
-            jnp.zeros(columns, dtype),
-        )
+        zero, zeros = jnp.zeros((), dtype), jnp.zeros(columns, dtype)
+        return cls(table, jnp.zeros(size, jnp.int32), pending, zero, zeros, zeros)
 
     def written(self) -> Self:
         return self._replace(table=self.table.at[self.rows].set(self.pending))

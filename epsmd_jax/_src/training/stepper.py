@@ -174,12 +174,8 @@ class TrainingStepper(Stepper):
         row_duals, row_weights = state.row_duals, None
         if row_duals is not None:
             rows = sample.get(f"rows{self._row_count}", jnp.arange(self._row_count))
-            row_duals = row_duals.measured(
-                lambda z: table.on(z, sample),
-                x,
-                lambda: jax.grad(model.objective)(x, sample),
-                count,
-            )
+            slope = functools.partial(jax.grad(model.objective), x, sample)
+            row_duals = row_duals.measured(lambda z: table.on(z, sample), x, slope, count)
             row_duals, row_weights = row_duals.ascend(rows, row_values, table.is_eq)
         weights = state.dual.weights(model.layout.is_eq, values)
         (direction,) = pullback((jnp.ones_like(objective), weights, row_weights))
@@ -246,11 +242,8 @@ class TrainingStepper(Stepper):
         if self.method.optimizer is None:
             length = step_size_at(self.method.step_size, count, self.model.dtype)
             updates = tree.scale(-state.optimizer_state.factor * length, direction)
-            state = state._replace(
-                optimizer_state=Backtracking(
-                    jnp.minimum(_FACTOR_RISE * state.optimizer_state.factor, 1)
-                )
-            )
+            factor = jnp.minimum(_FACTOR_RISE * state.optimizer_state.factor, 1)
+            state = state._replace(optimizer_state=Backtracking(factor))
         else:
             direction, mean = normal_force.let_through(
                 domain, x, direction, state.mean_direction, count

@@ -60,13 +60,11 @@ class Causes(NamedTuple):
 
 def find(model: Model, verdict: Array, is_flat: Array, shortage: Shortage | None) -> Causes:
     not_finite = verdict % CULPRIT_UNIT == Status.NOT_FINITE
+    arrays = (pair for pair in jax.tree.leaves_with_path(model.args) if is_number(pair[1]))
     data = {
         f"args{jax.tree_util.keystr(path)}": leaf
-        for path, leaf in jax.tree.leaves_with_path(model.args)
-        if is_number(leaf)
-        and jnp.ndim(leaf)
-        and leaf.size
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        for path, leaf in arrays
+        if jnp.ndim(leaf) and leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)
     }
 
     def first_nan(leaf: Array) -> Array:

@@ -148,14 +148,10 @@ def judge(
     optimal &= candidate.passed
     is_flat = causes.is_flat(model, point, ~(feasible & optimal))
     examined = point.x if candidate.optimality is None else point.objective
-    findings = Findings(
-        feasible,
-        optimal,
-        blame(examined, point.constraints, layout.num_eq, jnp.asarray(True)),
-        candidate.stuck,
-        holds | candidate.inexact | is_flat,  # A violation with no slope may end a step away.
-        unproven & candidate.passed,
-    )
+    fault = blame(examined, point.constraints, layout.num_eq, jnp.asarray(True))
+    within_reach = holds | candidate.inexact | is_flat  # With no slope, it may end a step away.
+    unproven &= candidate.passed
+    findings = Findings(feasible, optimal, fault, candidate.stuck, within_reach, unproven)
     success = Status.RESTORED if candidate.optimality is None else Status.CONVERGED
     verdict = verdict_on(findings, ending, otherwise, success)
     is_flat &= ~holds | (verdict == Status.STALLED)
@@ -170,11 +166,8 @@ def negligible(accuracy: Array, point: Point) -> Array:
 
 
 def _accuracy_of(candidate: Candidate) -> Scalar:
-    return (
-        0.0
-        if candidate.optimality is None
-        else negligible(candidate.optimality.accuracy, candidate.point)
-    )
+    shown = candidate.optimality
+    return 0.0 if shown is None else negligible(shown.accuracy, candidate.point)
 
 
 def _examine(

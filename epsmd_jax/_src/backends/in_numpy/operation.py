@@ -114,10 +114,8 @@ class Operation:
             return f"[{listed(whole)}]" if isinstance(argument, list) else whole[0].name
 
         text = f"{self.source.name(function)}({', '.join(map(phrase, arguments))})"
-        shape, dtype = (
-            self.shape if shape is None else shape,
-            self.dtype if dtype is None else dtype,
-        )
+        shape = self.shape if shape is None else shape
+        dtype = self.dtype if dtype is None else dtype
         return self.source.write(text, inputs, shape, dtype)
 
     def cast(self, value: Value, dtype: np.dtype) -> Value:
@@ -155,12 +153,8 @@ class Operation:
 
     def indexed(self, value: Value, index: tuple[int | slice, ...], shape: Shape) -> Value:
         """A single entry is held as a number."""
-        parts = [
-            range(length)[part]
-            for length, part in zip(
-                value.shape, (*index, *(slice(None),) * len(value.shape)), strict=False
-            )
-        ]
+        padded = (*index, *(slice(None),) * len(value.shape))
+        parts = [range(length)[part] for length, part in zip(value.shape, padded, strict=False)]
         if all(part == range(length) for length, part in zip(value.shape, parts, strict=True)):
             return self.source.view(value, shape)
         if math.prod(shape) == 1:

@@ -122,10 +122,8 @@ def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(equation.invars), None
     wanted = tuple(itertools.compress(equation.params["wanted"], used))
-    outputs, params = (
-        itertools.compress(equation.outvars, used),
-        equation.params | {"wanted": wanted},
-    )
+    outputs = itertools.compress(equation.outvars, used)
+    params = equation.params | {"wanted": wanted}
     return [True] * len(equation.invars), equation.replace(outvars=list(outputs), params=params)
 
 

@@ -61,11 +61,8 @@ def scipy_method(
     [1. 1.] True
     """
     if unknown:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}",
-            scipy.optimize.OptimizeWarning,
-            stacklevel=3,
-        )
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
     x0 = np.array(x0, float, ndmin=1)
     lower, upper = given.as_bounds(bounds, x0.size)
     box, start = Box(lower, upper), np.clip(x0, lower, upper)

@@ -141,20 +141,14 @@ class NewtonSystem:
         here, scales = self.here, self.state.scaling.scales
         carried = jnp.abs(self.state.iterate.multipliers) * scales
         was_indefinite = self.state.trust.last_regularization > negligible_regularization(scales)
-        softness = jnp.where(
-            was_indefinite,
-            min(dual_regularization(scales), _FIRM_DUAL_REGULARIZATION),
-            dual_regularization(scales),
-        )
+        usual = dual_regularization(scales)
+        softness = jnp.where(was_indefinite, min(usual, _FIRM_DUAL_REGULARIZATION), usual)
         return softness * scales**2 / jnp.clip(carried, here.stiffness, here.scale)
 
     @functools.cached_property
     def _softness(self) -> Array:
-        return (
-            self._elastic
-            + self.state.iterate.slacks * self._inverse_duals
-            + self._dual_regularization
-        )
+        of_slacks = self.state.iterate.slacks * self._inverse_duals
+        return self._elastic + of_slacks + self._dual_regularization
 
     @functools.cached_property
     def factorisation(self) -> _Attempt:
@@ -164,28 +158,18 @@ class NewtonSystem:
         barrier_hessian = jnp.where(here.geometry.pinned, self.metric / eps**1.5, barrier_hessian)
         overflowed = ~(tree.total(barrier_hessian + self.metric) < jnp.inf)
         softness, metric = self._softness, self.metric
-        resumed = jnp.where(
-            state.trust.last_regularization > 0,
-            state.trust.last_regularization / _REGULARIZATION_DECAY,
-            _FIRST_REGULARIZATION,
-        )
+        former = state.trust.last_regularization
+        resumed = jnp.where(former > 0, former / _REGULARIZATION_DECAY, _FIRST_REGULARIZATION)
 
         def factor(primal_regularization: Array) -> tuple[Any, Array]:
-            return here.kkt_solver.factor(
-                here.hessian,
-                barrier_hessian + primal_regularization * metric,
-                here.slopes.jacobian,
-                softness,
-            )
+            shift = barrier_hessian + primal_regularization * metric
+            return here.kkt_solver.factor(here.hessian, shift, here.slopes.jacobian, softness)
 
         def attempt(last: _Attempt) -> _Attempt:
             factors, definite = factor(last.primal_regularization)
             done = definite | overflowed | (last.failures >= _MOST_ATTEMPTS)
-            primal_regularization = jnp.where(
-                done,
-                last.primal_regularization,
-                jnp.maximum(_REGULARIZATION_GROWTH * last.primal_regularization, resumed),
-            )
+            grown = jnp.maximum(_REGULARIZATION_GROWTH * last.primal_regularization, resumed)
+            primal_regularization = jnp.where(done, last.primal_regularization, grown)
             return _Attempt(factors, primal_regularization, last.failures + ~done, done)
 
         primal_regularization = jnp.maximum(state.trust.damping, eps)
@@ -250,11 +234,8 @@ class NewtonSystem:
         """Towards where each gap times its multiplier is its entry of `aims`."""
         here, iterate, geometry = self.here, self.state.iterate, self.here.geometry
         pushes, centring = aims / self.gaps, geometry.split(aims)[1] * self._inverse_duals
-        a = (
-            geometry.on_entries(pushes, signed=True)
-            - gradient
-            - here.transpose(iterate.multipliers)
-        )
+        of_barrier = geometry.on_entries(pushes, signed=True)
+        a = of_barrier - gradient - here.transpose(iterate.multipliers)
         b = self._elastic * iterate.multipliers - here.slopes.values - centring
         move, multiplier_moves = solve(a, b)
         move = jnp.where(geometry.pinned, 0, move)
@@ -267,11 +248,8 @@ class NewtonSystem:
         """If `perturbing`, a small force moves the point off a saddle (Jin et al., 2017)."""
         here, state, geometry = self.here, self.state, self.here.geometry
         pushes = jnp.where(geometry.exists, state.barrier / self.gaps, 0)
-        perturbation = (
-            jnp.where(perturbing, _PERTURBATION * self.factorisation.primal_regularization, 0)
-            * self.metric
-            * here.x_scales
-        )
+        size = jnp.where(perturbing, _PERTURBATION * self.factorisation.primal_regularization, 0)
+        perturbation = size * self.metric * here.x_scales
         gradient_shift = perturbation * tree.scatter(perturbation, seed) + self.linear_damping
         gradient = here.slopes.gradient + gradient_shift
         aims = jnp.where(geometry.exists, state.barrier + correction, 0)

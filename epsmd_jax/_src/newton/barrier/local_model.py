@@ -49,10 +49,8 @@ class LocalModel:
     @functools.cached_property
     def _sums(self) -> Array:
         """The gradient's and curvature's effect over a large move, then over one as long as x."""
-        slope, near = (
-            jnp.abs(self.slopes.gradient),
-            jnp.abs(self.point) + _LEAST_SHARE * self.x_scales,
-        )
+        slope = jnp.abs(self.slopes.gradient)
+        near = jnp.abs(self.point) + _LEAST_SHARE * self.x_scales
         terms = [
             slope * self.x_scales,
             self.curvature * self.x_scales**2,

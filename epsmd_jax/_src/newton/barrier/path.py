@@ -43,11 +43,8 @@ class Path(NamedTuple):
         solve, fixed = hoist_constants(lambda rhs: as_whole_run(lambda: self._solve(rhs)), found)
         rule, fixed = functools.partial(_tangent, residual, solve), jax.lax.stop_gradient(fixed)
         point, multipliers, _ = with_tangent(rule, found, (inputs, fixed, is_sound))
-        return (
-            self.geometry.chart.to_x(point),
-            self.unit * multipliers[: self.geometry.num_constraints],
-            self.unit * self.functions(point)[0],
-        )
+        x, rows = self.geometry.chart.to_x(point), self.geometry.num_constraints
+        return x, self.unit * multipliers[:rows], self.unit * self.functions(point)[0]
 
     def _gaps_to_bounds(self, point: Array) -> Array:
         return self.geometry.split(self.geometry.gaps(point, self.state.iterate.slacks))[0]
@@ -77,17 +74,12 @@ class Path(NamedTuple):
 
     def _solve(self, rhs: _Triple) -> _Triple:
         system, geometry = self.system(), self.geometry
-        barrier_hessian, none = (
-            geometry.split(system.duals / system.gaps)[0],
-            jnp.zeros_like(rhs[1]),
-        )
+        barrier_hessian = geometry.split(system.duals / system.gaps)[0]
+        none = jnp.zeros_like(rhs[1])
         pushes = geometry.on_entries(jnp.concatenate([barrier_hessian * rhs[2], none]), signed=True)
         move, multiplier_moves = system.solve(rhs[0] - pushes, rhs[1], exactly=True)
-        return (
-            move,
-            multiplier_moves,
-            -barrier_hessian * (rhs[2] + geometry.split(geometry.changes(move, none))[0]),
-        )
+        gap_moves = geometry.split(geometry.changes(move, none))[0]
+        return move, multiplier_moves, -barrier_hessian * (rhs[2] + gap_moves)
 
 
 def _tangent(

@@ -30,10 +30,8 @@ def next_trust(search: LineSearch, trial: Trial) -> Trust:
     # A direction that does not descend is refused at its first trial.
     taken = jnp.where(trial.accepted, trial.share, jnp.minimum(trial.share, _REFUSED_SHARE))
     share, attempt = taken * search.longest, system.factorisation
-    length, quiet = (
-        jnp.where(trial.accepted, share * search.length, 0),
-        search.within_noise,
-    )
+    length = jnp.where(trial.accepted, share * search.length, 0)
+    quiet = search.within_noise
     return Trust(
         elasticity=_next_elasticity(search, jnp.where(quiet, 1, share)),
         damping=jnp.where(quiet, 0, _next_damping(system, direction, share / search.inside)),
@@ -74,11 +72,8 @@ def next_barrier(search: LineSearch, goal: Goal) -> Array:
     It rises if the bounds cut short a step that had far more to gain, as after a warm start on
     the wrong bounds.
     """
-    system, inside, (_, descent, reduction, gap, _) = (
-        search.system,
-        search.inside,
-        search.prediction,
-    )
+    system, inside = search.system, search.inside
+    _, descent, reduction, gap, _ = search.prediction
     here, state, count = system.here, system.state, system.here.geometry.count
     least = jnp.where(goal.final, 1e-3, 0.5).astype(inside.dtype) * search.accuracy.target
     total = count * state.barrier

@@ -169,10 +169,8 @@ class LineSearch:
         ratios = jnp.where(closing, 1, geometry.gaps(point, slacks) / system.gaps)
         objective += tree.vdot(self.direction.gradient_shift, point - here.point)
         objective -= state.barrier * _sum_of_logs(ratios)
-        residual, penalty_parameter = (
-            geometry.residual(values, slacks, state.scaling.scales),
-            self.prediction.penalty_parameter,
-        )
+        residual = geometry.residual(values, slacks, state.scaling.scales)
+        penalty_parameter = self.prediction.penalty_parameter
         before = here.slopes.objective + penalty_parameter * system.violation
         decrease = before - penalty_value(objective, residual, penalty_parameter)
         trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
@@ -205,25 +203,16 @@ class LineSearch:
 
     def _judge(self, trial: Trial, violation: Array) -> Trial:
         """Armijo's test, and the share to try next."""
-        last, decrease, geometry = (
-            self.convergence.converged,
-            trial.decrease,
-            self.system.here.geometry,
-        )
+        last, decrease = self.convergence.converged, trial.decrease
+        geometry = self.system.here.geometry
         predicted = trial.share * (self.longest * self.prediction.descent)
         forgiven, near = self.accuracy.cancellation, violation <= self.furthest
-        accepted = jnp.isfinite(decrease) & jnp.where(
-            last,
-            is_feasible(geometry, trial.values, self.convergence.tolerance)
-            & (decrease >= -self.accuracy.target - forgiven),
-            near & (decrease + forgiven >= _SUFFICIENT_DECREASE * predicted),
-        )
-        done = (
-            accepted
-            | (last & ~trial.polishing)
-            | (trial.number >= _MOST_TRIALS)
-            | ~(last | (predicted > self.accuracy.round_off))
-        )
+        holds = is_feasible(geometry, trial.values, self.convergence.tolerance)
+        may_end = holds & (decrease >= -self.accuracy.target - forgiven)
+        is_sufficient = near & (decrease + forgiven >= _SUFFICIENT_DECREASE * predicted)
+        accepted = jnp.isfinite(decrease) & jnp.where(last, may_end, is_sufficient)
+        is_lost = ~(last | (predicted > self.accuracy.round_off))
+        done = accepted | (last & ~trial.polishing) | (trial.number >= _MOST_TRIALS) | is_lost
         correcting = (trial.number == 0) & (geometry.num_constraints > 0)
         return trial._replace(
             share=jnp.where(done | last | correcting, trial.share, _BACKTRACKING * trial.share),

@@ -42,10 +42,8 @@ def warmed(
     scaling, (_, multipliers, slacks, bound_duals) = earlier.scaling, earlier.iterate
     duals = geometry.duals(bound_duals, multipliers)
     forces = jnp.abs(gradient - geometry.on_entries(duals, signed=True)) * ~geometry.pinned
-    gaps, old = (
-        geometry.gaps(point, jnp.maximum(-values, 0)),
-        geometry.gaps(earlier.iterate.point, slacks),
-    )
+    gaps = geometry.gaps(point, jnp.maximum(-values, 0))
+    old = geometry.gaps(earlier.iterate.point, slacks)
     effect = tree.total(forces * scaling.x_scales) + tree.total(duals * jnp.abs(gaps - old))
     violations = jnp.where(geometry.is_eq, values, jnp.maximum(values, 0)) / scaling.scales
     residual = jnp.maximum(effect / scaling.first_scale, tree.max_abs(violations))
@@ -125,10 +123,8 @@ def retreat(system: NewtonSystem, before: BarrierState) -> tuple[Array, BarrierS
     """
     here, state, geometry = system.here, system.state, system.here.geometry
     objective, values, idle = here.slopes.objective, here.slopes.values, before.progress.idle
-    sound, fresh = (
-        tree.all_finite((objective, here.slopes.gradient, here.scale, here.constraint_norms)),
-        ~before.started,
-    )
+    sound = tree.all_finite((objective, here.slopes.gradient, here.scale, here.constraint_norms))
+    fresh = ~before.started
     room = system.gaps / geometry.lengths(state.scaling.x_scales, state.scaling.scales)
     on_bound = jnp.any(geometry.exists & (room <= _NO_GAP))
     waiting = fresh & (on_bound | system.has_kinks) & (before.scaling.x_scales[0] == 0)

@@ -9,7 +9,7 @@ from jax import Array
 
 from epsmd_jax._src.domains import Chart
 from epsmd_jax._src.linear.by_products import ByProducts
-from epsmd_jax._src.linear.curvature import hessian_product
+from epsmd_jax._src.linear.curvature import hessian_product, lagrangian
 from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes
 from epsmd_jax._src.newton.approximation.sample_average import Approximation, Evaluate
 from epsmd_jax._src.newton.barrier import (
@@ -174,11 +174,8 @@ class BarrierStep(LocalStep):
         models, its sampling error, and the slopes before any weight or back-off."""
         geometry, fresh = Geometry(self.chart, self.model.layout), ~state.started
         _ = geometry.count  # Cached here, outside any branch.
-        point, x_scales = when_any(
-            fresh,
-            lambda: start.enter(geometry, state),
-            (state.iterate.point, state.scaling.x_scales),
-        )
+        last = state.iterate.point, state.scaling.x_scales
+        point, x_scales = when_any(fresh, lambda: start.enter(geometry, state), last)
         here, error, measured = self._model(geometry, problem, state, point, x_scales)
         # With no objective, this is Levenberg and Marquardt's step on the violation.
         here = dataclasses.replace(here, hessian=jnp.where(goal.has_objective, here.hessian, 0))
@@ -223,14 +220,11 @@ class BarrierStep(LocalStep):
         x_scales: Array,
     ) -> tuple[LocalModel, Slopes | None, Slopes]:
         def product(evaluate: Evaluate) -> Operator:
-            def lagrangian(z: Array) -> Array:
-                objective, values = on_chart(self.chart, evaluate)(z)
-                return objective + tree.vdot(state.iterate.multipliers, values)
-
+            function = lagrangian(on_chart(self.chart, evaluate), state.iterate.multipliers)
             least = jnp.zeros(geometry.num_bounds + geometry.is_eq.size, point.dtype)
             confine = functools.partial(geometry.confine, least=least)
             return hessian_product(
-                lagrangian, point, self.model.has_forward_mode, tree.nonzero(x_scales), confine
+                function, point, self.model.has_forward_mode, tree.nonzero(x_scales), confine
             )
 
         kkt_solver = self.kkt_solver
@@ -243,15 +237,10 @@ class BarrierStep(LocalStep):
             hessian = kkt_solver.hessian(kkt_solver.product, point)
         else:
             hessian = problem.rough.mean(lambda f: kkt_solver.hessian(product(f), point))
-        fallback, unknown = (
-            tree.nonzero(state.scaling.first_scale),
-            state.penalty_parameter + jnp.inf,
-        )
-        return (
-            LocalModel(kkt_solver, geometry, point, slopes, hessian, x_scales, fallback, unknown),
-            error,
-            measured,
-        )
+        fallback = tree.nonzero(state.scaling.first_scale)
+        unknown = state.penalty_parameter + jnp.inf
+        here = LocalModel(kkt_solver, geometry, point, slopes, hessian, x_scales, fallback, unknown)
+        return here, error, measured
 
 
 def _shifts(here: LocalModel, tolerance: Array, goal: Goal) -> Array:

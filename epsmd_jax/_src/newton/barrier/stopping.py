@@ -217,13 +217,8 @@ def review(
     stuck = convergence.locally_infeasible | (idle >= MOST_IDLE_STEPS)
     # Infeasible problems with kinks would only crawl, since the scaling follows the objective.
     stuck |= convergence.dominant & ~nearly_feasible & goal.may_give_way
-    verdict = first_of(
-        (convergence.converged, Status.CONVERGED),
-        (
-            stuck & (convergence.feasible | (nearly_feasible & ~convergence.locally_infeasible)),
-            Status.STALLED,
-        ),
-        (stuck, Status.INFEASIBLE),
-    )
+    is_near = convergence.feasible | (nearly_feasible & ~convergence.locally_infeasible)
+    failure = jnp.where(is_near, Status.STALLED, Status.INFEASIBLE)
+    verdict = first_of((convergence.converged, Status.CONVERGED), (stuck, failure))
     least_reduction = jnp.where(fell, left, jnp.minimum(last.least_reduction, left))
     return Progress(least_reduction, jnp.where(stuck, 0, idle)), verdict

@@ -79,11 +79,8 @@ def revised(here: LocalModel, landing: Array, multipliers: Array, target: Array)
     stranded = (force > _UNBALANCED * terms) & (promise > target / _UNBALANCED)
 
     suggested = _suggested(here, jnp.abs(slopes.objective) + here.value)
-    x_scales = jnp.where(
-        stranded,
-        jnp.maximum(here.x_scales, _SUGGESTED_SHARE * suggested),
-        _capped(here.x_scales, suggested),
-    )
+    widened = jnp.maximum(here.x_scales, _SUGGESTED_SHARE * suggested)
+    x_scales = jnp.where(stranded, widened, _capped(here.x_scales, suggested))
     x_scales = jnp.minimum(
         jnp.maximum(x_scales, known(here.geometry, point)), _widths(here.geometry)
     )

@@ -255,13 +255,8 @@ def measure(
         shares = shares._replace(
             of_objective=max(shares.of_objective, _INNER_NOISE * tree.eps(size))
         )
-    wanted = tree.max_abs(
-        [
-            shares.of_objective * state.value,
-            shares.of_terms * terms,
-            _SHARE_OF_NOISE * noise + 0 * size,
-        ]
-    )
+    of_noise = _SHARE_OF_NOISE * noise + 0 * size
+    wanted = tree.max_abs([shares.of_objective * state.value, shares.of_terms * terms, of_noise])
     small = (size <= wanted) & ~hiding & ~state.is_sizing
     error = Error((objective, values), size, wanted, small)
     if state.strides is None:
@@ -330,8 +325,5 @@ def for_derivatives(
     if widen:
         scatter, draws = problem.smoothed.motion(_on_two_samples(problem, x)).moves, _draws(problem)
         sizes = jnp.where(scatter > 0, scatter * draws ** (-1 / 3), sizes)
-    return dataclasses.replace(
-        problem,
-        strides=None,
-        widths=jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None)),
-    )
+    widths = jax.lax.stop_gradient(state.widths._replace(size=sizes, keeps_value=None))
+    return dataclasses.replace(problem, strides=None, widths=widths)

@@ -8,7 +8,6 @@ restoration phase. Only if that fails too does it look for the least violation, 
 import enum
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -197,7 +196,7 @@ def _move(phase: Array, events: _Events) -> Array:
     first = jnp.min(jnp.where(applies, np.arange(len(rows), dtype=np.int32), len(rows) + phase))
     stays = [_Move(own, clears=False) for own in Phase]
     table = np.array([*(move for *_, move in rows), *stays], np.int32)
-    return jax.lax.dynamic_index_in_dim(table, first, 0, False, allow_negative_indices=False)
+    return tree.row(table, first)
 
 
 def _is_extreme(value: Array) -> Array:

@@ -35,14 +35,8 @@ class Sampling(NamedTuple):
 
     @classmethod
     def at(cls, stage: int, x: PyTree, axis: Array | None) -> Self:
-        return cls(
-            jnp.int32(stage),
-            jnp.int32(0),
-            jnp.asarray(False),
-            jnp.zeros((), tree.dtype(x)),
-            x,
-            axis,
-        )
+        zero = jnp.zeros((), tree.dtype(x))
+        return cls(jnp.int32(stage), jnp.int32(0), jnp.asarray(False), zero, x, axis)
 
     def goal(self, last_stage: int) -> Goal:
         is_last = self.stage == last_stage

@@ -111,22 +111,15 @@ class Conditions:
         gradient, product = jax.linearize(
             jax.grad(lambda z: self.lagrangian(unravel(z), answer.multipliers, inputs)), x
         )
-        _, slope = jax.jvp(
-            lambda z: self.project(inputs.domain, unravel(z)),
-            (x - steps * gradient,),
-            (jnp.ones_like(x),),
-        )
+        trial, ones = x - steps * gradient, jnp.ones_like(x)
+        _, slope = jax.jvp(lambda z: self.project(inputs.domain, unravel(z)), (trial,), (ones,))
         free = tree.ravel(slope)[0] > 0.5
         jacobian = kkt_solver.slopes(
             lambda z: self.evaluate(inputs.functions, unravel(z)), x
         ).jacobian
         softness = jnp.where(active, dual_regularization(x), 1 / eps) * units**2
-        factors, _ = kkt_solver.factor(
-            kkt_solver.hessian(product, x),
-            jnp.where(free, 10 * eps / dual_regularization(x), 1 / eps**1.5) / steps,
-            jacobian,
-            softness,
-        )
+        shift = jnp.where(free, 10 * eps / dual_regularization(x), 1 / eps**1.5) / steps
+        factors, _ = kkt_solver.factor(kkt_solver.hessian(product, x), shift, jacobian, softness)
         solved = jnp.concatenate([free, active])
 
         def guide(rhs: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.curvature import hessian
+from epsmd_jax._src.linear.curvature import hessian, lagrangian
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
 from epsmd_jax._src.problem.model import Model
@@ -27,12 +27,8 @@ class LocalObjective(NamedTuple):
     def at(
         cls, model: Model, evaluate: Evaluate, x: PyTree, multipliers: Array, x_scales: PyTree
     ) -> Self:
-        def lagrangian(z: PyTree) -> Array:
-            objective, values = evaluate(z)
-            return objective + tree.vdot(multipliers, values)
-
         value, gradient = jax.value_and_grad(lambda z: evaluate(z)[0])(x)
-        product = hessian(lagrangian, x, model.domain)
+        product = hessian(lagrangian(evaluate, multipliers), x, model.domain)
         curvature = kkt.probe_curvature(product, model.domain, x, x_scales)
         force = tree.norm(tree.mul(gradient, x_scales))
         stiffness = tree.max_abs(tree.mul(curvature.over_x_scales, x_scales))

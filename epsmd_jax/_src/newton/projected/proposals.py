@@ -118,11 +118,8 @@ def newton_step(
         )
         proposal = Proposal(trial, multipliers, merit, straying)
         corrected = values + tree.finite_or_zero(reached - solution.linearized)
-        return (
-            corrected,
-            solution.multipliers,
-            tree.where((index == 0) | (merit < best.merit), proposal, best),
-        )
+        best = tree.where((index == 0) | (merit < best.merit), proposal, best)
+        return corrected, solution.multipliers, best
 
     start = (subproblem.values, plain.solution.multipliers, plain.proposal)
     return jax.lax.fori_loop(0, 2 if subproblem.layout.size else 1, attempt, start)[2], correction

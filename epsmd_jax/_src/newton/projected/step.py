@@ -109,13 +109,9 @@ class ProjectedStep(LocalStep):
         model, domain, evaluate = self.model, self.model.domain, problem.evaluate
         state = when_any(state.radius == 0, lambda: self._begin(state, evaluate), state)
         x_scales = domain._x_scales(state.x)
+        asked, matrix_free = self.tolerances.feasibility, self.method.matrix_free
         here = Linearization.at(
-            lambda z: evaluate(z)[1],
-            model.layout,
-            state.x,
-            x_scales,
-            self.tolerances.feasibility,
-            self.method.matrix_free,
+            lambda z: evaluate(z)[1], model.layout, state.x, x_scales, asked, matrix_free
         )
         objective = LocalObjective.at(model, evaluate, state.x, state.multipliers, x_scales)
         safeguard = self._safeguard(state, evaluate, here, objective, goal)
@@ -236,13 +232,9 @@ class ProjectedStep(LocalStep):
     ) -> Safeguard:
         force = jnp.maximum(objective.force, _LEAST_STIFFNESS * objective.stiffness)
         combinatorial = is_combinatorial(here.layout, here.x)
-        weights = tree.where(
-            goal.in_user_units,
-            penalty_rule.equalize(state.weights),
-            penalty_rule.rescale(
-                state.weights, here.rows.norms, state.multipliers, force, combinatorial
-            ),
-        )
+        norms = here.rows.norms
+        own = penalty_rule.rescale(state.weights, norms, state.multipliers, force, combinatorial)
+        weights = tree.where(goal.in_user_units, penalty_rule.equalize(state.weights), own)
         slopes = tree.add(jax.tree.map(jnp.abs, objective.gradient), objective.curvature.over_x)
         return Safeguard(self.model, evaluate, here, objective.value, slopes, weights)
 
@@ -289,19 +281,15 @@ def _correct(
 ) -> _Outcome:
     """Tries the Newton step against `best`. From a seeming optimum it must clearly gain."""
     plain_length = tree.norm(tree.div(plain.move, safeguard.here.x_scales))
-    radius = jnp.where(
-        probing,
-        state.counters.probe_radius(plain_length.dtype),
-        jnp.maximum(state.radius, 0.1 * plain_length),
-    )
+    usual = jnp.maximum(state.radius, 0.1 * plain_length)
+    radius = jnp.where(probing, state.counters.probe_radius(plain_length.dtype), usual)
     newton, correction = newton_step(
         plain, objective.gradient, objective.hessian, safeguard, radius, probing, count
     )
-    won = jnp.where(
-        probing,
-        newton.merit < safeguard.merit - 10 * safeguard.noise,
-        newton.merit <= jnp.minimum(best.merit, safeguard.merit) + safeguard.slack(newton.x),
+    is_no_worse = newton.merit <= jnp.minimum(best.merit, safeguard.merit) + safeguard.slack(
+        newton.x
     )
+    won = jnp.where(probing, newton.merit < safeguard.merit - 10 * safeguard.noise, is_no_worse)
     radius = step_size.next_radius(state.x, radius, won, plain.accepted, correction)
     return _Outcome(
         tree.where(won, newton, best)._replace(straying=best.straying | newton.straying),

@@ -43,10 +43,8 @@ class Options(NamedTuple):
 
     def limits(self, layout: Layout, x: PyTree) -> Limits:
         patience = default_patience(layout, x) if self.patience is None else self.patience
-        limits, dtype = (
-            Limits(patience, self.max_penalty, self.multiplier_rate),
-            tree.dtype(widen(x)),
-        )
+        limits = Limits(patience, self.max_penalty, self.multiplier_rate)
+        dtype = tree.dtype(widen(x))
         return jax.tree.map(lambda number: jnp.asarray(number, dtype), limits)
 
 

@@ -1,5 +1,6 @@
 """The two links that go around any optax optimiser."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -89,13 +90,8 @@ def add_exact_penalty(
     """
     options = common.Options(patience, max_penalty, multiplier_rate).checked()
     if isinstance(eq, PerRow) or isinstance(ineq, PerRow):
-        return with_rows(
-            eq,
-            ineq,
-            num_constraints,
-            options,
-            lambda **shared: add_exact_penalty(domain=domain, **options._asdict(), **shared),
-        )
+        shared = functools.partial(add_exact_penalty, domain=domain, **options._asdict())
+        return with_rows(eq, ineq, num_constraints, options, shared)
     problem, domain = common.constraint_problem(eq, ineq), as_domain(domain)
     if num_constraints is not None:
         num_constraints = checks.require_count("num_constraints", num_constraints, 0)

@@ -105,12 +105,8 @@ def _link(
 
     def init(params: PyTree) -> PerRowState:
         dtype = tree.dtype(common.widen(params))
-        return PerRowState(
-            jnp.zeros(num_rows, dtype),
-            jnp.zeros((), dtype),
-            RowMultipliers.start(1, 1, 1, dtype)[3:],
-            jnp.int32(0),
-        )
+        scales, zero = RowMultipliers.start(1, 1, 1, dtype)[3:], jnp.zeros((), dtype)
+        return PerRowState(jnp.zeros(num_rows, dtype), zero, scales, jnp.int32(0))
 
     def update(
         updates: PyTree,

@@ -27,16 +27,10 @@ __all__ = [
 _REAL = set(map(np.dtype, "?bhiqBHIQfd"))
 _FOR_ANY = "copy stop_gradient slice squeeze unstack "
 # NumPy orders complex numbers, and cuts their planes, in its own way.
-_FOR_COMPLEX = (
-    _FOR_ANY
-    + """add add_any sub mul neg real imag conj complex select_n reduce_sum
+_FOR_COMPLEX = f"""{_FOR_ANY}add add_any sub mul neg real imag conj complex select_n reduce_sum
     dot_general broadcast_in_dim reshape transpose concatenate stack pad"""
-)
-_FOR_KEYS = (
-    _FOR_ANY
-    + """random_wrap random_unwrap random_seed random_fold_in random_split
+_FOR_KEYS = f"""{_FOR_ANY}random_wrap random_unwrap random_seed random_fold_in random_split
     random_bits random_clone"""
-)
 # These repeat the outputs' types, allow a short cut, or matter only for types that have no rule.
 _IMPLIED = set(
     """shape new_sizes slice_sizes dtype new_dtype index_dtype input_dtype preferred_element_type

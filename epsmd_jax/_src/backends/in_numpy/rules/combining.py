@@ -84,11 +84,8 @@ def _plain_dot(
     op: Operation, a: Value, b: Value, *, dimension_numbers: Any, precision: Any
 ) -> Value | None:
     """An algorithm, in place of a precision, may round its operands."""
-    return (
-        _dot(op, a, b, dimension_numbers=dimension_numbers)
-        if isinstance(precision, tuple | None)
-        else None
-    )
+    is_plain = isinstance(precision, tuple | None)
+    return _dot(op, a, b, dimension_numbers=dimension_numbers) if is_plain else None
 
 
 def _dot(op: Operation, a: Value, b: Value, *, dimension_numbers: Any) -> Value:
