@@ -143,14 +143,21 @@ def test_turned_bits_are_still_independent_and_uniform(seed, dtype):
     assert_allclose(abs(normals @ axis), abs(stats.norm.ppf((bits[:, 0] + 0.5) / 2**32)), atol=0.05)
 
 
-def test_a_kink_across_many_coordinates_is_turned_to():
+@pytest.mark.parametrize("beside_rows", [False, True])
+def test_a_kink_across_many_coordinates_is_turned_to(beside_rows):
     slopes = np.linspace(1, 2, 12) / np.linalg.norm(np.linspace(1, 2, 12))
     tail = ep.Expectation(
-        lambda t, z: t + jnp.maximum(slopes @ z - t, 0) / 0.05,
+        lambda t, z, _: t + jnp.maximum(slopes @ z - t, 0) / 0.05,
         lambda key: jax.random.normal(key, (12,)),
     )
-    keys = map(jax.random.key, range(4))
-    found = [ep.solve(ep.Problem(tail), 0.0, key=key, max_draws=4096).x for key in keys]
+    problem = ep.Problem(tail, ineq=ep.PerRow(lambda t, caps: t - caps, 8) if beside_rows else None)
+    options, keys = (
+        {"args": (np.linspace(3, 4, 20),), "max_draws": 4096},
+        map(jax.random.key, range(4)),
+    )
+    results = [ep.solve(problem, 0.0, key=key, **options) for key in keys]
+    found = [result.x for result in results]
+    assert all(result.success for result in results)
     # As many independent draws would leave a standard error of 0.033.
     assert_allclose(found, stats.norm.ppf(0.95), atol=0.004)
 

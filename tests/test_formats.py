@@ -3,6 +3,8 @@
 import pickle
 import re
 import shutil
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -242,3 +244,9 @@ def test_what_a_release_pickled_opens_and_goes_on():
     trained = stored_states.trained("epsmd", stored["pairs"]["epsmd"], stored_states.STEPS - 30)
     assert_allclose(trained["params"], stored_states.NEAREST, atol=0.01)
     assert isinstance(stored["method"], ep.Subgradient)
+
+
+def test_a_pickle_of_a_release_opens_before_the_package_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['results']['training'].steps)"
+    stored = (FIXTURES / "v4.pickle").read_bytes()
+    assert subprocess.check_output([sys.executable, "-c", code], input=stored).strip() == b"30"

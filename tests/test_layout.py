@@ -1,6 +1,7 @@
 """Imports point one way: each part uses only those listed before it."""
 
 import ast
+import re
 from pathlib import Path
 
 import epsmd_jax
@@ -42,3 +43,13 @@ def test_imports_point_one_way():
 def test_the_core_is_small_and_stands_alone():
     assert parts_used_by("core") == {"support", "domains", "core"}
     assert sum(len(path.read_text().splitlines()) for path in files_of("core")) <= 1500
+
+
+def test_no_part_rewrites_the_judges_verdict():
+    def sets_one(node):
+        is_call = isinstance(node, ast.Call) and re.search(
+            r"_replace$|^Result$", ast.unparse(node.func)
+        )
+        return is_call and {"status", "success"} & {keyword.arg for keyword in node.keywords}
+
+    assert [path.name for path in files_of("") if any(map(sets_one, nodes_of(path)))] == []

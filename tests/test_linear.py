@@ -12,6 +12,7 @@ import epsmd_jax as ep
 from epsmd_jax._src.linear import sparsity
 from epsmd_jax._src.linear.banded import Banded
 from epsmd_jax._src.linear.choice import choose_kkt_solver
+from epsmd_jax._src.linear.conjugate_gradients import Conjugate
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.linear.general import General
 
@@ -175,3 +176,19 @@ def test_products_keep_a_few_rows_and_leave_a_saddle():
     result = ep.solve(problem, basis[:, 20], method=ep.ProxLinear(matrix_free=True))
     assert result.success
     assert_allclose(result.objective, -1)
+
+
+@given(st.integers(0, 2**16))
+def test_conjugate_gradients_end_within_as_many_steps_as_unknowns(seed):
+    root, rhs = (np.random.default_rng(seed).normal(size=shape) for shape in ((8, 4), 4))
+    matrix = root.T @ root
+
+    def precondition(residual):
+        descent = residual / np.diag(matrix)
+        return descent, residual @ descent
+
+    s = Conjugate(0 * rhs, rhs, 0 * rhs, 0 * rhs, 0.0, 0).advanced(0.0, rhs, rhs, precondition)
+    for _ in range(4):
+        image = matrix @ s.direction
+        s = s.advanced(s.size / (s.direction @ image), s.direction, image, precondition)
+    assert_allclose(s.solution, np.linalg.solve(matrix, rhs), rtol=1e-6)

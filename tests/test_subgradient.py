@@ -1,12 +1,20 @@
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import epsmd_jax as ep
 from bench.problems import paper
+from epsmd_jax._src.core import algorithm
+from epsmd_jax._src.core.bursts import Steps
+from epsmd_jax._src.core.scan import Record, scan
+from epsmd_jax._src.core.state import first_state
 
 KEYS = jax.random.split(jax.random.key(0), 4)
 
@@ -178,3 +186,41 @@ def test_a_penalty_that_has_risen_keeps_its_derivative():
     penalty, slope = jax.value_and_grad(final)(0.7)
     assert penalty > 0.7
     assert_allclose(slope, penalty / 0.7)
+
+
+class Iterate(NamedTuple):
+    x: jax.Array
+    y: jax.Array
+    rule: algorithm.Rule
+
+    @property
+    def penalty(self):
+        return self.rule.penalty
+
+
+@given(st.floats(-3, 3), st.floats(0.01, 5), st.floats(1.2, 4))
+def test_the_core_alone_runs_the_printed_algorithm(first, penalty, beta):
+    start = np.array([first, 2.5])
+    state, history = on_the_core(start, penalty, beta)
+    iterates, last_penalty = algorithm_1(start, 30, penalty, beta, normalize=False)
+    assert_allclose(history.x, iterates[::10], atol=1e-9)
+    assert_allclose(state.penalty, last_penalty)
+
+
+@jax.jit
+def on_the_core(start, penalty, beta):
+    settings = algorithm.Settings(decaying(0.2), penalty=penalty, beta=beta)
+
+    def step(state, count, _):
+        objective, gradient = jax.value_and_grad(paper.WEDGE.objective)(state.x)
+        values, pullback = jax.vjp(paper.WEDGE.ineq, state.x)
+        here = algorithm.Evaluation(state.x, objective, gradient, jnp.maximum(values, 0), pullback)
+        new = algorithm.update(settings, ep.Reals(), here, state.y, state.rule, count)
+        return Iterate(new.x, new.y, new.rule), jnp.int32(ep.Status.RUNNING)
+
+    def observe(state, last):
+        return last._replace(entry=last.entry._replace(step=state.steps, x=state.x))
+
+    state = first_state(Iterate(start, start, algorithm.Rule.start(settings, start)), KEYS[0])
+    steps, marks = Steps(lambda *_: None, step), jnp.arange(0, 31, 10, dtype=jnp.int32)
+    return scan(steps, observe, state, Record.blank(state, with_x=True), marks)[:2]

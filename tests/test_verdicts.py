@@ -1,5 +1,7 @@
 """Problems on which a run once succeeded falsely, gave up wrongly or raised needlessly."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,9 +58,17 @@ def test_a_poisson_fit_ends_where_a_rate_is_zero():
 
 
 def test_a_branch_not_taken_may_grow_exponentially():
-    result = ep.solve(ep.Problem(lambda x: (jnp.where(x > 0, x, jnp.expm1(x)) - 45) ** 2), 2.0)
-    assert result.success
-    assert_allclose(result.x, 45)
+    problem = ep.Problem(lambda x, target: (jnp.where(x > 0, x, jnp.expm1(x)) - target) ** 2)
+    for start, target in itertools.product([-1.0, 2.0, 30.0], [45.0, 80.0, 600.0]):
+        result = ep.solve(problem, start, args=(target,))
+        assert result.success
+        assert_allclose(result.x, target)
+
+
+def test_a_flat_constraint_is_named_though_the_objective_has_no_gradient():
+    problem = ep.Problem(lambda x: jnp.sqrt(x @ x), ineq=lambda x: 2.0 - jnp.argmax(x))
+    result = ep.restore(problem, jnp.zeros(3), max_steps=0)
+    assert "zero gradient" in result.message
 
 
 def test_a_constraint_that_only_fades_to_zero_counts_as_met():
