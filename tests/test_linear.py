@@ -12,7 +12,7 @@ import epsmd_jax as ep
 from epsmd_jax._src.linear import sparsity
 from epsmd_jax._src.linear.banded import Banded
 from epsmd_jax._src.linear.choice import choose_kkt_solver
-from epsmd_jax._src.linear.conjugate_gradients import Conjugate
+from epsmd_jax._src.linear.conjugate_gradients import CGState
 from epsmd_jax._src.linear.dense import Dense
 from epsmd_jax._src.linear.general import General
 
@@ -187,7 +187,7 @@ def test_conjugate_gradients_end_within_as_many_steps_as_unknowns(seed):
         descent = residual / np.diag(matrix)
         return descent, residual @ descent
 
-    s = Conjugate(0 * rhs, rhs, 0 * rhs, 0 * rhs, 0.0, 0).advanced(0.0, rhs, rhs, precondition)
+    s = CGState(0 * rhs, rhs, 0 * rhs, 0 * rhs, 0.0, 0).advanced(0.0, rhs, rhs, precondition)
     for _ in range(4):
         image = matrix @ s.direction
         s = s.advanced(s.size / (s.direction @ image), s.direction, image, precondition)

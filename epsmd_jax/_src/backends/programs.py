@@ -16,7 +16,7 @@ from epsmd_jax._src.backends import recording
 from epsmd_jax._src.backends.lowering import lower
 from epsmd_jax._src.backends.manual_axes import on_each_device
 from epsmd_jax._src.backends.meshes import with_automatic_sharding
-from epsmd_jax._src.backends.recording import Record
+from epsmd_jax._src.backends.recording import Recording
 from epsmd_jax._src.backends.user_code import Form, UserCode
 from epsmd_jax._src.support.staging import is_number, is_plain
 
@@ -118,7 +118,7 @@ class _Key(NamedTuple):
 class _Program:
     """It holds none of the user's functions, and none of their numbers."""
 
-    def __init__(self, key: _Key, record: Record, jaxpr: Any, outputs: Any, runs: int) -> None:
+    def __init__(self, key: _Key, record: Recording, jaxpr: Any, outputs: Any, runs: int) -> None:
         self.key, self.record, self._structure = key, record, jax.tree.structure(outputs)
         self._run = lower(jaxpr, key.function.__name__, key.is_interpreted, runs)
 

@@ -20,7 +20,7 @@ _hole = core.Primitive("closed_over")
 _hole.def_abstract_eval(lambda *, kind, number: kind)
 
 
-class Record(NamedTuple):
+class Recording(NamedTuple):
     """Attributes:
     calls: For each request, what the function traced to, and the hole for each of its numbers.
     guards: For each hole whose value shaped the program, a summary and what it gave.
@@ -58,7 +58,7 @@ class _Holes:
 
 class _Recorder:
     def __init__(self, code: UserCode) -> None:
-        self.code, self.record, self.holes = code, Record({}, {}), _Holes()
+        self.code, self.record, self.holes = code, Recording({}, {}), _Holes()
         self.tracers: list[Any] = []
         with core.take_current_trace() as outermost:
             self._outermost = outermost
@@ -84,7 +84,7 @@ class _Recorder:
                     self.tracers.append(_hole.bind(kind=variable.aval, number=place))
 
 
-def recorded(function: Callable[[], PyTree], code: UserCode) -> tuple[PyTree, Record, list[Any]]:
+def recorded(function: Callable[[], PyTree], code: UserCode) -> tuple[PyTree, Recording, list[Any]]:
     """`function()` as the whole of a trace, its record, and the present values for its holes."""
     recorder = _Recorder(code)
     token = listener.set(recorder)

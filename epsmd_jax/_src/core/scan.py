@@ -62,7 +62,6 @@ def scan(
         record = carry[2].updated(observe, state)
         return (state, samples, record), record.entry
 
-    (state, _, record), history = jax.lax.scan(
-        to_mark, (state, steps.used_up(state), record), marks
-    )
+    start = state, steps.used_up(state), record
+    (state, _, record), history = jax.lax.scan(to_mark, start, marks)
     return state, history, record.best

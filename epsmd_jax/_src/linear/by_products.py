@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.conjugate_gradients import Conjugate
+from epsmd_jax._src.linear.conjugate_gradients import CGState
 from epsmd_jax._src.linear.kkt_solver import Functions, KKTSolver, Operator, Slopes
 from epsmd_jax._src.support import hints, tree
 from epsmd_jax._src.support.staging import batch_max
@@ -27,7 +27,7 @@ class _Factors(NamedTuple):
     shift: Array
 
 
-_Search = tuple[Conjugate, Array]  # On `(d, y)`; and whether it has met negative curvature.
+_Search = tuple[CGState, Array]  # On `(d, y)`; and whether it has met negative curvature.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +105,7 @@ class ByProducts(KKTSolver):
 
         first, scale = precondition(*sides)
 
-        def is_unfinished(s: Conjugate, concave: Array) -> Array:
+        def is_unfinished(s: CGState, concave: Array) -> Array:
             return (s.size > accuracy**2 * scale) & ~concave & (s.iteration < limit)
 
         def iterate(carry: _Search) -> _Search:
@@ -118,6 +118,6 @@ class ByProducts(KKTSolver):
 
         residual = (factors.diagonal - factors.shift) * first[0] - self.product(first[0])
         descent, size = descend(residual)
-        start = Conjugate(first, residual, descent, descent, size, jnp.int32(0)), jnp.asarray(False)
+        start = CGState(first, residual, descent, descent, size, jnp.int32(0)), jnp.asarray(False)
         with hints.repeats(_ITERATIONS_TO_TEST):
             return jax.lax.while_loop(lambda c: batch_max(is_unfinished(*c)), iterate, start)

@@ -16,7 +16,7 @@ from epsmd_jax._src.support import PyTree, tree
 Preconditioner = Callable[[PyTree], tuple[PyTree, Array]]
 
 
-class Conjugate(NamedTuple):
+class CGState(NamedTuple):
     """With a `size` of zero there is no direction yet, and the next is the `descent`."""
 
     solution: PyTree

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epsmd_jax._src.backends import jaxprs
-from epsmd_jax._src.linear.conjugate_gradients import Conjugate
+from epsmd_jax._src.linear.conjugate_gradients import CGState
 from epsmd_jax._src.support import tree
 from epsmd_jax._src.support.staging import until_all_done
 
@@ -111,7 +111,7 @@ def products(operator: Callable[[Array], Any], seeds: Array) -> Any:
 
 
 class _Refinement(NamedTuple):
-    search: Conjugate
+    search: CGState
     done: Array
 
 
@@ -139,7 +139,7 @@ def without_dual_regularization(
             return _Refinement(s, (length == 0) | is_accurate | (s.iteration > _MOST_REFINEMENTS))
 
         zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-        start = Conjugate((jnp.zeros_like(a), zeros), zeros, zeros, zeros, zero, jnp.int32(0))
+        start = CGState((jnp.zeros_like(a), zeros), zeros, zeros, zeros, zero, jnp.int32(0))
         return until_all_done(iterate, _Refinement(start, jnp.asarray(False))).search.solution
 
     return refined

@@ -144,7 +144,8 @@ def advance(
     )
     history = jax.vmap(tree.where)(plan.marks <= state.steps, history, fresh)
     unfinished = (ended.status == Status.RUNNING) & (ended.steps < plan.marks[-1])
-    return ended, history, best and kept, (batch_max(unfinished), batch_max(ended.steps))
+    best = best and kept  # Only what `begin` handed on is kept; a sample is drawn again.
+    return ended, history, best, (batch_max(unfinished), batch_max(ended.steps))
 
 
 @program(few_steps=True)

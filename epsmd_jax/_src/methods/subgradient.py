@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1."""
+"""`Subgradient`: the core's Algorithm 1 on a `Problem`, with its checks and its finish."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core import algorithm, status
+from epsmd_jax._src.core import algorithm
 from epsmd_jax._src.core.algorithm import Evaluation, Rule
 from epsmd_jax._src.core.averaging import recent_weight
 from epsmd_jax._src.core.bursts import Steps
 from epsmd_jax._src.core.kernels import beta_requirement
 from epsmd_jax._src.core.penalty_rule import SKETCH_SIZE
 from epsmd_jax._src.core.state import History, State
-from epsmd_jax._src.core.status import Status
+from epsmd_jax._src.core.status import Status, blame, first_of
 from epsmd_jax._src.feasibility.certify import LOOSE_PRECISION, Certifier
 from epsmd_jax._src.methods import unrolled
 from epsmd_jax._src.problem.model import Model, Sample
@@ -120,17 +120,9 @@ class _Stepper(Stepper):
     def init(self, x: PyTree, earlier: Any) -> SubgradientState:
         model, y = self.model, self.model.domain.to_dual(x)
         sketch_size = min(model.layout.size, SKETCH_SIZE) if model.sampled else 0
-        return SubgradientState(
-            x=x,
-            y=y,
-            previous_y=y,
-            rule=Rule.start(self.method, x, sketch_size),
-            average=x if self.method.average else None,
-            mean_constraints=jnp.zeros(model.layout.size, model.dtype)
-            if model.has_sampled_constraints
-            else None,
-            failures=jnp.int32(0),
-        )
+        rule, average = Rule.start(self.method, x, sketch_size), x if self.method.average else None
+        mean = jnp.zeros(model.layout.size, model.dtype) if model.has_sampled_constraints else None
+        return SubgradientState(x, y, y, rule, average, mean, failures=jnp.int32(0))
 
     def step(
         self, state: SubgradientState, count: Array, sample: Sample
@@ -142,21 +134,13 @@ class _Stepper(Stepper):
         values, pullback = jax.vjp(lambda z: model.constraints(z, sample), x)
         violation = model.layout.clip(values if mean is None else mean)
         here = Evaluation(x, objective, grad_f, violation, pullback)
-        new = algorithm.update(
-            method, domain, here, state.y, state.rule, count, bool(model.sampled)
-        )
-        share = recent_weight(count, _AVERAGING_POWER, model.dtype)
-        stepped = SubgradientState(
-            x=new.x,
-            y=new.y,
-            previous_y=state.y,
-            rule=new.rule,
-            average=tree.blend(state.average, new.x, share) if method.average else None,
-            mean_constraints=None
-            if mean is None
-            else tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5),
-            failures=jnp.zeros_like(state.failures),
-        )
+        noisy, share = bool(model.sampled), recent_weight(count, _AVERAGING_POWER, model.dtype)
+        new = algorithm.update(method, domain, here, state.y, state.rule, count, noisy)
+        average = tree.blend(state.average, new.x, share) if method.average else None
+        if mean is not None:
+            mean = tree.blend(mean, values, (count.astype(model.dtype) + 1) ** -0.5)
+        failures = jnp.zeros_like(state.failures)
+        stepped = SubgradientState(new.x, new.y, state.y, new.rule, average, mean, failures)
         return stepped, _Event(state, objective, values, new)
 
     def transition(
@@ -164,11 +148,11 @@ class _Stepper(Stepper):
     ) -> tuple[SubgradientState, Array]:
         """A failed step is replaced by a return to the point before it."""
         model, is_finite = self.model, tree.all_finite((state.y, state.rule.velocity))
-        fault = status.blame(event.objective, event.constraints, model.layout.num_eq, is_finite)
+        fault = blame(event.objective, event.constraints, model.layout.num_eq, is_finite)
         y, failures = event.before.previous_y, event.before.failures + 1
         retreated = event.before._replace(x=model.domain.mirror(y), y=y, failures=failures)
         sound = fault == Status.RUNNING
-        return tree.where(sound, state, retreated), status.first_of(
+        return tree.where(sound, state, retreated), first_of(
             (~sound & (failures >= (MOST_FAILURES if model.sampled else 1)), fault),
             (sound & event.update.capped, Status.INFEASIBLE),
         )
@@ -204,13 +188,10 @@ class _Driver(ScanDriver):
         if (best := found.incumbent) is None:
             return found
         last = found.point
-        strayed = (last.violation(layout) > history.violation[0]) & (
-            last.objective > best.objective
-        )
+        strayed = last.violation(layout) > history.violation[0]
         rose = (history.violation[0] == 0) & (last.objective > history.objective[0])
-        return found._replace(
-            incumbent=tree.where(rose | strayed, best, Point.none(best.x, layout))
-        )
+        counts = rose | (strayed & (last.objective > best.objective))
+        return found._replace(incumbent=tree.where(counts, best, Point.none(best.x, layout)))
 
     def transformable(self, x0: PyTree, key: Array | None, state: Any, plan: Plan) -> Result:
         return unrolled.solve(self, self.stepper.answer, x0, key, state, plan)

@@ -1,7 +1,7 @@
 """Derivatives through a run's own steps.
 
-Reverse mode needs loops of fixed length. So the derivative is that of the same blocks, with each
-padded to one number of steps, and recomputed on the way back. No other call pays for that.
+Reverse mode needs loops of fixed length. So the derivative is that of the same steps in blocks of
+one length, each recomputed on the way back. No other call pays for that.
 """
 
 import dataclasses

@@ -175,13 +175,16 @@ class Model:
             return self.constraints(x, sample)
         return counts.with_slopes(lambda z: self.constraints(z, sample))(x)
 
-    def sloped_objective_and_state(self, x: PyTree, sample: Sample) -> tuple[Array, PyTree]:
+    def _sloped(self, objective: Callable[..., Any], x: PyTree, sample: Sample) -> Any:
         if self._has_own_slope("objective") or not self.objective_counts:
-            return self.objective_and_state(x, sample)
-        return counts.with_slopes(lambda z: self.objective_and_state(z, sample))(x)
+            return objective(x, sample)
+        return counts.with_slopes(lambda z: objective(z, sample))(x)
 
     def sloped_objective(self, x: PyTree, sample: Sample) -> Array:
-        return self.sloped_objective_and_state(x, sample)[0]
+        return self._sloped(self.objective, x, sample)
+
+    def sloped_objective_and_state(self, x: PyTree, sample: Sample) -> tuple[Array, PyTree]:
+        return self._sloped(self.objective_and_state, x, sample)
 
     @property
     def is_smooth(self) -> bool:

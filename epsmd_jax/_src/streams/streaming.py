@@ -43,8 +43,8 @@ def solve(
 ) -> Result:
     # A shuffled stream keeps other rows each time, so a checkpoint knows it by its checksum.
     known_by = setup._replace(args=jax.tree.map(lambda leaf: np.ones_like(leaf[:2]), dataset.kept))
-    problem, is_driven = setup.problem, isinstance(known_by.driver(x0), ScanDriver)
-    if is_driven:
+    problem, is_trained = setup.problem, isinstance(known_by.driver(x0), ScanDriver)
+    if is_trained:
         setup = setup._replace(args=next(dataset.batches()), streamed=True)
     else:
         correction = measure(
@@ -55,7 +55,7 @@ def solve(
     with monitor.over(known_by, plan, state, history, dataset.identity) as run:
         if run.is_resumed:
             run.state = chunks.begin(setup, plan, x0, None, run.state)[0]
-        if is_driven:
+        if is_trained:
             return _train(setup, plan, dataset, run)
         return passes.repeat(
             TrustRegion(Passes(problem, dataset, setup.tolerances), setup, plan, run)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.linear.conjugate_gradients import Conjugate
+from epsmd_jax._src.linear.conjugate_gradients import CGState
 from epsmd_jax._src.linear.jacobian import TreeOperator
 from epsmd_jax._src.support import PyTree, Scalar, tree
 
@@ -28,7 +28,7 @@ class Correction(NamedTuple):
 
 
 class _Search(NamedTuple):
-    cg: Conjugate  # On pairs of a move and its push, with `move = sensitivity(push)`.
+    cg: CGState  # On pairs of a move and its push, with `move = sensitivity(push)`.
     first_size: Array
     truncated: Array
     concave: Array
@@ -82,7 +82,7 @@ def newton_correction(
         return _Search(cg, first_size, truncated, concave, done)
 
     zeros, zero, no = (tree.zeros_like(x_scales),) * 2, jnp.zeros_like(radius), jnp.asarray(False)
-    start = _Search(Conjugate(zeros, residual, zeros, zeros, zero, jnp.int32(0)), zero, no, no, no)
+    start = _Search(CGState(zeros, residual, zeros, zeros, zero, jnp.int32(0)), zero, no, no, no)
     end = jax.lax.while_loop(lambda s: ~s.done, iterate, start)
     (move, push), left = end.cg.solution, end.cg.residual
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.
