@@ -187,8 +187,8 @@ def test_conjugate_gradients_end_within_as_many_steps_as_unknowns(seed):
         descent = residual / np.diag(matrix)
         return descent, residual @ descent
 
-    s = CGState(0 * rhs, rhs, 0 * rhs, 0 * rhs, 0.0, 0).advanced(0.0, rhs, rhs, precondition)
+    s, _ = CGState(0 * rhs, rhs, 0 * rhs, 0.0, 0).advanced(0.0, rhs, rhs, precondition)
     for _ in range(4):
         image = matrix @ s.direction
-        s = s.advanced(s.size / (s.direction @ image), s.direction, image, precondition)
+        s, _ = s.advanced(s.size / (s.direction @ image), s.direction, image, precondition)
     assert_allclose(s.solution, np.linalg.solve(matrix, rhs), rtol=1e-6)

@@ -59,8 +59,8 @@ class Update(NamedTuple):
     x: PyTree
     y: PyTree
     rule: Rule
-    value: Array  # `P_p` at the point that was left,
-    subgradient: PyTree  # and its subgradient, both at the new p.
+    value: Array  # `P_p` at the point that was left, with the new p.
+    slopes: kernels.Subgradients  # There too.
     capped: Array  # Whether p is too small at its cap.
 
 
@@ -105,9 +105,9 @@ def update(
     # Line 12, and line 3 of the next turn: y ← y − γ(∇f + p∇M), x = mirror(y).
     x, y = kernels.mirror_step(domain, y, velocity, step_size)
 
-    value = kernels.penalty_value(here.objective, here.violation, penalty, settings.beta)
+    value = kernels.penalty_value(here.objective, slopes.norm, penalty)
     y = y if settings.lazy else domain.to_dual(x)
-    return Update(x, y, Rule(penalty, velocity, window), value, slopes.at(penalty), capped)
+    return Update(x, y, Rule(penalty, velocity, window), value, slopes, capped)
 
 
 def step_size_at(step_size: StepSize, count: Array, dtype: Any) -> Array:

@@ -28,9 +28,9 @@ class Subgradients(NamedTuple):
         return tree.add_scaled(self.objective, penalty, self.violation)
 
 
-def penalty_value(objective: Array, violation: Array, penalty: Scalar, beta: Scalar = 2.0) -> Array:
-    """`P_p`, from f and v (equation 4)."""
-    return objective + penalty * _norm(violation, beta)
+def penalty_value(objective: Array, norm: Array, penalty: Scalar) -> Array:
+    """`P_p`, from f and M (equation 4)."""
+    return objective + penalty * norm
 
 
 def clarke_subgrad(
@@ -78,7 +78,7 @@ def norm_and_weights(violation: Array, beta: Scalar) -> tuple[Array, Array]:
     return peak * total ** (1 / beta), jnp.sign(violation) * powers / total ** (1 - 1 / beta)
 
 
-def _norm(violation: Array, beta: Scalar) -> Array:
+def violation_norm(violation: Array, beta: Scalar = 2.0) -> Array:
     """M, with the derivative of `clarke_subgrad`."""
 
     # A Python number keeps its shortcuts; a tracer may not be closed over.

@@ -59,7 +59,8 @@ def penalty_value(
     x = checks.as_point(x)
     evaluate, layout, penalty = _bind(problem, x, penalty, beta, args, key)
     objective, constraints = evaluate(x)
-    return kernels.penalty_value(objective, layout.clip(constraints), penalty, beta)
+    norm = kernels.violation_norm(layout.clip(constraints), beta)
+    return kernels.penalty_value(objective, norm, penalty)
 
 
 def clarke_subgrad(

@@ -27,7 +27,10 @@ class _Factors(NamedTuple):
     shift: Array
 
 
-_Search = tuple[CGState, Array]  # On `(d, y)`; and whether it has met negative curvature.
+class _Search(NamedTuple):
+    cg: CGState  # On pairs `(d, y)`.
+    descent: tuple[Array, Array]
+    concave: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,16 +78,16 @@ class ByProducts(KKTSolver):
         inner, definite = self.inner.factor(hessian, shift, jacobian, softness)
         factors, zeros = _Factors(inner, hessian + shift, shift), jnp.zeros_like(softness)
         force = jnp.sqrt(factors.diagonal) * tree.scatter(shift, 7)
-        _, concave = self._search(
+        search = self._search(
             factors, jacobian, softness, (force, zeros), _ACCURACY_TO_TEST, _ITERATIONS_TO_TEST
         )
-        return factors, definite & ~concave
+        return factors, definite & ~search.concave
 
     def solve(
         self, factors: _Factors, jacobian: Array, softness: Array, a: Array, b: Array
     ) -> tuple[Array, Array]:
-        search, _ = self._search(factors, jacobian, softness, (a, b), _ACCURACY, _MOST_ITERATIONS)
-        return search.solution[0], search.solution[1] + search.descent[1]
+        search = self._search(factors, jacobian, softness, (a, b), _ACCURACY, _MOST_ITERATIONS)
+        return search.cg.solution[0], search.cg.solution[1] + search.descent[1]
 
     def _search(
         self,
@@ -105,19 +108,20 @@ class ByProducts(KKTSolver):
 
         first, scale = precondition(*sides)
 
-        def is_unfinished(s: CGState, concave: Array) -> Array:
-            return (s.size > accuracy**2 * scale) & ~concave & (s.iteration < limit)
+        def is_unfinished(s: _Search) -> Array:
+            return (s.cg.size > accuracy**2 * scale) & ~s.concave & (s.cg.iteration < limit)
 
-        def iterate(carry: _Search) -> _Search:
-            (s, concave), (d, y), going = carry, carry[0].direction, is_unfinished(*carry)
+        def iterate(s: _Search) -> _Search:
+            (d, y), going = s.cg.direction, is_unfinished(s)
             image = self.product(d) + factors.shift * d
             bend = tree.vdot(d, image) + tree.vdot(softness * y, y)
             image += self.transpose(jacobian, y)
-            stepped = s.advanced(s.size / bend, s.direction, image, descend)
-            return tree.where(going & (bend > 0), (stepped, concave), (s, concave | going))
+            stepped = _Search(*s.cg.advanced(s.cg.size / bend, (d, y), image, descend), s.concave)
+            return tree.where(going & (bend > 0), stepped, s._replace(concave=s.concave | going))
 
         residual = (factors.diagonal - factors.shift) * first[0] - self.product(first[0])
         descent, size = descend(residual)
-        start = CGState(first, residual, descent, descent, size, jnp.int32(0)), jnp.asarray(False)
+        cg = CGState(first, residual, descent, size, jnp.int32(0))
+        start = _Search(cg, descent, jnp.asarray(False))
         with hints.repeats(_ITERATIONS_TO_TEST):
-            return jax.lax.while_loop(lambda c: batch_max(is_unfinished(*c)), iterate, start)
+            return jax.lax.while_loop(lambda s: batch_max(is_unfinished(s)), iterate, start)

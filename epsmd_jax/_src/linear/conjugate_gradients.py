@@ -17,22 +17,24 @@ Preconditioner = Callable[[PyTree], tuple[PyTree, Array]]
 
 
 class CGState(NamedTuple):
-    """With a `size` of zero there is no direction yet, and the next is the `descent`."""
+    """With a `size` of zero there is no direction yet; the next is the preconditioned residual."""
 
     solution: PyTree
     residual: PyTree
-    descent: PyTree
     direction: PyTree
     size: Array
     iteration: Array
 
     def advanced(
         self, length: Array, move: PyTree, image: PyTree, precondition: Preconditioner
-    ) -> Self:
-        """Along the direction, the solution gains `move` and the residual loses `image`."""
+    ) -> tuple[Self, PyTree]:
+        """Along the direction, the solution gains `move` and the residual loses `image`.
+
+        The second output is the new residual, preconditioned.
+        """
         residual = tree.add_scaled(self.residual, -length, image)
         descent, size = precondition(residual)
         ratio = jnp.where(self.size == 0, 0, size / tree.nonzero(self.size))
         direction = tree.add_scaled(descent, ratio, self.direction)
         solution = tree.add_scaled(self.solution, length, move)
-        return type(self)(solution, residual, descent, direction, size, self.iteration + 1)
+        return type(self)(solution, residual, direction, size, self.iteration + 1), descent

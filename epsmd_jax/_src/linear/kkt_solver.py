@@ -134,12 +134,12 @@ def without_dual_regularization(
             image = s.direction - move[1]
             bend = tree.vdot(extra * s.direction, image)
             length = jnp.where(first, 1, jnp.where(carry.done | ~(bend > 0), 0, s.size / bend))
-            s = s.advanced(length, move, image, lambda r: (r, tree.vdot(extra * r, r)))
+            s, _ = s.advanced(length, move, image, lambda r: (r, tree.vdot(extra * r, r)))
             is_accurate = ~jnp.any(jnp.abs(extra * s.residual) > allowed)
             return _Refinement(s, (length == 0) | is_accurate | (s.iteration > _MOST_REFINEMENTS))
 
         zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-        start = CGState((jnp.zeros_like(a), zeros), zeros, zeros, zeros, zero, jnp.int32(0))
+        start = CGState((jnp.zeros_like(a), zeros), zeros, zeros, zero, jnp.int32(0))
         return until_all_done(iterate, _Refinement(start, jnp.asarray(False))).search.solution
 
     return refined

@@ -120,7 +120,8 @@ def epsmd(
             dual_point=new.y,
         )
         if noisy is None:
-            excess = tree.norm(tree.sub(grad_f, state.last_gradient)) - tree.norm(new.subgradient)
+            change = tree.norm(tree.sub(grad_f, state.last_gradient))
+            excess = change - tree.norm(new.slopes.at(new.rule.penalty))
             roughness = jnp.where(count > 0, 0.9 * state.roughness + 0.1 * excess, 0)
             stepped = stepped._replace(last_gradient=grad_f, roughness=roughness)
         sound = tree.all_finite((violation, new.y if lazy else (new.x, new.rule.velocity)))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core.kernels import penalty_value
+from epsmd_jax._src.core.kernels import penalty_value, violation_norm
 from epsmd_jax._src.linear.kkt_solver import Functions
 from epsmd_jax._src.newton.barrier.direction import Direction, NewtonSystem
 from epsmd_jax._src.newton.barrier.state import Iterate
@@ -172,7 +172,7 @@ class LineSearch:
         residual = geometry.residual(values, slacks, state.scaling.scales)
         penalty_parameter = self.prediction.penalty_parameter
         before = here.slopes.objective + penalty_parameter * system.violation
-        decrease = before - penalty_value(objective, residual, penalty_parameter)
+        decrease = before - penalty_value(objective, violation_norm(residual), penalty_parameter)
         trial = trial._replace(point=point, slacks=slacks, values=values, decrease=decrease)
         return self._judge(trial, tree.norm(residual, 1.0))
 

@@ -72,17 +72,17 @@ def newton_correction(
         reach = _distance_to_sphere(radius, *scaled)
         truncated = started & (concave | (cg.size >= reach * bend))
         length = jnp.where(truncated, reach, cg.size / tree.nonzero(bend))
-        cg = cg.advanced(length, cg.direction, image, precondition)
+        cg, (descent, _) = cg.advanced(length, cg.direction, image, precondition)
         first_size = jnp.where(started, s.first_size, cg.size)
         # What is left of a residual normal to the face is round-off, not a direction.
-        exhausted = tree.max_abs(proximal(cg.descent[0])) <= flat * tree.max_abs(cg.residual)
+        exhausted = tree.max_abs(proximal(descent)) <= flat * tree.max_abs(cg.residual)
         done = (
             truncated | exhausted | ~(cg.size > accuracy**2 * first_size) | (cg.iteration > limit)
         )
         return _Search(cg, first_size, truncated, concave, done)
 
     zeros, zero, no = (tree.zeros_like(x_scales),) * 2, jnp.zeros_like(radius), jnp.asarray(False)
-    start = _Search(CGState(zeros, residual, zeros, zeros, zero, jnp.int32(0)), zero, no, no, no)
+    start = _Search(CGState(zeros, residual, zeros, zero, jnp.int32(0)), zero, no, no, no)
     end = jax.lax.while_loop(lambda s: ~s.done, iterate, start)
     (move, push), left = end.cg.solution, end.cg.residual
     # The residual's normal part does not move the point, but makes the multipliers Newton's too.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epsmd_jax._src.core.kernels import penalty_value
+from epsmd_jax._src.core.kernels import penalty_value, violation_norm
 from epsmd_jax._src.domains import moves
 from epsmd_jax._src.feasibility.linearization import Linearization
 from epsmd_jax._src.newton.approximation.sample_average import Evaluate
@@ -61,6 +61,6 @@ class Safeguard:
         objective, values = self.evaluate(trial)
         values = values / self.weights.divisors
         violation = self.model.layout.clip(values)
-        merit = penalty_value(objective, violation, self.weights.penalty)
+        merit = penalty_value(objective, violation_norm(violation), self.weights.penalty)
         straying = is_straying(self.violation, tree.norm(violation))
         return jnp.where(jnp.isfinite(merit) & ~straying, merit, jnp.inf), values, straying
