@@ -133,3 +133,21 @@ def test_a_kernel_may_leave_an_input_unread(size):
         return whole_run.on_batch(traced, inputs, (False,) * 5, None)[0]
 
     assert jax.jit(run)(1.0, jnp.ones(size)) == (190 if size else 128)
+
+
+DOUBLINGS = {
+    "interp": lambda x: jnp.interp(x, jnp.array([-9.0, 9.0]), jnp.array([-18.0, 18.0])),
+    "ldexp": lambda x: jnp.ldexp(x, 1),
+    "cg": lambda x: jax.scipy.sparse.linalg.cg(lambda v: v / 2, x)[0],
+}
+
+
+@pytest.mark.parametrize("name", DOUBLINGS)
+def test_a_function_that_jax_expands_only_as_it_lowers(name):
+    problem = ep.Problem(
+        lambda x, t: jnp.sum((DOUBLINGS[name](x) - t) ** 2), ineq=lambda x, t: jnp.sum(x) - 1
+    )
+    solve = jax.jit(jax.vmap(lambda t: ep.solve(problem, jnp.ones(2), args=(t,))))
+    results = solve(jnp.array([[3.0, 2.0], [1.0, -1.0]]))
+    assert results.success.all()
+    assert_allclose(results.x, [[0.75, 0.25], [0.5, -0.5]], atol=1e-6)

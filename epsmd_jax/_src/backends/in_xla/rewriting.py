@@ -76,7 +76,7 @@ class _Block:
         if not rewrite.is_flat:
             return self._append(equation, inputs)
         called = walker.callee(equation, inputs)
-        if called and not walker.opened(called[0])[1] and not _has_settings(equation):
+        if called and _can_be_inlined(*walker.opened(called[0])) and not _has_settings(equation):
             return self.inline(*called)
         if (known := _known(equation, inputs)) is not None:
             return [known]
@@ -95,6 +95,11 @@ class _Block:
 def _atoms(originals: Sequence[Any], values: Sequence[Any]) -> list[Any]:
     pairs = zip(originals, values, strict=True)
     return [old if isinstance(old, core.Literal) else new for old, new in pairs]
+
+
+def _can_be_inlined(jaxpr: Any, constants: Sequence[Any]) -> bool:
+    """JAX expands its high-level primitives only in a jaxpr that is marked as holding some."""
+    return not constants and not jaxpr.is_high
 
 
 def _has_settings(equation: Any) -> bool:

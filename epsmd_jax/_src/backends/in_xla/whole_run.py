@@ -138,6 +138,8 @@ def _for_wanted(form: Callable[..., Any]) -> Callable[..., Any]:
 
 _run = core.Primitive(jaxprs.WHOLE_RUN)
 _run.multiple_results = True
+# Its lowering expands any high-level primitives, such as `searchsorted` in JAX 0.12.
+_run.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _run.def_impl(_for_wanted(_at_once))
 _run.def_abstract_eval(_kinds)
 batching.primitive_batchers[_run] = _batch
